@@ -1,0 +1,1 @@
+"""AC optimal power flow with discrete controls, as a Pyomo extension."""

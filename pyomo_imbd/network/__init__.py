@@ -1,0 +1,36 @@
+"""Typed, immutable grid data in per unit, and the equations that verify a solution."""
+
+from pyomo_imbd.network.costs import Cost, Piecewise, Polynomial
+from pyomo_imbd.network.devices import Device
+from pyomo_imbd.network.elements import (
+    Branch,
+    Bus,
+    Correction,
+    DcLine,
+    FixedShunt,
+    Generator,
+    Load,
+    SwitchedShunt,
+)
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.settings import Bank, Control
+from pyomo_imbd.network.state import State
+
+__all__ = [
+    "Bank",
+    "Branch",
+    "Bus",
+    "Control",
+    "Correction",
+    "Cost",
+    "DcLine",
+    "Device",
+    "FixedShunt",
+    "Generator",
+    "Load",
+    "Network",
+    "Piecewise",
+    "Polynomial",
+    "State",
+    "SwitchedShunt",
+]

@@ -1,0 +1,125 @@
+"""The immutable `Network`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.devices import Device, find_devices, find_gangs
+from pyomo_imbd.network.elements import (
+    Branch,
+    Bus,
+    DcLine,
+    FixedShunt,
+    Generator,
+    Load,
+    SwitchedShunt,
+)
+
+TABLES = ("buses", "branches", "generators", "loads", "fixed_shunts", "switched_shunts", "dc_lines")
+
+
+@dataclass(frozen=True, repr=False)
+class Network:
+    """The in-service part of a grid, in per unit on `base_mva`.
+
+    `notices` say what a reader assumed or left out. `source` is the reader's record of the file,
+    from which a solved case is written back.
+    """
+
+    buses: Sequence[Bus]
+    branches: Sequence[Branch] = ()
+    generators: Sequence[Generator] = ()
+    loads: Sequence[Load] = ()
+    fixed_shunts: Sequence[FixedShunt] = ()
+    switched_shunts: Sequence[SwitchedShunt] = ()
+    dc_lines: Sequence[DcLine] = ()
+    base_mva: float = 100.0
+    interval_hours: float = 1.0
+    name: str = field(default="network", compare=False)
+    notices: Sequence[str] = field(default=(), compare=False)
+    source: Any = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for name in (*TABLES, "notices"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+        if not self.buses:
+            raise InputError("a network needs at least one bus in service")
+        for table in TABLES:
+            self._check_keys(table)
+
+    def _check_keys(self, table: str) -> None:
+        seen = set()
+        for element in getattr(self, table):
+            key = element.key
+            if key in seen:
+                raise InputError(f"{element.label} is there twice; give each its own id")
+            seen.add(key)
+            for bus in () if table == "buses" else key[:-1]:
+                if bus not in self.bus_index:
+                    raise InputError(f"{element.label}: there is no bus {bus}")
+
+    def replace(self, **changes: Any) -> Network:
+        """A copy with whole tables, or other fields, replaced."""
+        return dataclasses.replace(self, **changes)
+
+    @cached_property
+    def bus_index(self) -> dict[int, int]:
+        """Each bus number's place in `buses`."""
+        return {bus.number: index for index, bus in enumerate(self.buses)}
+
+    def column(self, table: str, name: str, dtype: Any = float) -> NDArray[Any]:
+        """One field of every element in a table."""
+        return np.array([getattr(element, name) for element in getattr(self, table)], dtype)
+
+    def places(self, table: str, name: str = "bus") -> NDArray[np.intp]:
+        """Where in `buses` each element of a table is connected."""
+        index = self.bus_index
+        return np.array([index[getattr(item, name)] for item in getattr(self, table)], np.intp)
+
+    @cached_property
+    def devices(self) -> tuple[Device, ...]:
+        """The devices that are free to move."""
+        found = find_devices(self.branches, self.switched_shunts)
+        return tuple(device for device in found if not device.settings.locked)
+
+    @cached_property
+    def gangs(self) -> dict[str, list[Device]]:
+        return find_gangs(self.devices)
+
+    @cached_property
+    def islands(self) -> list[list[int]]:
+        """Bus numbers joined by AC branches, in the order of `buses`."""
+        import networkx as nx
+
+        graph: Any = nx.Graph()
+        graph.add_nodes_from(self.bus_index)
+        graph.add_edges_from((branch.from_bus, branch.to_bus) for branch in self.branches)
+        return [
+            sorted(part, key=self.bus_index.__getitem__) for part in nx.connected_components(graph)
+        ]
+
+    @cached_property
+    def references(self) -> list[int]:
+        """Each island's angle reference: a marked bus if it has one, with the most generation."""
+        capacity: dict[int, float] = {}
+        for generator in self.generators:
+            capacity[generator.bus] = capacity.get(generator.bus, 0.0) + generator.pmax
+
+        def merit(number: int) -> tuple[bool, float]:
+            return self.buses[self.bus_index[number]].reference, capacity.get(number, -np.inf)
+
+        return [max(island, key=merit) for island in self.islands]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Network {self.name}: {len(self.buses):,} buses, {len(self.branches):,} branches, "
+            f"{len(self.generators):,} generators, {len(self.devices):,} free devices>"
+        )

@@ -1,0 +1,93 @@
+"""How far a state is from meeting every constraint of its network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.physics import flows
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.network.state import State
+
+TOLERANCE = 5e-6
+
+
+class Excess(NamedTuple):
+    """By how much each element breaks one kind of constraint; negative where there is room."""
+
+    elements: Sequence[Any]
+    amounts: Floats
+
+
+def excesses(network: Network, state: State) -> dict[str, Excess]:
+    """Every constraint but the devices' settings, in per unit and radians."""
+    buses, branches, units, links = (
+        network.buses,
+        network.branches,
+        network.generators,
+        network.dc_lines,
+    )
+    start, end = network.places("branches", "from_bus"), network.places("branches", "to_bus")
+    flow = flows(network, state)
+
+    def outside(values: Floats, table: str, low: str, high: str) -> Floats:
+        return np.maximum(network.column(table, low) - values, values - network.column(table, high))
+
+    rating = network.column("branches", "rating")
+    by_current = network.column("branches", "current_limited", bool)
+    overload = np.maximum(
+        abs(flow.from_end) - rating * np.where(by_current, state.vm[start], 1),
+        abs(flow.to_end) - rating * np.where(by_current, state.vm[end], 1),
+    )
+    off_curve = [
+        max(
+            [a * p + b * q - c for a, b, c in unit.capability]
+            + [-np.inf if unit.q_per_p is None else abs(q - unit.q_per_p * p)]
+        )
+        for unit, p, q in zip(units, state.pg, state.qg, strict=True)
+    ]
+    dc = [
+        outside(state.dc_p, "dc_lines", "pmin", "pmax"),
+        outside(state.dc_q_from, "dc_lines", "q_from_min", "q_from_max"),
+        outside(state.dc_q_to, "dc_lines", "q_to_min", "q_to_max"),
+    ]
+    spread = state.va[start] - state.va[end]
+    return {
+        "real power": Excess(buses, abs(flow.mismatch.real)),
+        "reactive power": Excess(buses, abs(flow.mismatch.imag)),
+        "voltage": Excess(buses, outside(state.vm, "buses", "vmin", "vmax")),
+        "thermal": Excess(branches, overload),
+        "angle": Excess(branches, outside(spread, "branches", "angle_min", "angle_max")),
+        "tie": Excess(branches, flow.tie_gap),
+        "real output": Excess(units, outside(state.pg, "generators", "pmin", "pmax")),
+        "reactive output": Excess(units, outside(state.qg, "generators", "qmin", "qmax")),
+        "capability": Excess(units, np.array(off_curve)),
+        "dc line": Excess(links, np.max(dc, axis=0)),
+    }
+
+
+def max_violation(network: Network, state: State) -> float:
+    """The worst of all excesses, and infinity where the state holds a NaN."""
+    worst = np.concatenate([excess.amounts for excess in excesses(network, state).values()]).max()
+    return np.inf if np.isnan(worst) else max(float(worst), 0.0)
+
+
+def settings_available(network: Network, state: State) -> bool:
+    """Whether every free device is on one of its settings, and each gang on one position."""
+    for device in network.devices:
+        setting = state.setting(device)
+        if not abs(device.settings.nearest(setting) - setting) <= 1e-9:
+            return False
+    for gang in network.gangs.values():
+        shares = [
+            np.interp(
+                state.setting(d), d.settings.values, np.linspace(0, 1, len(d.settings.values))
+            )
+            for d in gang
+        ]
+        if np.ptp(shares) > 1e-6:
+            return False
+    return True
