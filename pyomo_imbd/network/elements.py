@@ -18,10 +18,6 @@ FREE = Polynomial()
 ZERO_IMPEDANCE = 1e-9
 
 
-def _origin() -> Any:
-    return field(default=None, compare=False, repr=False)
-
-
 @dataclass(frozen=True, slots=True)
 class Bus:
     """`star` marks the inner point of a three-winding transformer, which no file numbers."""
@@ -35,7 +31,7 @@ class Bus:
     base_kv: float = 0.0
     name: str = ""
     star: bool = False
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
     @property
     def key(self) -> int:
@@ -87,7 +83,7 @@ class Load(_AtBus):
     q_current: float = 0.0
     p_admittance: float = 0.0
     q_admittance: float = 0.0
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +94,7 @@ class FixedShunt(_AtBus):
     g: float = 0.0
     b: float = 0.0
     id: str = "1"
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,7 +105,7 @@ class SwitchedShunt(_AtBus):
     bank: Bank
     b: float = 0.0
     id: str = "1"
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,7 +124,7 @@ class Generator(_AtBus):
     reactive_cost: Cost = FREE
     capability: tuple[tuple[float, float, float], ...] = ()
     q_per_p: float | None = None
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -171,7 +167,7 @@ class Branch(_BetweenBuses):
     angle_max: float = inf
     transformer: bool = False
     name: str = ""
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
     @property
     def is_transformer(self) -> bool:
@@ -210,7 +206,7 @@ class DcLine(_BetweenBuses):
     p: float = 0.0
     q_from: float = 0.0
     q_to: float = 0.0
-    origin: Any = _origin()
+    origin: Any = field(default=None, compare=False, repr=False)
 
     @property
     def label(self) -> str:

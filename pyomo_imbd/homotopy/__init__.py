@@ -1,0 +1,1 @@
+"""The two-stage homotopy. It knows nothing about grids."""

@@ -1,0 +1,1 @@
+"""Labelled tables, the diagnosis of a failure, and plots."""

@@ -1,0 +1,44 @@
+"""What a solve found, before it is laid out in tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from pyomo_imbd.homotopy.path import Step
+    from pyomo_imbd.network import Network, State
+    from pyomo_imbd.network.physics import Complexes
+
+Status = Literal["solved", "relaxed", "infeasible", "failed"]
+
+
+class Finding(NamedTuple):
+    """One line of a diagnosis, in the user's own numbers and units."""
+
+    kind: str
+    element: str
+    amount: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`network` is the problem as it was posed; its stored settings are the priors.
+
+    `state` is verified where the status is `solved` or `relaxed`. Otherwise it is the least
+    violating point that was found, or None. `prices` are each bus's marginal cost per hour of a
+    per-unit load: real in the real part, reactive in the imaginary part.
+    """
+
+    status: Status
+    message: str
+    network: Network
+    state: State | None = None
+    relaxed_state: State | None = None
+    prices: Complexes | None = None
+    path: Sequence[Step] = ()
+    diagnosis: Sequence[Finding] = ()
+    notices: Sequence[str] = ()
+    seconds: float = 0.0
