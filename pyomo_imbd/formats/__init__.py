@@ -1,0 +1,1 @@
+"""Files to networks, and solutions to files."""
