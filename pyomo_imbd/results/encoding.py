@@ -1,0 +1,113 @@
+"""A `Solution` as strict JSON and back, exactly. Decoding makes only the types listed here."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd import network as grid
+from pyomo_imbd.homotopy.path import Step
+from pyomo_imbd.results.solution import Finding, Solution
+
+_RECORDS = {
+    record.__name__: record
+    for record in (
+        *(Solution, Step, grid.Network, grid.State),
+        *(grid.Bus, grid.Branch, grid.Generator, grid.Load, grid.DcLine),
+        *(grid.FixedShunt, grid.SwitchedShunt),
+        *(grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),
+    )
+}
+# A reader's notes on its file mean nothing without that file.
+_LEFT_OUT = ("origin", "source")
+
+
+def encode(value: Any) -> Any:
+    """Whatever JSON has no form for becomes an object whose `type` says what it is."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if _is_plain(value):
+        return value
+    if isinstance(value, float):
+        return {"type": "float", "text": repr(value)}
+    if isinstance(value, complex):
+        return {"type": "complex", "text": repr(value)}
+    if isinstance(value, np.ndarray):
+        parts = (value.real, value.imag) if np.iscomplexobj(value) else (value,)
+        return {"type": "array", "parts": [encode(part.tolist()) for part in parts]}
+    if isinstance(value, Finding):
+        return {"type": "Finding", "fields": encode(tuple(value))}
+    if isinstance(value, list | tuple):
+        if value and all(type(item) is type(value[0]) for item in value) and _is_record(value[0]):
+            return _encode_table(value)
+        return [encode(item) for item in value]
+    if _is_record(value):
+        fields = {name: encode(getattr(value, name)) for name in _fields(value)}
+        return {"type": type(value).__name__, "fields": fields}
+    raise TypeError(f"a {type(value).__name__} cannot be saved")
+
+
+def decode(data: Any) -> Any:
+    if isinstance(data, list):
+        return tuple(decode(item) for item in data)
+    if not isinstance(data, dict):
+        return data
+    match data["type"]:
+        case "float":
+            return float(data["text"])
+        case "complex":
+            return complex(data["text"])
+        case "array":
+            parts = np.array(decode(data["parts"]), float)
+            return parts[0] if len(parts) == 1 else parts.T.copy().view(complex).ravel()
+        case "Finding":
+            return Finding(*decode(data["fields"]))
+        case "pool":
+            values = decode(data["values"])
+            return [values[k] for k in data["picks"]] if "picks" in data else values * data["times"]
+        case "table":
+            record, names = _RECORDS[data["of"]], list(data["columns"])
+            rows = zip(*map(decode, data["columns"].values()), strict=True)
+            return tuple(record(**dict(zip(names, row, strict=True))) for row in rows)
+        case name:
+            return _RECORDS[name](**{key: decode(item) for key, item in data["fields"].items()})
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return value is None or isinstance(value, int | str)
+
+
+def _is_record(value: Any) -> bool:
+    return type(value).__name__ in _RECORDS
+
+
+def _fields(record: Any) -> list[str]:
+    return [f.name for f in dataclasses.fields(record) if f.init and f.name not in _LEFT_OUT]
+
+
+def _encode_table(records: Sequence[Any]) -> dict[str, Any]:
+    columns = {
+        name: _encode_column([getattr(record, name) for record in records])
+        for name in _fields(records[0])
+    }
+    return {"type": "table", "of": type(records[0]).__name__, "columns": columns}
+
+
+def _encode_column(cells: list[Any]) -> Any:
+    """Thousands of elements share a default or a control, which is then written once."""
+    if cells.count(cells[0]) == len(cells):
+        return {"type": "pool", "values": [encode(cells[0])], "times": len(cells)}
+    if all(map(_is_plain, cells)):
+        return cells
+    objects = {id(cell): cell for cell in cells}
+    texts = {key: json.dumps(encode(cell)) for key, cell in objects.items()}
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts.values()))}
+    picks = [places[texts[id(cell)]] for cell in cells]
+    return {"type": "pool", "values": [json.loads(text) for text in places], "picks": picks}
