@@ -1,0 +1,87 @@
+"""A cursor over MATLAB text."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.files import TextFile
+
+# A quote straight after a value transposes it; any other opens a string.
+STRING = r"""(?<![\w.)\]}'])'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
+_STRING_OR_REMARK = re.compile(rf"{STRING}|([%#]|\.\.\.)")
+_STRING_OR_PUNCTUATION = re.compile(rf"{STRING}|[(\[{{}}\]);,\n]")
+_BLANKS = re.compile(r"[^\S\n]*")
+
+
+class Scanner:
+    """`text` has its comments blanked out, so an offset in it is an offset in the file."""
+
+    def __init__(self, file: TextFile) -> None:
+        self.path = file.path
+        self.text = "".join(_without_comments(file.lines))
+        self.at = 0
+        self._line_starts = [0, *accumulate(len(line) + 1 for line in file.lines[:-1])]
+
+    def line(self, offset: int) -> int:
+        return bisect_right(self._line_starts, offset)
+
+    def error(self, cause: str, offset: int | None = None) -> InputError:
+        return InputError(cause, self.path, self.line(self.at if offset is None else offset))
+
+    def unexpected(self) -> InputError:
+        if self.at >= len(self.text):
+            return self.error("the file is cut short")
+        rest = self.text[self.at : self.at + 30].partition("\n")[0].strip()
+        return self.error(f"{rest!r} is not understood" if rest else "the line ends too early")
+
+    def peek(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        blanks = _BLANKS.match(self.text, self.at)
+        return pattern.match(self.text, blanks.end() if blanks else self.at)
+
+    def take(self, pattern: re.Pattern[str]) -> str:
+        """Pass blanks and `pattern` and return what it matched, or stay and return nothing."""
+        found = self.peek(pattern)
+        if found is None:
+            return ""
+        self.at = found.end()
+        return found[0]
+
+    def expect(self, pattern: re.Pattern[str]) -> str:
+        if found := self.take(pattern):
+            return found
+        raise self.unexpected()
+
+    def skip_blanks(self) -> int:
+        self.take(_BLANKS)
+        return self.at
+
+    def skip_statement(self) -> bool:
+        """Move to the end of this statement, and say whether it has one."""
+        depth = 0
+        for found in _STRING_OR_PUNCTUATION.finditer(self.text, self.at):
+            mark = found[0]
+            depth += (mark in "([{") - (mark in ")]}")
+            if depth <= 0 and mark in ";,\n":
+                self.at = found.start()
+                return True
+        return False
+
+
+def _without_comments(lines: list[str]) -> Iterator[str]:
+    open_blocks = 0
+    for line in lines:
+        if not (open_blocks or "%" in line or "#" in line or "..." in line):
+            yield line + "\n"
+            continue
+        open_blocks += line.strip() in ("%{", "#{")
+        if open_blocks:
+            open_blocks -= line.strip() in ("%}", "#}")
+            yield " " * len(line) + "\n"
+        elif remark := next((m for m in _STRING_OR_REMARK.finditer(line) if m[1]), None):
+            yield line[: remark.start()].ljust(len(line)) + (" " if remark[1] == "..." else "\n")
+        else:
+            yield line + "\n"

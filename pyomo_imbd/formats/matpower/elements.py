@@ -1,0 +1,205 @@
+"""A case's tables as a `Network`. Each element's `origin` is its table and row."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from math import hypot
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd.formats.matpower.case import Case, Table
+from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE
+from pyomo_imbd.formats.matpower.costs import read_cost
+from pyomo_imbd.formats.matpower.extensions import check_extensions
+from pyomo_imbd.network import Branch, Bus, DcLine, FixedShunt, Generator, Load, Network, Polynomial
+from pyomo_imbd.network.elements import FREE
+from pyomo_imbd.network.settings import Floats
+
+_CURVE = "PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"
+
+
+def build_network(case: Case, name: str, source: Any, rating: str) -> Network:
+    reader = _Reader(case)
+    reader.notices += check_extensions(case, reader.dead)
+    if len(reader.dead) == len(reader.numbers):
+        raise case.error("bus", "the case has no bus in service")
+    return Network(
+        buses=list(reader.buses()),
+        loads=list(reader.at_buses(Load, "PD", "QD")),
+        fixed_shunts=list(reader.at_buses(FixedShunt, "GS", "BS")),
+        generators=list(reader.generators()),
+        branches=list(reader.branches(rating)),
+        dc_lines=list(reader.dc_lines()),
+        base_mva=case.base_mva,
+        name=name,
+        notices=reader.notices,
+        source=source,
+    )
+
+
+class _Reader:
+    def __init__(self, case: Case) -> None:
+        self.case, self.base = case, case.base_mva
+        self.bus = bus = case.tables["bus"]
+        self.numbers = bus.bus_numbers("BUS_I")
+        first = np.zeros(len(bus), bool)
+        first[np.unique(self.numbers, return_index=True)[1]] = True
+        bus.require(first, "BUS_I", "bus {} is there twice")
+        self.types = bus.numbers("BUS_TYPE")
+        bus.require(np.isin(self.types, range(5)), "BUS_TYPE", "a bus type is 1 to 4, not {}")
+        self.dead = {n for n, kind in zip(self.numbers, self.types, strict=True) if kind == ISOLATED}
+        self.notices: list[str] = []
+        if self.dead:
+            self.notices.append(
+                f"Isolated buses (type 4) are left out with all that touches them: {len(self.dead):,}."
+            )
+
+    def buses(self) -> Iterator[Bus]:
+        bus = self.bus
+        names = getattr(self.case.fields.get("bus_name"), "value", ())
+        names = list(names) if isinstance(names, list | tuple | np.ndarray) else []
+        names += [""] * (len(bus) - len(names))
+        columns = _by_row(
+            vmin=bus.numbers("VMIN"),
+            vmax=bus.numbers("VMAX", or_infinite=+1),
+            reference=self.types == REFERENCE,
+            vm=bus.numbers("VM"),
+            va=np.radians(bus.numbers("VA")),
+            base_kv=bus.numbers("BASE_KV"),
+        )
+        for row, (number, values) in enumerate(zip(self.numbers, columns, strict=True)):
+            if number not in self.dead:
+                name = names[row].strip() if isinstance(names[row], str) else ""
+                yield Bus(number, name=name, origin=("bus", row), **values)
+
+    def at_buses(self, kind: Any, real: str, reactive: str) -> Iterator[Any]:
+        p, q = (self._power(self.bus, column).tolist() for column in (real, reactive))
+        for row, number in enumerate(self.numbers):
+            if (p[row] or q[row]) and number not in self.dead:
+                yield kind(number, p[row], q[row], origin=("bus", row))
+
+    def generators(self) -> Iterator[Generator]:
+        gen, costs = self.case.tables["gen"], self._costs("gen", blocks=(1, 2))
+        if len(gen) and not len(costs):
+            self.notices.append("The case has no costs: power costs 1 per MWh, to minimise losses.")
+        curves = np.column_stack([self._power(gen, column) for column in _CURVE]).tolist()
+        columns = _by_row(
+            p=self._power(gen, "PG"),
+            q=self._power(gen, "QG"),
+            pmin=self._power(gen, "PMIN", -1),
+            pmax=self._power(gen, "PMAX", +1),
+            qmin=self._power(gen, "QMIN", -1),
+            qmax=self._power(gen, "QMAX", +1),
+        )
+        flat_price = Polynomial((0.0, self.base))
+        for row, values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
+            if len(costs) > len(gen):
+                values["reactive_cost"] = read_cost(costs, len(gen) + row, self.base)
+            yield Generator(
+                cost=read_cost(costs, row, self.base) if len(costs) else flat_price,
+                capability=_capability(gen, row, curves[row]),
+                q_per_p=_power_factor(**values),
+                **values,
+            )
+
+    def branches(self, rating: str) -> Iterator[Branch]:
+        branch = self.case.tables["branch"]
+        limit = self._power(branch, f"RATE_{rating}", +1)
+        branch.require(limit >= 0, f"RATE_{rating}", "a rating cannot be negative, as {} is")
+        ratio, shift = branch.numbers("TAP"), branch.numbers("SHIFT")
+        branch.require(ratio >= 0, "TAP", "a ratio cannot be negative, as {} is")
+        low, high = branch.numbers("ANGMIN", or_infinite=-1), branch.numbers("ANGMAX", or_infinite=1)
+        unset = (low == 0) & (high == 0)
+        columns = _by_row(
+            r=branch.numbers("BR_R"),
+            x=branch.numbers("BR_X"),
+            charging=branch.numbers("BR_B"),
+            rating=np.where(limit == 0, np.inf, limit),
+            ratio=np.where(ratio == 0, 1, ratio),
+            shift=np.radians(shift),
+            transformer=(ratio != 0) | (shift != 0),
+            angle_min=np.where(unset | (low <= -360), -np.inf, np.radians(low)),
+            angle_max=np.where(unset | (high >= 360) | (not branch.has("ANGMAX")), np.inf, np.radians(high)),
+        )
+        ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
+        for _, values in self._in_service(branch, columns, "BR_STATUS", **ends):
+            yield Branch(**values)
+
+    def dc_lines(self) -> Iterator[DcLine]:
+        dc, costs = self.case.tables["dcline"], self._costs("dcline", blocks=(1,))
+        fixed, share = self._power(dc, "LOSS0"), dc.numbers("LOSS1")
+        dc.require(share < 1, "LOSS1", "the share lost must be below 1, not {}")
+
+        def at_from_end(limit: Floats) -> Floats:
+            """MATPOWER applies a negative limit at the to end, where the power then enters."""
+            return np.where(limit < 0, (limit + fixed) / (1 - share), limit)
+
+        columns = _by_row(
+            p=self._power(dc, "PF"),
+            q_from=self._power(dc, "QF"),
+            q_to=self._power(dc, "QT"),
+            pmin=at_from_end(self._power(dc, "PMIN", -1)),
+            pmax=at_from_end(self._power(dc, "PMAX", +1)),
+            q_from_min=self._power(dc, "QMINF", -1),
+            q_from_max=self._power(dc, "QMAXF", +1),
+            q_to_min=self._power(dc, "QMINT", -1),
+            q_to_max=self._power(dc, "QMAXT", +1),
+            loss_fixed=fixed,
+            loss_share=share,
+        )
+        ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
+        for row, values in self._in_service(dc, columns, "BR_STATUS", **ends):
+            yield DcLine(cost=read_cost(costs, row, self.base) if len(costs) else FREE, **values)
+
+    def _power(self, table: Table, column: str, or_infinite: int = 0) -> Floats:
+        return table.numbers(column, or_infinite=or_infinite) / self.base
+
+    def _costs(self, priced: str, blocks: tuple[int, ...]) -> Table:
+        costs, count = self.case.tables[f"{priced}cost"], len(self.case.tables[priced])
+        if count and len(costs) and len(costs) not in [count * block for block in blocks]:
+            raise costs.error(f"there are {len(costs)} rows of costs for {count} rows of {priced}")
+        return costs
+
+    def _in_service(
+        self, table: Table, rows: Iterator[dict[str, Any]], status: str, **ends: str
+    ) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Live rows, with their buses, origin and id. Ids count all rows, so outages keep them."""
+        for column in ends.values():
+            known = np.isin(table.numbers(column), self.numbers)
+            table.require(known, column, "there is no bus {}")
+        connections = zip(*map(table.bus_numbers, ends.values()), strict=True)
+        is_on = (table.numbers(status) > 0).tolist()
+        seen: Counter[tuple[int, int]] = Counter()
+        for row, (buses, values) in enumerate(zip(connections, rows, strict=True)):
+            place = min(buses), max(buses)
+            seen[place] += 1
+            if is_on[row] and self.dead.isdisjoint(buses):
+                values.update(zip(ends, buses, strict=True), id=str(seen[place]), origin=(table.name, row))
+                yield row, values
+
+
+def _by_row(**columns: Any) -> Iterator[dict[str, Any]]:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return (dict(zip(columns, row, strict=True)) for row in rows)
+
+
+def _capability(gen: Table, row: int, curve: list[float]) -> tuple[tuple[float, float, float], ...]:
+    """The sloping upper and lower limits on reactive power, through two points each."""
+    p1, p2, low1, high1, low2, high2 = curve
+    if p1 == p2 or low1 == high1 == low2 == high2 == 0:
+        return ()
+    if p1 > p2:
+        raise gen.error("a capability curve needs PC1 below PC2", row, "PC1")
+    limits = []
+    for a, b, q1 in (high1 - high2, p2 - p1, high1), (low2 - low1, p1 - p2, low1):
+        length = hypot(a, b)
+        limits.append((a / length, b / length, (a * p1 + b * q1) / length))
+    return tuple(limits)
+
+
+def _power_factor(pmin: float, pmax: float, qmin: float, qmax: float, **_: Any) -> float | None:
+    """A dispatchable load keeps the ratio of its one reactive limit to its full demand."""
+    is_load = pmin < 0 == pmax and (qmin == 0) != (qmax == 0)
+    return (qmin + qmax) / pmin if is_load and np.isfinite([pmin, qmin, qmax]).all() else None

@@ -1,0 +1,55 @@
+"""The fields of a case that are not modelled: refused if they matter, and otherwise noted."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+
+import numpy as np
+
+from pyomo_imbd.formats.matpower.case import Case
+from pyomo_imbd.formats.matpower.columns import COLUMNS
+
+_REFUSED = {
+    "A": "user constraints",
+    "user_constraints": "user constraints",
+    "N": "user costs",
+    "userfcn": "user callbacks",
+    **dict.fromkeys(("bus3p", "buslink"), "three-phase networks"),
+    **dict.fromkeys(("busdc", "dcbus", "convdc", "dcconv"), "DC grids"),
+}
+# PowerModels' tables: what they hold, the columns with buses, and the column with the status.
+_REFUSED_IN_SERVICE = {"storage": ("storage units", (0,), 16), "switch": ("switches", (0, 1), 6)}
+_READ = {*COLUMNS, "baseMVA", "version", "bus_name"}
+_LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name"}
+_RESULTS = {"f", "et", "success", "iterations", "order", "om", "x", "mu", "var", "raw", "cost"}
+
+
+def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
+    """Refuse what would change the problem, and return a notice of the rest."""
+    left_out = set()
+    for path, found in case.fields.items():
+        name = path.partition(".")[0]
+        if name in _READ | _LABELS | _RESULTS or _is_empty(found.value):
+            continue
+        if name in _REFUSED:
+            raise case.error(path, f"{_REFUSED[name]} (mpc.{name}) are not modelled")
+        if path in _REFUSED_IN_SERVICE:
+            _refuse_live_rows(case, path, dead_buses)
+        left_out.add(name)
+    names = ", ".join(f"mpc.{name}" for name in sorted(left_out))
+    return [f"Left out, as no part of the power flow: {names}."] if left_out else []
+
+
+def _is_empty(value: object) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return not value
+    return value is None or 0 in getattr(value, "shape", ())
+
+
+def _refuse_live_rows(case: Case, name: str, dead_buses: Container[int]) -> None:
+    noun, buses, status = _REFUSED_IN_SERVICE[name]
+    for row in case.array(name):
+        is_off = len(row) > status and row[status] == 0
+        if not is_off and not any(bus in dead_buses for bus in np.take(row, buses, mode="clip")):
+            cause = f"{noun} (mpc.{name}) are not modelled, and one at bus {row[0]:g} is in service"
+            raise case.error(name, cause)
