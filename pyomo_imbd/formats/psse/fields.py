@@ -1,0 +1,142 @@
+"""One line of a PSS/E data file: its fields by name, and the same line with some replaced."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from math import nan
+from pathlib import Path
+
+from pyomo_imbd.errors import InputError
+
+Value = float | str
+
+# No grid quantity is this large, or this small and not 0; such numbers would overflow later.
+_LARGEST = 1e30
+_SMALLEST = 1e-30
+
+# An apostrophe closes a name only before a separator, so 'O''NEIL' and 'O'NEIL' both hold.
+_QUOTED = r"""'[^']*(?:'[^\s,/][^']*)*'|"[^"]*\""""
+_FIELD = re.compile(rf"\s*(?:/.*|({_QUOTED}|[^\s,/]+|(?=,))\s*,?)")
+_ONLY_COMMAS = re.compile(r"""[^\s'"/]*(?:'[^',]*'[^\s'"/]*)*""")
+
+
+def split(line: str) -> list[str]:
+    """Fields with their quotes. Commas and blanks both separate, and a slash starts a comment."""
+    line = line.rstrip()
+    return line.split(",") if _ONLY_COMMAS.fullmatch(line) else _FIELD.findall(line)
+
+
+def is_data(line: str) -> bool:
+    start = line.lstrip()[:2]
+    return start != "" and start != "@!" and start[0] not in "/\x1a"
+
+
+def replace(line: str, values: Mapping[int, Value]) -> str:
+    """`line` with new values at some places. The rest, spacing and comment too, stays as it is."""
+    spans = [match.span(1) for match in _FIELD.finditer(line.rstrip()) if match[1] is not None]
+    if beyond := range(len(spans), max(values, default=0) + 1):
+        end = spans[-1][1] if spans else 0
+        added = "".join("," + spell(values.get(place, "")) for place in beyond)
+        line = line[:end] + (added if spans else added[1:]) + line[end:]
+    for place in sorted(values, reverse=True):
+        if place < len(spans):
+            start, end = spans[place]
+            line = line[:start] + spell(values[place]) + line[end:]
+    return line
+
+
+def spell(value: Value) -> str:
+    """Thirteen digits keep the balance across the smallest impedances in use."""
+    if isinstance(value, str | int):
+        return str(value)
+    return repr(float(f"{value:.13g}") + 0.0)
+
+
+def quoted(text: str) -> str:
+    return "'" + " ".join(text.split()).replace("'", "''") + "'"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each field stands in one kind of line. `suffix` numbers a winding's fields."""
+
+    path: Path
+    places: Mapping[str, int]
+    suffix: str = ""
+
+    @staticmethod
+    def of(path: Path, names: str, suffix: str = "") -> Layout:
+        return Layout(path, {name: place for place, name in enumerate(names.split())}, suffix)
+
+
+class Row:
+    """A line's fields. One that is empty, missing or not of this revision takes its default."""
+
+    __slots__ = ("fields", "layout", "line")
+
+    def __init__(self, fields: list[str], line: int, layout: Layout) -> None:
+        self.fields, self.line, self.layout = fields, line, layout
+
+    def token(self, name: str) -> str:
+        try:
+            return self.fields[self.layout.places[name]]
+        except LookupError:
+            return ""
+
+    def number(self, name: str, default: float | None = None) -> float:
+        token = self.token(name)
+        if not token:
+            if default is None:
+                raise self.error(name, "a number is needed here, but there is none")
+            return default
+        try:
+            value = float(token)
+        except ValueError:
+            value = _fortran_number(token)
+        if _SMALLEST < abs(value) <= _LARGEST:
+            return value
+        if abs(value) <= _SMALLEST:
+            return 0.0
+        raise self.error(name, f"expected a finite number, found {token[:40]!r}")
+
+    def positive(self, name: str, default: float | None = None) -> float:
+        value = self.number(name, default)
+        if value <= 0:
+            raise self.error(name, f"must be above 0, but is {value:g}")
+        return value
+
+    def integer(self, name: str, default: int | None = None) -> int:
+        value = self.number(name, default)
+        if value % 1:
+            raise self.error(name, f"expected a whole number, found {value:g}")
+        return int(value)
+
+    def code(self, name: str, default: int, allowed: Collection[int]) -> int:
+        value = self.integer(name, default)
+        if value not in allowed:
+            raise self.error(name, f"must be one of {', '.join(map(str, allowed))}, not {value}")
+        return value
+
+    def is_on(self, name: str = "STAT") -> bool:
+        return self.token(name) == "1" or self.code(name, 1, (0, 1)) == 1
+
+    def text(self, name: str, default: str = "") -> str:
+        token = self.token(name)
+        if token and token[0] in "'\"":
+            if len(token) < 2 or token[-1] != token[0]:
+                raise self.error(name, "the quote is never closed")
+            token = token[1:-1].replace("''", "'").strip()
+        return token or default
+
+    def error(self, name: str | None, cause: str) -> InputError:
+        return InputError(cause, self.layout.path, self.line, name and name + self.layout.suffix)
+
+
+def _fortran_number(token: str) -> float:
+    """Fortran writes 1.5D-3, and some exporters quote their numbers."""
+    try:
+        return float(token.strip("'\"").upper().replace("D", "E"))
+    except ValueError:
+        return nan

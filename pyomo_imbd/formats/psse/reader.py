@@ -1,0 +1,56 @@
+"""Choose a RAW file's dialect and costs, and read it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.files import read_text, sibling
+from pyomo_imbd.formats.go import cost_blocks, cost_tables
+from pyomo_imbd.formats.go.prices import Prices
+from pyomo_imbd.formats.psse.assembly import assemble
+from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.psse.sections import parse
+from pyomo_imbd.formats.psse.source import RawSource
+from pyomo_imbd.network import Network
+
+_DIALECTS = ("psse", "go1", "go2")
+_RATINGS = ("A", "B", "C")
+
+
+def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: str = "A") -> Network:
+    """The network in a RAW file, or in the `case.raw` of a folder.
+
+    The dialect is `go2` with a GO `.json` beside the file, `go1` with a `.rop`, and else `psse`.
+    """
+    if dialect is not None and dialect not in _DIALECTS:
+        raise InputError(f"the dialect must be psse, go1 or go2, not {dialect!r}")
+    if rating not in _RATINGS:
+        raise InputError(f"the rating must be A, B or C, not {rating!r}")
+    path = Path(path)
+    if path.is_dir():
+        path = sibling(path / "case.raw", ".raw") or path / "case.raw"
+    raw = parse(read_text(path))
+    dialect, prices = _dialect_and_prices(path, dialect)
+    case = Reading(raw, dialect, rating)
+    network = assemble(case, lambda bus, name: prices.cost(bus, name, case.base))
+    source = RawSource(raw.text, raw.revision, dialect, prices.text)
+    return network.replace(
+        interval_hours=prices.hours,
+        name=path.resolve().parent.name if path.stem.lower() == "case" else path.stem,
+        notices=[f"Read as {source.format}.", *prices.notices, *case.notices()],
+        source=source,
+    )
+
+
+def _dialect_and_prices(path: Path, dialect: str | None) -> tuple[str, Prices]:
+    if dialect in (None, "go2") and (beside := sibling(path, ".json")):
+        if prices := cost_blocks.read(read_text(beside)):
+            return "go2", prices
+        if dialect:
+            raise InputError("this is not a GO Challenge 2 file: it has no generators", beside)
+    if dialect in (None, "go1") and (beside := sibling(path, ".rop")):
+        return "go1", cost_tables.read(read_text(beside))
+    notice = "The case has no costs: every generator costs 1 per MWh, which minimises losses."
+    return dialect or "psse", Prices(notices=(notice,))

@@ -1,0 +1,91 @@
+"""What the readers of all sections share: the dialect, the buses, and the notices so far."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable
+from math import inf, radians
+from typing import Any
+
+from pyomo_imbd.formats.psse.fields import Row
+from pyomo_imbd.formats.psse.sections import RawFile
+from pyomo_imbd.network import Bus
+
+_REFERENCE, _ISOLATED = 3, 4
+_EXAMPLES = 3
+
+
+class Reading:
+    """`buses` holds those in service. An element's `origin` is the number of its line."""
+
+    def __init__(self, raw: RawFile, dialect: str, rating: str) -> None:
+        self.raw, self.dialect = raw, dialect
+        self.is_go = dialect != "psse"
+        self.base = raw.header.positive("SBASE", 100.0)
+        self.buses: dict[int, Bus] = {}
+        self.base_kv: dict[int, float] = {}
+        self._rating = f"RATE{rating}"
+        self._lines: dict[Hashable, int] = {}
+        self._branch_keys: set[tuple[int, int, str]] = set()
+        self._notes: dict[str, list[str]] = defaultdict(list)
+        for row in raw.rows("bus"):
+            self._add_bus(row)
+
+    def _add_bus(self, row: Row) -> None:
+        number, name = row.integer("I"), row.text("NAME")
+        if number <= 0:
+            raise row.error("I", "a bus number must be above 0")
+        self.claim(row, "I", "bus", number)
+        self.base_kv[number] = base_kv = row.number("BASKV", 0.0)
+        kind = row.code("IDE", 1, (1, 2, 3, 4)) if self.dialect != "go2" else row.integer("IDE", 1)
+        if kind == _ISOLATED and self.dialect != "go2":
+            self.note("Isolated buses (type 4) are left out, with all on them", str(number))
+            return
+        low, high = row.number("NVLO", 0.9), row.number("NVHI", 1.1)
+        if high == 0:
+            self.note("Voltage limits of 0 are taken as 0.9 to 1.1", f"bus {number}")
+            low, high = 0.9, 1.1
+        vm, va = row.number("VM", 1.0), radians(row.number("VA", 0.0))
+        self.buses[number] = Bus(
+            number, low, high, kind == _REFERENCE, vm, va, base_kv, name, origin=row.line
+        )
+
+    def bus(self, row: Row, name: str = "I") -> int:
+        """The bus in a field. A minus sign only marks the metered end."""
+        number = abs(row.integer(name))
+        if number not in self.base_kv:
+            raise row.error(name, f"there is no bus {number} in the bus data")
+        return number
+
+    def claim(self, row: Row, name: str, noun: str, *key: Any) -> None:
+        """Refuse a second record of the same element."""
+        first = self._lines.setdefault((noun, *key), row.line)
+        if first != row.line:
+            label = ", ".join(map(str, key))
+            raise row.error(name, f"duplicate {noun} {label}: it is on line {first} already")
+
+    def circuit(self, start: int, end: int, circuit: str, mark: str) -> str:
+        """An id of its own, for a branch whose id one from another section has taken."""
+        while (start, end, circuit) in self._branch_keys:
+            circuit += mark
+        self._branch_keys.add((start, end, circuit))
+        return circuit
+
+    def rating(self, row: Row) -> float:
+        value = row.number(self._rating, 0.0)
+        return value / self.base if value > 0 else inf
+
+    def limits_current(self, flag: str) -> bool:
+        """Whether the ratings that the header's XFRRAT or NXFRAT describes are currents."""
+        return flag == "NXFRAT" if self.is_go else self.raw.header.number(flag, 0.0) > 0
+
+    def note(self, what: str, where: str) -> None:
+        self._notes[what].append(where)
+
+    def notices(self) -> list[str]:
+        """One for each kind of note, with a count and the first few places."""
+        return [
+            f"{what}: {len(places):,} ({'; '.join(places[:_EXAMPLES])}"
+            f"{'; ...' if len(places) > _EXAMPLES else ''})."
+            for what, places in self._notes.items()
+        ]

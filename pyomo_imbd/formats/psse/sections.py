@@ -1,0 +1,130 @@
+"""Cut a RAW file into the records of its sections, which are known by their order alone."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from math import ceil
+
+from pyomo_imbd.formats.files import TextFile
+from pyomo_imbd.formats.psse.cursor import Cursor
+from pyomo_imbd.formats.psse.fields import Layout, Row
+from pyomo_imbd.formats.psse.header import read_header
+from pyomo_imbd.formats.psse.layouts import field_names, section_order
+
+Record = list[Row]
+
+# A file may stop before these without a Q, as many exporters leave them out.
+_OPTIONAL = ("GNE", "induction machine", "substation")
+_GNE_VALUES_A_LINE = 10
+
+
+@dataclass(frozen=True)
+class RawFile:
+    """`ends` has the number of the line that closes each section."""
+
+    text: TextFile
+    header: Row
+    revision: int
+    records: dict[str, list[Record]]
+    ends: dict[str, int]
+    layout: Callable[..., Layout]
+
+    def rows(self, section: str) -> list[Row]:
+        """The first line of each record."""
+        return [record[0] for record in self.records[section]]
+
+
+def parse(text: TextFile) -> RawFile:
+    cursor = Cursor(text)
+    header, revision = read_header(cursor)
+
+    @cache
+    def layout(kind: str, suffix: str = "") -> Layout:
+        return Layout.of(text.path, field_names(kind, revision), suffix)
+
+    raw = RawFile(text, header, revision, defaultdict(list), {}, layout)
+    if revision >= 34 and not _is_bus_number((cursor.peek() or [""])[0]):
+        list(cursor.section(layout("system-wide"), "system-wide"))
+    for name in section_order(revision):
+        if name in _OPTIONAL and cursor.peek() is None:
+            break
+        rest = _OTHER_LINES.get(name)
+        raw.records[name] = [
+            [row, *rest(row, cursor, raw)] if rest else [row]
+            for row in cursor.section(layout(name), name)
+        ]
+        raw.ends[name] = cursor.line
+    _check_nothing_follows(cursor, raw)
+    return raw
+
+
+def _is_bus_number(field: str) -> bool:
+    return field.isdigit() and field != "0"
+
+
+def _check_nothing_follows(cursor: Cursor, raw: RawFile) -> None:
+    for_nothing = raw.layout("surplus")
+    while not cursor.quit and cursor.peek() is not None:
+        for row in cursor.section(for_nothing, "last"):
+            cause = f"data after the last section of revision {raw.revision}; is that the revision?"
+            raise row.error(None, cause)
+
+
+def _transformer(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    windings = "123" if first.integer("K", 0) else "12"
+    layouts = [raw.layout("impedance"), *(raw.layout("winding", k) for k in windings)]
+    return [cursor.take(layout, "transformer") for layout in layouts]
+
+
+def _two_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    return [cursor.take(raw.layout("converter", end), "two-terminal DC") for end in "RI"]
+
+
+def _vsc(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    return [cursor.take(raw.layout("VSC converter"), "VSC DC") for _ in range(2)]
+
+
+def _multi_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    count = sum(first.integer(name, 0) for name in ("NCONV", "NDCBS", "NDCLN"))
+    return [cursor.take(raw.layout("unused"), "multi-terminal DC") for _ in range(count)]
+
+
+def _correction(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    """From revision 34 a table runs on until a point of zeros. Its lines are joined in `first`."""
+    while raw.revision >= 34:
+        while len(first.fields) > 1 and not first.fields[-1]:
+            first.fields.pop()
+        points = (len(first.fields) - 1) // 3
+        if points < 6 or not (first.number(f"F{points}", 0) or first.number(f"IMF{points}", 0)):
+            break
+        following = cursor.peek() or []
+        if sum(map(bool, following)) % 3:
+            break
+        first.fields += cursor.take(first.layout, "impedance correction").fields
+    return []
+
+
+def _gne(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    sizes = first.fields[3 + first.integer("NTERM", 1) :]
+    counts = Row(sizes, first.line, Layout.of(raw.text.path, "NREAL NINTG NCHAR"))
+    lines = sum(ceil(counts.integer(name, 0) / _GNE_VALUES_A_LINE) for name in counts.layout.places)
+    return [cursor.take(raw.layout("GNE status"), "GNE") for _ in range(1 + max(lines, 0))]
+
+
+def _substation(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+    kinds = ("node", "node switch", "terminal")
+    return [row for kind in kinds for row in cursor.section(raw.layout(kind), "substation")]
+
+
+_OTHER_LINES: dict[str, Callable[[Row, Cursor, RawFile], Record]] = {
+    "transformer": _transformer,
+    "two-terminal DC": _two_terminal,
+    "VSC DC": _vsc,
+    "impedance correction": _correction,
+    "multi-terminal DC": _multi_terminal,
+    "GNE": _gne,
+    "substation": _substation,
+}

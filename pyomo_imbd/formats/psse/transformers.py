@@ -1,0 +1,145 @@
+"""Two-winding transformers as one branch, and three-winding ones as a star of three.
+
+A transformer branch's `origin` is the line of the winding whose ratio it carries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import radians, sqrt
+
+from pyomo_imbd.formats.psse.fields import Row
+from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.psse.sections import Record
+from pyomo_imbd.formats.psse.windings import (
+    Winding,
+    correction_tables,
+    with_control,
+    with_correction,
+)
+from pyomo_imbd.network import Branch, Bus
+
+# The windings that are in service, for each STAT.
+WINDINGS_ON = {0: (), 1: (0, 1, 2), 2: (0, 2), 3: (0, 1), 4: (1, 2)}
+
+_SYSTEM_BASE, _LOSS_IN_WATTS = 1, 3
+_STAR_VOLTAGE = (0.5, 1.5)
+# What is left of a leg's impedance when the three measured ones cancel.
+_CANCELLED = 1e-12
+
+
+def windings_of(case: Reading, record: Record) -> list[Winding]:
+    first, _, *rows = record
+    return [
+        Winding.read(case, first, row, case.bus(first, name))
+        for row, name in zip(rows, "IJK", strict=False)
+    ]
+
+
+class Transformers:
+    """Reading them adds the star points to the case's buses, numbered from a round figure."""
+
+    def __init__(self, case: Reading) -> None:
+        self.case = case
+        self.tables = correction_tables(case)
+        self.by_current = case.limits_current("XFRRAT")
+        self.first_star = 10 ** len(str(max(case.base_kv, default=0))) + 1
+
+    def __iter__(self) -> Iterator[Branch]:
+        case, star = self.case, self.first_star
+        for record in case.raw.records["transformer"]:
+            first = record[0]
+            buses = [case.bus(first, name) for name in "IJK"[: len(record) - 2]]
+            case.claim(first, "CKT", "transformer", *buses, first.text("CKT", "1"))
+            if len(buses) == 3:
+                status = first.code("STAT", 1, WINDINGS_ON)
+                if live := [k for k in WINDINGS_ON[status] if buses[k] in case.buses]:
+                    yield from self._three_winding(record, live, star)
+                star += 1
+            elif first.is_on() and all(bus in case.buses for bus in buses):
+                yield self._two_winding(record)
+
+    def _two_winding(self, record: Record) -> Branch:
+        near, far = windings_of(self.case, record)
+        impedance = self._impedance(record, "1-2")
+        return self._branch(record, near, far.bus, far.ratio, impedance)
+
+    def _three_winding(self, record: Record, live: list[int], star: int) -> Iterator[Branch]:
+        first, measured = record[:2]
+        windings = windings_of(self.case, record)
+        if first.integer("ZCOD", 0) and any(w.row.integer("TAB", 0) for w in windings):
+            raise first.error("ZCOD", "correction of bus-to-bus impedances is not modelled")
+        ratios = [winding.ratio for winding in windings]
+        self.case.buses[star] = Bus(
+            star,
+            _STAR_VOLTAGE[0] / max(ratios),
+            _STAR_VOLTAGE[1] / min(ratios),
+            vm=measured.number("VMSTAR", 1.0),
+            va=radians(measured.number("ANSTAR", 0.0)),
+            name="-".join(str(w.bus) for w in windings) + f" circuit {first.text('CKT', '1')}",
+            star=True,
+            origin=measured.line,
+        )
+        between = [self._impedance(record, pair) for pair in ("1-2", "2-3", "3-1")]
+        for k in live:
+            leg = sum(between) / 2 - between[(k + 1) % 3]
+            r, x = (part if abs(part) > _CANCELLED else 0.0 for part in (leg.real, leg.imag))
+            yield self._branch(record, windings[k], star, 1.0, complex(r, x))
+
+    def _branch(
+        self, record: Record, near: Winding, end: int, far_ratio: float, impedance: complex
+    ) -> Branch:
+        case, first, row = self.case, record[0], near.row
+        # The GO rules divide the ratio by the far winding's, and nothing else.
+        scale = 1.0 if case.is_go else far_ratio
+        branch = Branch(
+            near.bus,
+            end,
+            impedance.real * scale**2,
+            impedance.imag * scale**2,
+            rating=case.rating(row),
+            id=case.circuit(near.bus, end, first.text("CKT", "1"), "T"),
+            ratio=near.ratio / far_ratio,
+            shift=radians(row.number("ANG", 0.0)),
+            from_shunt=self._magnetising(record, near) if row is record[2] else 0j,
+            current_limited=self.by_current,
+            transformer=True,
+            name=first.text("NAME"),
+            origin=row.line,
+        )
+        branch = with_control(case, branch, near, scale)
+        return with_correction(case, branch, row, scale, self.tables)
+
+    def _own_base(self, row: Row, pair: str) -> float:
+        name = f"SBASE{pair}"
+        return row.positive(name) if row.number(name, 0.0) else self.case.base
+
+    def _impedance(self, record: Record, pair: str) -> complex:
+        """Between two windings, in per unit on the system's MVA base."""
+        units, row = record[0].code("CZ", 1, (1, 2, 3)), record[1]
+        r, x = row.number(f"R{pair}", 0.0), row.number(f"X{pair}")
+        if units == _SYSTEM_BASE:
+            return complex(r, x)
+        own_base = self._own_base(row, pair)
+        if units == _LOSS_IN_WATTS:
+            r /= 1e6 * own_base
+            x = _other_part(x, r, row, f"X{pair}")
+        return complex(r, x) * self.case.base / own_base
+
+    def _magnetising(self, record: Record, winding: Winding) -> complex:
+        first = record[0]
+        g, b = first.number("MAG1", 0.0), first.number("MAG2", 0.0)
+        if first.code("CM", 1, (1, 2)) == _SYSTEM_BASE:
+            return complex(g, b)
+        own_base = self._own_base(record[1], "1-2")
+        g /= 1e6 * own_base
+        # Data sheets often give the no-load loss and leave the exciting current at 0.
+        b = -_other_part(b, g, first, "MAG2") if b else 0.0
+        return complex(g, b) * own_base / self.case.base / winding.nominal**2
+
+
+def _other_part(magnitude: float, real: float, row: Row, name: str) -> float:
+    if abs(magnitude) < abs(real) * (1 - 1e-2):
+        cause = f"the magnitude {magnitude:g} is below the {real:g} per unit of the loss in watts"
+        raise row.error(name, cause)
+    return sqrt(max(magnitude**2 - real**2, 0.0))
