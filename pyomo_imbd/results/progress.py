@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_imbd.homotopy.path import Step
+from pyomo_imbd.results.text import stage_title
 
-_TITLES = {"stage1": "Stage I", "stage2": "Stage II"}
 _SECONDS_BETWEEN_LOG_LINES = 2.0
 
 
@@ -36,7 +36,7 @@ class Progress:
         self._screen.close()
 
     def _line(self, step: Step) -> str:
-        title = _TITLES.get(step.stage, step.stage.capitalize())
+        title = stage_title(step.stage)
         nu = {"stage1": f"nu1 {step.nu1:.3f}", "stage2": f"nu2 {step.nu2:.3f}"}.get(step.stage, "")
         point = f"cost {step.objective:<11,.7g} violation {step.violation:.0e}"
         if not step.converged:

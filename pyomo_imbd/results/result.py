@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from pyomo_imbd.network import physics, verification
 from pyomo_imbd.results import summaries, tables
 from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.text import money
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_FIGURES = (
+FIGURES = (
     "objective",
     "relaxed_objective",
     "interval_hours",
@@ -119,7 +120,7 @@ class Result:
         """The object that `imbd solve --json` prints. What is not a finite number is None."""
         return {
             "status": self.status,
-            **{name: _finite(getattr(self, name)) for name in _FIGURES},
+            **{name: _finite(getattr(self, name)) for name in FIGURES},
             "diagnosis": [
                 finding._asdict() | {"amount": _finite(finding.amount)}
                 for finding in self.diagnosis
@@ -135,7 +136,7 @@ class Result:
         save_result(self, folder)
 
     def __repr__(self) -> str:
-        cost = "" if self.objective is None else f", {summaries.money(self.objective)} per hour"
+        cost = "" if self.objective is None else f", {money(self.objective)} per hour"
         return f"<Result {self.network.name}: {self.status}{cost}>"
 
     def __str__(self) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from pyomo_imbd.network import Network, State, physics
 from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.results import tables
+from pyomo_imbd.results.text import counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
@@ -37,27 +37,11 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def cell(tag: str, text: str) -> str:
-            # The dollar sign would otherwise start mathematics in a notebook.
-            escaped = html.escape(text).replace("$", "<span>$</span>")
-            return f'<{tag} style="text-align: left">{escaped}</{tag}>'
+            return f'<{tag} style="text-align: left">{escaped(text)}</{tag}>'
 
         rows = [*self.rows, *(("Notice", notice) for notice in self.notices)]
         body = "".join(f"<tr>{cell('th', label)}{cell('td', text)}</tr>" for label, text in rows)
         return f"<div>{cell('strong', self.title)}<table>{body}</table></div>"
-
-
-def printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal that shows them."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-def money(amount: float) -> str:
-    return f"{amount:,.2f}" if abs(amount) >= 100 else f"{amount:.6g}"
-
-
-def counted(number: int, noun: str) -> str:
-    plural = "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{number:,} {noun}{'' if number == 1 else plural}"
 
 
 def network_facts(network: Network) -> dict[str, Any]:

@@ -1,0 +1,8 @@
+"""Pictures of results and sweeps. Each function returns a matplotlib `Figure`."""
+
+from pyomo_imbd.results.plots.homotopy import path
+from pyomo_imbd.results.plots.network import network
+from pyomo_imbd.results.plots.optima import dispatch, sweep
+from pyomo_imbd.results.plots.profiles import settings, voltages
+
+__all__ = ["dispatch", "network", "path", "settings", "sweep", "voltages"]

@@ -1,0 +1,111 @@
+"""The network with its prices and binding limits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.results.plots.canvas import PURPLE, RED, canvas, legend, require_solution
+from pyomo_imbd.results.plots.layout import bus_positions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from pyomo_imbd.results.result import Result
+
+_MOST_NUMBERED = 60
+
+
+def network(result: Result, positions: Mapping[int, tuple[float, float]] | None = None) -> Figure:
+    """Buses coloured by price, with binding ratings and voltage limits marked.
+
+    `positions` maps bus numbers to `(x, y)`. Without it, the layout follows the graph.
+    """
+    require_solution(result)
+    figure, (panel,) = canvas(f"{result.network.name}: prices and binding limits", size=(9, 7))
+    points = bus_positions(result.network) if positions is None else _given(result, positions)
+    panel.set_axis_off()
+    panel.set_aspect("equal", adjustable="datalim")
+    _draw_branches(panel, result, points)
+    _draw_buses(panel, result, points[~result.network.column("buses", "star", bool)])
+    legend(figure, columns=3)
+    return figure
+
+
+def _given(result: Result, positions: Mapping[int, tuple[float, float]]) -> Floats:
+    grid = result.network
+    for bus in grid.buses:
+        if not bus.star and bus.number not in positions:
+            raise InputError(f"positions has no entry for {bus.label}")
+    points = np.array([positions.get(bus.number, (np.nan, np.nan)) for bus in grid.buses], float)
+    start, end = grid.places("branches", "from_bus"), grid.places("branches", "to_bus")
+    for star in np.flatnonzero(np.isnan(points[:, 0])):
+        points[star] = points[np.r_[end[start == star], start[end == star]]].mean(axis=0)
+    return points
+
+
+def _draw_branches(panel: Any, result: Result, points: Floats) -> None:
+    from matplotlib.collections import LineCollection
+
+    def segments(table: str) -> Floats:
+        ends = [points[result.network.places(table, side)] for side in ("from_bus", "to_bus")]
+        return np.stack(ends, axis=1)
+
+    branches, lines = result.branches, segments("branches")
+    flow = np.hypot(branches["p_from_mw"], branches["q_from_mvar"]).to_numpy()
+    scale = 1.0 if len(points) <= 300 else 0.5
+    widths = scale * (0.6 + 3.4 * np.sqrt(flow / flow.max(initial=1e-9)))
+    panel.add_collection(LineCollection(list(lines), colors="0.72", linewidths=widths, zorder=1))
+    panel.plot([], [], color="0.72", linewidth=2, label="Branch, wider with more flow")
+    if result.network.dc_lines:
+        links = list(segments("dc_lines"))
+        panel.add_collection(LineCollection(links, colors=PURPLE, linestyles="--", label="DC line"))
+    full = lines[branches["at_limit"].to_numpy()]
+    if len(full):
+        label = f"At its rating ({len(full):,})"
+        # Among many buses a short branch would be lost under its own two ends.
+        style = {"linewidths": 4, "capstyle": "round", "zorder": 2 if scale == 1 else 5}
+        panel.add_collection(LineCollection(list(full), colors=RED, label=label, **style))
+
+
+def _draw_buses(panel: Any, result: Result, points: Floats) -> None:
+    buses = result.buses
+    size = float(np.clip(12_000 / len(buses), 2, 130))
+    prices = buses["price"].to_numpy()
+    if np.isfinite(prices).all():
+        dots = panel.scatter(*points.T, size, prices, cmap="viridis", linewidths=0, zorder=3)
+        _price_scale(panel, dots, prices)
+    else:
+        panel.scatter(*points.T, size, "0.4", linewidths=0, zorder=3)
+
+    def mark(chosen: Any, marker: str, colour: str, label: str) -> None:
+        if chosen.any():
+            style = {"facecolors": "none", "edgecolors": colour, "zorder": 4}
+            width, area = (1.3, 3.2 * size) if size > 30 else (0.6, max(3.2 * size, 16))
+            label = f"{label} ({chosen.sum():,})"
+            panel.scatter(*points[chosen].T, area, marker=marker, lw=width, label=label, **style)
+
+    binding = buses["at_limit"].to_numpy()
+    high = (buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]).to_numpy()
+    mark(binding & high, "^", RED, "At its upper voltage limit")
+    mark(binding & ~high, "v", RED, "At its lower voltage limit")
+    if len(buses) <= _MOST_NUMBERED:
+        plants = buses.index.isin(result.generators.index.get_level_values("bus"))
+        mark(plants, "o", "0.2", "With a generator")
+        for number, point in zip(buses.index, points, strict=True):
+            panel.annotate(str(number), point, (9, 7), textcoords="offset points", fontsize=8)
+
+
+def _price_scale(panel: Any, dots: Any, prices: Floats) -> None:
+    """A few extreme prices behind a constraint must not wash out all the others."""
+    spare = 0 if len(prices) <= _MOST_NUMBERED else 1
+    low, high = np.percentile(prices, [spare, 100 - spare])
+    margin = max(1e-3 * max(abs(high), 1) - (high - low), 0) / 2
+    dots.set_clim(low - margin, high + margin)
+    extend = "both" if spare else "neither"
+    scale = panel.figure.colorbar(dots, label="Price per MWh", shrink=0.7, extend=extend)
+    scale.formatter.set_useOffset(False)

@@ -1,0 +1,103 @@
+"""Voltages and device settings against their limits."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.results.plots.canvas import (
+    BLUE,
+    GREY,
+    MOST_LABELS,
+    ORANGE,
+    RED,
+    canvas,
+    dot_size,
+    legend,
+    name_ticks,
+    require_solution,
+)
+from pyomo_imbd.results.summaries import NOUNS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from pyomo_imbd.results.result import Result
+
+
+def voltages(result: Result) -> Figure:
+    """Every bus's voltage, within its limits."""
+    require_solution(result)
+    buses = result.buses
+    figure, (panel,) = canvas(f"{result.network.name}: voltage profile")
+    many = len(buses) > MOST_LABELS
+    if many:  # Buses with the same limits go together, or the band would be a comb.
+        buses = buses.sort_values(["vmax", "vmin", "vm"])
+    places, binding = np.arange(len(buses)), buses["at_limit"].to_numpy()
+    # A limit that is far away, or infinite, must not flatten the profile.
+    reach = buses["vm"].min() - 0.15, buses["vm"].max() + 0.15
+    _band(panel, buses["vmin"].clip(*reach), buses["vmax"].clip(*reach), "Allowed")
+    size = dot_size(len(buses))
+    panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
+    if binding.any():
+        label = f"At a limit ({binding.sum():,})"
+        panel.scatter(places[binding], buses["vm"][binding], 1.5 * size, RED, lw=0, label=label)
+    name_ticks(panel, list(buses.index))
+    panel.set(xlabel="Buses, by limits and voltage" if many else "Bus", ylabel="Voltage (p.u.)")
+    legend(figure)
+    return figure
+
+
+def settings(result: Result) -> Figure:
+    """Each free device's prior, relaxed and final setting, one panel a kind."""
+    require_solution(result)
+    free = result.devices[~result.devices["locked"]]
+    kinds = [kind for kind in NOUNS if (free["kind"] == kind).any()]
+    if not kinds:
+        raise InputError("there are no settings to draw, because no device is free to move")
+    title = f"{result.network.name}: device settings"
+    figure, panels = canvas(title, len(kinds), (8, 1.2 + 2.1 * len(kinds)))
+    for panel, kind in zip(panels, kinds, strict=True):
+        _draw_settings(panel, free[free["kind"] == kind], NOUNS[kind])
+    legend(figure)
+    return figure
+
+
+def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
+    unit, order = devices["unit"].iloc[0], ""
+    values = devices[["low", "high", "prior", "relaxed", "final"]]
+    many = len(devices) > MOST_LABELS
+    if many:
+        if devices["low"].nunique() + devices["high"].nunique() > 2:
+            # Ranges differ by orders of magnitude, which would hide the small devices.
+            span = (values["high"] - values["low"]).replace(0, np.nan)
+            values, unit = 100 * values.sub(values["low"], axis=0).div(span, axis=0), "% of range"
+        values = values.round(6).sort_values(["final", "relaxed"])
+        order = ", by final setting"
+    places, size = np.arange(len(values)), dot_size(4 * len(values))
+    _band(panel, values["low"], values["high"], "Range")
+    if not many:
+        panel.vlines(places, values["prior"], values["final"], GREY, linewidth=0.8, zorder=1)
+        ends = zip(devices["bus"], devices["to_bus"].fillna(0), strict=True)
+        names = [f"{bus}-{other}" if other else f"{bus}" for bus, other in ends]
+        twins = zip(names, devices["id"], strict=True)
+        name_ticks(
+            panel, [f"{name} ({own})" if names.count(name) > 1 else name for name, own in twins]
+        )
+    hollow = {"facecolors": "none", "edgecolors": GREY, "linewidths": 0.5 if many else 1}
+    panel.scatter(places, values["prior"], 2 * size, label="Prior", **hollow)
+    panel.scatter(places, values["final"], 1.6 * size, BLUE, lw=0, label="Final")
+    if values["relaxed"].notna().any():
+        panel.scatter(places, values["relaxed"], 0.4 * size, ORANGE, "D", lw=0, label="Relaxed")
+    moved = f"{devices['moved'].sum():,} of {len(devices):,} moved"
+    panel.set_title(f"{noun.capitalize()}s{order}: {moved}", loc="left", fontsize=10)
+    panel.set_ylabel(unit)
+
+
+def _band(panel: Any, low: Any, high: Any, label: str) -> None:
+    edges = np.arange(len(low) + 1) - 0.5
+    low, high = (np.r_[limit, limit.iloc[-1]] for limit in (low, high))
+    panel.fill_between(edges, low, high, step="post", color="#e3f0f8", zorder=0, label=label)

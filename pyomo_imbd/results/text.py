@@ -1,0 +1,28 @@
+"""Numbers and names as people read them."""
+
+from __future__ import annotations
+
+import html
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal that shows them."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def escaped(text: str) -> str:
+    """For HTML in a notebook, where a pair of dollar signs would start mathematics."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def money(amount: float) -> str:
+    return f"{amount:,.2f}" if abs(amount) >= 100 else f"{amount:.6g}"
+
+
+def counted(number: int, noun: str) -> str:
+    plural = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
+
+
+def stage_title(stage: str) -> str:
+    return {"stage1": "Stage I", "stage2": "Stage II"}.get(stage, stage.capitalize())

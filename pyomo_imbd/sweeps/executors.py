@@ -1,0 +1,136 @@
+"""Running tasks so that one that fails, or kills its worker, does not take the others along.
+
+Each function yields `(name, outcome)` as tasks end; an outcome is a value or an exception.
+"""
+
+from __future__ import annotations
+
+import signal
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+
+Tasks = Mapping[Any, Callable[[], Any]]
+Outcomes = Generator[tuple[Any, Any], None, None]
+
+_IDLE_SECONDS = 30  # A worker whose parent was killed ends itself after this long.
+_CONNECT_SECONDS = 10
+
+
+def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
+    """Each worker is a pool of its own, because a pool that loses one worker drops every task.
+
+    A task whose worker dies is tried once more. loky's workers do not import the main script,
+    so scripts need no `__main__` guard and notebooks work.
+    """
+    import loky
+
+    most = jobs or loky.cpu_count()
+    waiting, retried = deque(tasks), set()
+    idle: list[Any] = []
+    running: dict[Future[Any], tuple[Any, Any]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < most:
+                pool = idle.pop() if idle else _new_pool()
+                name = waiting.popleft()
+                running[_submit(pool, tasks[name])] = name, pool
+            for future in _next_done(running):
+                name, pool = running.pop(future)
+                outcome = _outcome(future)
+                died = isinstance(outcome, BrokenExecutor)
+                if died:
+                    pool.shutdown(kill_workers=True)
+                else:
+                    idle.append(pool)
+                if died and name not in retried:
+                    retried.add(name)
+                    waiting.append(name)
+                else:
+                    yield name, outcome
+    finally:
+        for pool in [*idle, *(pool for _, pool in running.values())]:
+            pool.shutdown(kill_workers=True)
+
+
+def on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
+    """Should the executor break, as a process pool does, the rest run on local processes."""
+    running: dict[Future[Any], Any] = {}
+    stranded = {}
+    try:
+        for name, task in tasks.items():
+            running[_submit(executor, task)] = name
+        while running:
+            for future in _next_done(running):
+                name, outcome = running.pop(future), _outcome(future)
+                if isinstance(outcome, BrokenExecutor):
+                    stranded[name] = tasks[name]
+                else:
+                    yield name, outcome
+    finally:
+        for future in running:
+            future.cancel()
+    # Memory may be what broke it, so they go one at a time.
+    yield from on_processes(stranded, jobs=1)
+
+
+@contextmanager
+def dask_client(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'a Dask scheduler needs the "dask" extra: run pip install ".[dask]" in the '
+            "project's folder, or pip install distributed"
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _new_pool() -> Any:
+    import loky
+
+    # Ctrl-C reaches the whole process group; the parent alone decides what it means.
+    return loky.ProcessPoolExecutor(
+        1,
+        timeout=_IDLE_SECONDS,
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+    )
+
+
+def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
+    try:
+        return executor.submit(task)
+    except Exception as error:
+        refused: Future[Any] = Future()
+        refused.set_exception(error)
+        return refused
+
+
+def _next_done(running: Mapping[Future[Any], Any]) -> list[Future[Any]]:
+    """The time-out lets Ctrl-C through on Windows."""
+    wait(running, timeout=1, return_when=FIRST_COMPLETED)
+    return [future for future in running if future.done()]
+
+
+def _outcome(future: Future[Any]) -> Any:
+    if future.cancelled():
+        return CancelledError("the run was cancelled")
+    error = future.exception()
+    return future.result() if error is None else error
