@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.psse import injections
+from pyomo_imbd.formats.go.prices import Prices
+from pyomo_imbd.formats.psse import converters, injections, unmodelled
+from pyomo_imbd.formats.psse.dc_lines import dc_lines
+from pyomo_imbd.formats.psse.facts import facts_devices
 from pyomo_imbd.formats.psse.lines import lines
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.transformers import Transformers
-from pyomo_imbd.network import Cost, Network
+from pyomo_imbd.network import Branch, DcLine, Generator, Network
 
 
-def assemble(case: Reading, cost_of: Callable[[int, str], Cost]) -> Network:
+def assemble(case: Reading, prices: Prices) -> Network:
     if not case.buses:
         raise InputError("there is no bus in service", case.raw.text.path, case.raw.ends["bus"])
     loads = list(injections.loads(case))
     fixed_shunts = list(injections.fixed_shunts(case))
-    generators = list(injections.generators(case, cost_of))
+    generators = list(injections.generators(case, prices))
     branches = [*lines(case), *Transformers(case)]
+    links = list(dc_lines(case))
+    facts = list(facts_devices(case))
     switched_shunts = list(injections.switched_shunts(case))
-    return Network(
+    unmodelled.refuse_devices(case)
+
+    network = Network(
         list(case.buses.values()),
-        branches,
-        generators,
+        branches + [part for part in facts if isinstance(part, Branch)],
+        generators + [part for part in facts if isinstance(part, Generator)],
         loads,
         fixed_shunts,
         switched_shunts,
+        links + [part for part in facts if isinstance(part, DcLine)],
         base_mva=case.base,
+        interval_hours=prices.hours,
     )
+    unmodelled.refuse_split_buses(case, network)
+    if links or facts:
+        network = converters.follow_demand(case, network)
+        network = converters.infer_outputs(network, {part.origin for part in facts})
+    return network

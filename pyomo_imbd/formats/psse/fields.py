@@ -86,19 +86,23 @@ class Row:
             return ""
 
     def number(self, name: str, default: float | None = None) -> float:
+        try:
+            value = float(self.fields[self.layout.places[name]])
+            if not value or _SMALLEST < abs(value) <= _LARGEST:
+                return value
+        except (LookupError, ValueError):
+            pass
+        return self._unusual_number(name, default)
+
+    def _unusual_number(self, name: str, default: float | None) -> float:
         token = self.token(name)
         if not token:
             if default is None:
                 raise self.error(name, "a number is needed here, but there is none")
             return default
-        try:
-            value = float(token)
-        except ValueError:
-            value = _fortran_number(token)
-        if _SMALLEST < abs(value) <= _LARGEST:
-            return value
-        if abs(value) <= _SMALLEST:
-            return 0.0
+        value = _fortran_number(token)
+        if abs(value) <= _LARGEST:
+            return value if abs(value) > _SMALLEST else 0.0
         raise self.error(name, f"expected a finite number, found {token[:40]!r}")
 
     def positive(self, name: str, default: float | None = None) -> float:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from math import acos, copysign, tan
 from typing import Literal
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.go.prices import Prices
 from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
 from pyomo_imbd.formats.psse.reading import Reading
-from pyomo_imbd.network import Bank, Cost, FixedShunt, Generator, Load, SwitchedShunt
+from pyomo_imbd.network import Bank, FixedShunt, Generator, Load, SwitchedShunt
 
 _LOCKED, _CONTINUOUS = 0, 2
 _POWER_FACTOR_RANGE, _FIXED_POWER_FACTOR, _INFEED = 2, 3, 4
@@ -87,12 +88,21 @@ def _blocks(row: Row, base: float) -> Iterator[tuple[int, float]]:
             yield steps, size / base
 
 
-def generators(case: Reading, cost_of: Callable[[int, str], Cost]) -> Iterator[Generator]:
+def generators(case: Reading, prices: Prices) -> Iterator[Generator]:
     defaults = {"PB": -9999.0, "PT": 9999.0, "QB": -9999.0, "QT": 9999.0, "PG": 0.0, "QG": 0.0}
     for row, bus, name in _in_service(case, "generator"):
         pmin, pmax, qmin, qmax, p, q = (row.number(*item) / case.base for item in defaults.items())
         unit = Generator(
-            bus, pmin, pmax, qmin, qmax, cost_of(bus, name), name, p, q, origin=row.line
+            bus,
+            pmin,
+            pmax,
+            qmin,
+            qmax,
+            prices.cost(bus, name, case.base),
+            name,
+            p,
+            q,
+            origin=row.line,
         )
         if not case.is_go:
             unit = _in_its_mode(unit, row)
@@ -108,15 +118,21 @@ def _in_its_mode(unit: Generator, row: Row) -> Generator:
         return replace(unit, qmin=unit.q, qmax=unit.q)
     if mode not in (_POWER_FACTOR_RANGE, _FIXED_POWER_FACTOR):
         return unit
-    factor = row.number("WPF", 1.0)
-    if not 0 < abs(factor) <= 1:
-        raise row.error("WPF", f"a power factor lies between -1 and 1 and is not 0, not {factor:g}")
-    slope = tan(acos(abs(factor)))
+    share = reactive_share(row, "WPF")
+    slope = abs(share)
     reach = slope * max(abs(unit.pmin), abs(unit.pmax))
     unit = replace(unit, qmin=-reach, qmax=reach)
     if slope == 0:
         return unit
     if mode == _FIXED_POWER_FACTOR:
-        return replace(unit, q_per_p=copysign(slope, factor))
+        return replace(unit, q_per_p=share)
     slope = -slope if unit.p < 0 else slope
     return replace(unit, capability=((-slope, 1.0, 0.0), (-slope, -1.0, 0.0)))
+
+
+def reactive_share(row: Row, name: str) -> float:
+    """Q for each unit of P at the power factor in a field. A negative one turns Q round."""
+    factor = row.number(name, 1.0)
+    if not 0 < abs(factor) <= 1:
+        raise row.error(name, f"a power factor lies between -1 and 1 and is not 0, not {factor:g}")
+    return copysign(tan(acos(abs(factor))), factor)

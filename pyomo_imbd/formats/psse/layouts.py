@@ -44,7 +44,6 @@ _FIELDS = {
         34: f"WINDV NOMV ANG {_RATINGS} COD CONT {_CONTROL}",
         35: f"WINDV NOMV ANG {_RATINGS} COD CONT NODE {_CONTROL}",
     },
-    "area": {29: "I ISW PDES PTOL"},
     "two-terminal DC": {29: "NAME MDC RDC SETVL VSCHD VCMOD RCOMP"},
     "converter": {29: "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN"},
     "VSC DC": {29: "NAME MDC RDC"},

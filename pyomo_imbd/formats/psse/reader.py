@@ -13,6 +13,7 @@ from pyomo_imbd.formats.psse.assembly import assemble
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.formats.psse.source import RawSource
+from pyomo_imbd.formats.psse.unmodelled import left_out
 from pyomo_imbd.network import Network
 
 _DIALECTS = ("psse", "go1", "go2")
@@ -34,12 +35,11 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
     raw = parse(read_text(path))
     dialect, prices = _dialect_and_prices(path, dialect)
     case = Reading(raw, dialect, rating)
-    network = assemble(case, lambda bus, name: prices.cost(bus, name, case.base))
-    source = RawSource(raw.text, raw.revision, dialect, prices.text)
+    network = assemble(case, prices)
+    source = RawSource(raw.text, raw.revision, dialect, prices.text, network)
     return network.replace(
-        interval_hours=prices.hours,
         name=path.resolve().parent.name if path.stem.lower() == "case" else path.stem,
-        notices=[f"Read as {source.format}.", *prices.notices, *case.notices()],
+        notices=[f"Read as {source.format}.", *prices.notices, *case.notices(), *left_out(case)],
         source=source,
     )
 

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.go import solution
-from pyomo_imbd.formats.psse.assembly import assemble
-from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import parse
-from pyomo_imbd.network import Network, Polynomial, State
+from pyomo_imbd.formats.psse.writer import Writer
+from pyomo_imbd.network import Network, State
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +20,7 @@ class RawSource:
     revision: int
     dialect: str
     costs: TextFile | None
+    as_read: Network
 
     @property
     def format(self) -> str:
@@ -32,12 +32,13 @@ class RawSource:
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """The case with `state` in it, its cost file, and for Challenge 2 the solution file."""
-        case = Reading(parse(self.text), self.dialect, "A")
-        as_read = assemble(case, lambda bus, name: Polynomial())
-        solved = state.store_in(network)
-        files = {}
+        raw = parse(self.text)
+        writer = Writer(raw, self.as_read, network, state)
+        files = {"solved.raw": self.text.encode(writer.write().lines())}
         if self.costs:
             files["solved" + self.costs.path.suffix.lower()] = self.costs.encode(self.costs.lines)
-        if self.dialect == "go2" and (text := solution.text(case.raw, as_read, solved)):
-            files["solution_BASECASE.txt"] = text.encode()
+        has_only_its_own_elements = not any(writer.new.values())
+        if self.dialect == "go2" and has_only_its_own_elements:
+            text = solution.text(raw, self.as_read, writer.solved)
+            files |= {"solution_BASECASE.txt": text.encode()} if text else {}
         return files

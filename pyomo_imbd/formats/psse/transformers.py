@@ -20,20 +20,12 @@ from pyomo_imbd.formats.psse.windings import (
 from pyomo_imbd.network import Branch, Bus
 
 # The windings that are in service, for each STAT.
-WINDINGS_ON = {0: (), 1: (0, 1, 2), 2: (0, 2), 3: (0, 1), 4: (1, 2)}
+_WINDINGS_ON = {0: (), 1: (0, 1, 2), 2: (0, 2), 3: (0, 1), 4: (1, 2)}
 
 _SYSTEM_BASE, _LOSS_IN_WATTS = 1, 3
 _STAR_VOLTAGE = (0.5, 1.5)
 # What is left of a leg's impedance when the three measured ones cancel.
 _CANCELLED = 1e-12
-
-
-def windings_of(case: Reading, record: Record) -> list[Winding]:
-    first, _, *rows = record
-    return [
-        Winding.read(case, first, row, case.bus(first, name))
-        for row, name in zip(rows, "IJK", strict=False)
-    ]
 
 
 class Transformers:
@@ -52,21 +44,29 @@ class Transformers:
             buses = [case.bus(first, name) for name in "IJK"[: len(record) - 2]]
             case.claim(first, "CKT", "transformer", *buses, first.text("CKT", "1"))
             if len(buses) == 3:
-                status = first.code("STAT", 1, WINDINGS_ON)
-                if live := [k for k in WINDINGS_ON[status] if buses[k] in case.buses]:
+                status = first.code("STAT", 1, _WINDINGS_ON)
+                if live := [k for k in _WINDINGS_ON[status] if buses[k] in case.buses]:
                     yield from self._three_winding(record, live, star)
                 star += 1
             elif first.is_on() and all(bus in case.buses for bus in buses):
                 yield self._two_winding(record)
 
+    def _windings(self, record: Record) -> list[Winding]:
+        first, _, *rows = record
+        buses = (self.case.bus(first, name) for name in "IJK")
+        return [
+            Winding.read(first, row, bus, self.case.base_kv[bus])
+            for row, bus in zip(rows, buses, strict=False)
+        ]
+
     def _two_winding(self, record: Record) -> Branch:
-        near, far = windings_of(self.case, record)
+        near, far = self._windings(record)
         impedance = self._impedance(record, "1-2")
         return self._branch(record, near, far.bus, far.ratio, impedance)
 
     def _three_winding(self, record: Record, live: list[int], star: int) -> Iterator[Branch]:
         first, measured = record[:2]
-        windings = windings_of(self.case, record)
+        windings = self._windings(record)
         if first.integer("ZCOD", 0) and any(w.row.integer("TAB", 0) for w in windings):
             raise first.error("ZCOD", "correction of bus-to-bus impedances is not modelled")
         ratios = [winding.ratio for winding in windings]

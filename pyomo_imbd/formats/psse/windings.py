@@ -33,9 +33,9 @@ class Winding:
     nominal: float
 
     @staticmethod
-    def read(case: Reading, first: Row, row: Row, bus: int) -> Winding:
+    def read(first: Row, row: Row, bus: int, base_kv: float) -> Winding:
         units = first.code("CW", 1, (1, 2, 3))
-        base_kv, nominal_kv = case.base_kv[bus], row.number("NOMV", 0.0)
+        nominal_kv = row.number("NOMV", 0.0)
         if base_kv <= 0 and (units == _IN_KV or (units == _OF_NOMINAL and nominal_kv > 0)):
             raise first.error("CW", f"a ratio by CW = {units} needs a base kV at bus {bus}")
         nominal = nominal_kv / base_kv if nominal_kv > 0 and base_kv > 0 else 1.0

@@ -1,0 +1,148 @@
+"""Two-terminal and VSC DC lines, reduced to what they are scheduled to take and deliver.
+
+The arithmetic is in the file's own kV, kA, ohms and MW.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import acos, cos, pi, radians, sin, sqrt, tan
+
+from pyomo_imbd.formats.psse.fields import Row
+from pyomo_imbd.formats.psse.injections import reactive_share
+from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.psse.sections import Record
+from pyomo_imbd.network import DcLine
+
+HOLDS_AC_VOLTAGE = 1
+
+_BLOCKED, _POWER = 0, 1
+_OUT, _HOLDS_DC_VOLTAGE, _HOLDS_POWER = 0, 1, 2
+# A six-pulse bridge's DC voltage without load, for each kV on its AC side.
+_BRIDGE = 3 * sqrt(2) / pi
+_LOSS_ROUNDS = 20
+
+
+def dc_lines(case: Reading) -> Iterator[DcLine]:
+    kinds = ("two-terminal DC", "IP", _line_commutated), ("VSC DC", "IBUS", _voltage_source)
+    for section, field, reduce in kinds:
+        for record in case.raw.records[section]:
+            first, *converters = record
+            case.claim(first, "NAME", f"{section} line", first.text("NAME"))
+            if first.code("MDC", int(section == "VSC DC"), range(3)) == _BLOCKED:
+                continue
+            start, end = (case.bus(row, field) for row in converters)
+            running = all(row.code("TYPE", 1, range(3)) != _OUT for row in converters)
+            if running and start in case.buses and end in case.buses:
+                case.note("DC lines are reduced to their scheduled injections", first.text("NAME"))
+                yield reduce(case, record, start, end)
+
+
+def scheduled_link(
+    case: Reading,
+    row: Row,
+    buses: tuple[int, int],
+    injected: tuple[float, float],
+    reactive: list[tuple[float, float]],
+) -> DcLine:
+    """A link with the MW `injected` and a `reactive` range in Mvar at each of its two ends."""
+    p = -injected[0] / case.base
+    (from_min, from_max), (to_min, to_max) = ((q / case.base for q in end) for end in reactive)
+    return DcLine(
+        *buses,
+        pmin=p,
+        pmax=p,
+        id=case.circuit(*buses, row.text("NAME", "DC"), "D"),
+        loss_fixed=-sum(injected) / case.base,
+        q_from_min=from_min,
+        q_from_max=from_max,
+        q_to_min=to_min,
+        q_to_max=to_max,
+        p=p,
+        q_from=min(max(0.0, from_min), from_max),
+        q_to=min(max(0.0, to_min), to_max),
+        origin=row.line,
+    )
+
+
+def _line_commutated(case: Reading, record: Record, start: int, end: int) -> DcLine:
+    first, rectifier, inverter = record
+    resistance, compounding = first.number("RDC"), first.number("RCOMP", 0.0)
+    demand, voltage = first.number("SETVL"), first.positive("VSCHD")
+    if first.integer("MDC") == _POWER:
+        # A negative demand is the inverter's. VSCHD holds RCOMP ohms away from the inverter.
+        series = (resistance if demand > 0 else 0.0) - compounding
+        current = _current(abs(demand), voltage, series, first)
+    else:
+        current = abs(demand) / 1e3
+    received = voltage - compounding * current
+    if received <= 0:
+        raise first.error("SETVL", "the DC line cannot carry this much at its voltage")
+    taken = _converter(rectifier, case.buses[start].vm, received + resistance * current, current, 1)
+    given = _converter(inverter, case.buses[end].vm, received, current, -1)
+    reactive = [(-end.imag, -end.imag) for end in (taken, given)]
+    return scheduled_link(case, first, (start, end), (-taken.real, given.real), reactive)
+
+
+def _current(power: float, voltage: float, series: float, row: Row) -> float:
+    """The current for which `(voltage + series * current) * current` is `power`."""
+    discriminant = voltage**2 + 4 * series * power
+    if discriminant < 0:
+        raise row.error("RDC", "the DC line cannot carry its scheduled power at its voltage")
+    return 2 * power / (voltage + sqrt(discriminant))
+
+
+def _converter(row: Row, vm: float, dc_kv: float, current: float, direction: int) -> complex:
+    """The real power on the AC side, and the reactive power that the converter draws.
+
+    Its firing angle follows from the stored voltage and tap, within the angle's limits.
+    """
+    bridges = row.positive("NB")
+    dc_kv += direction * 2 * bridges * row.number("RC") * current
+    overlap_kv = bridges * 3 / pi * row.number("XC") * current
+    valve_kv = vm * row.positive("EBAS") * row.positive("TR", 1.0) / row.positive("TAP", 1.0)
+    if dc_kv <= 0 or overlap_kv < 0:
+        raise row.error("XC", "the converter cannot carry its scheduled current")
+    needed, no_load = dc_kv + overlap_kv, bridges * _BRIDGE * valve_kv
+    low, high = sorted(min(radians(abs(row.number(name))), 1.5) for name in ("ANMN", "ANMX"))
+    angle = min(max(acos(needed / max(no_load, needed)), low), high)
+    ending = acos(max(cos(angle) * (1 - 2 * overlap_kv / needed), -1.0))
+    swing = cos(2 * angle) - cos(2 * ending)
+    lag = 2 * (ending - angle) + sin(2 * angle) - sin(2 * ending)
+    return dc_kv * current * complex(1, lag / swing if swing > 1e-9 else tan(angle))
+
+
+def _voltage_source(case: Reading, record: Record, start: int, end: int) -> DcLine:
+    first, *converters = record
+    by_type = {row.integer("TYPE"): row for row in converters}
+    if len(by_type) != 2:
+        raise converters[1].error("TYPE", "one converter must hold the DC voltage, the other MW")
+    holder, follower = by_type[_HOLDS_DC_VOLTAGE], by_type[_HOLDS_POWER]
+    voltage, delivered = holder.positive("DCSET"), follower.number("DCSET")
+    current = 0.0
+    for _ in range(_LOSS_ROUNDS):
+        current = _current(
+            delivered + _loss(follower, current), voltage, -first.number("RDC"), first
+        )
+        if abs(current) > 1e6:
+            raise first.error("RDC", "the DC line cannot carry its scheduled power at its voltage")
+    supplied = voltage * current + _loss(holder, current)
+    one, other = (delivered if row is follower else -supplied for row in converters)
+    reactive = [_reactive_range(converters[0], one), _reactive_range(converters[1], other)]
+    return scheduled_link(case, first, (start, end), (one, other), reactive)
+
+
+def _loss(row: Row, current: float) -> float:
+    kilowatts = row.number("ALOSS", 0.0) + row.number("BLOSS", 0.0) * abs(current) * 1e3
+    return max(kilowatts, row.number("MINLOSS", 0.0)) / 1e3
+
+
+def _reactive_range(row: Row, injected: float) -> tuple[float, float]:
+    if row.code("MODE", 1, (1, 2)) != HOLDS_AC_VOLTAGE:
+        q = injected * reactive_share(row, "ACSET")
+        return q, q
+    low, high = row.number("MINQ", -9999.0), row.number("MAXQ", 9999.0)
+    if rating := row.number("SMAX", 0.0):
+        room = sqrt(max(rating**2 - injected**2, 0.0))
+        low, high = (min(max(limit, -room), room) for limit in (low, high))
+    return low, high

@@ -1,0 +1,109 @@
+"""Refuse by name what would change the power flow, and say what is left out without harm."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+from pyomo_imbd.formats.psse.fields import Row
+from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.psse.sections import Record
+from pyomo_imbd.network import Network
+
+_WITHOUT_EFFECT = (
+    "area",
+    "multi-section line",
+    "zone",
+    "inter-area transfer",
+    "owner",
+    "substation",
+)
+_ADVICE = "is in service but is not modelled; switch it off or replace it with loads"
+
+
+def refuse_devices(case: Reading) -> None:
+    raw = case.raw
+    for row in raw.rows("multi-terminal DC"):
+        if row.integer("MDC", 0):
+            raise row.error("MDC", f"multi-terminal DC line {row.text('NAME')} {_ADVICE}")
+    for first, status, *_ in raw.records["GNE"]:
+        if status.token("STAT") != "0":
+            raise status.error("STAT", f"GNE device {first.text('NAME')} {_ADVICE}")
+    for row in raw.rows("induction machine"):
+        if row.is_on() and case.bus(row) in case.buses:
+            label = f"induction machine {row.text('ID', '1')} at bus {case.bus(row)}"
+            raise row.error("STAT", f"{label} {_ADVICE}")
+
+
+def left_out(case: Reading) -> list[str]:
+    present = [name for name in _WITHOUT_EFFECT if case.raw.records[name]]
+    return [f"Not used in the optimisation: {', '.join(present)} data."] if present else []
+
+
+def refuse_split_buses(case: Reading, network: Network) -> None:
+    """Open switches in a substation must leave what is in service on a bus in one piece."""
+    if not case.raw.records["substation"]:
+        return
+    live = _live_terminals(case, network)
+    for first, *rows in case.raw.records["substation"]:
+        piece_of = _pieces(case, rows)
+        pieces: dict[int, set[int]] = defaultdict(set)
+        for row in _of_kind(case, rows, "terminal"):
+            bus = row.integer("I")
+            if _terminal(row) in live:
+                pieces[bus].add(piece_of.get(row.integer("NI"), -row.line))
+            if len(pieces[bus]) > 1:
+                cause = (
+                    f"open switches in substation {first.text('NAME')} split bus {bus}, which is "
+                    "not modelled; save the case with its bus sections as separate buses"
+                )
+                raise row.error("NI", cause)
+
+
+def _of_kind(case: Reading, rows: Record, kind: str) -> list[Row]:
+    layout = case.raw.layout(kind)
+    return [row for row in rows if row.layout is layout]
+
+
+def _pieces(case: Reading, rows: Record) -> dict[int, int]:
+    """For each node in service, which group of joined nodes it is in."""
+    import networkx as nx
+
+    graph: Any = nx.Graph()
+    graph.add_nodes_from(row.integer("NI") for row in _of_kind(case, rows, "node") if row.is_on())
+    for row in _of_kind(case, rows, "node switch"):
+        ends = row.integer("NI"), row.integer("NJ")
+        if row.integer("STAT", 1) and all(node in graph for node in ends):
+            graph.add_edge(*ends)
+    return {node: k for k, piece in enumerate(nx.connected_components(graph)) for node in piece}
+
+
+def _terminal(row: Row) -> tuple[Any, ...]:
+    """The bus, the kind of equipment, its other buses and its id, which is the last field."""
+    kind = row.text("TYPE").upper()
+    others = {"B": "J", "2": "J", "3": "JK"}.get(kind, "")
+    name = row.text(("J", "K", "ID")[len(others)], "1")
+    return row.integer("I"), kind, frozenset(row.integer(field) for field in others), name
+
+
+def _live_terminals(case: Reading, network: Network) -> set[tuple[Any, ...]]:
+    at_buses = {
+        "L": network.loads,
+        "F": network.fixed_shunts,
+        "M": network.generators,
+        "S": network.switched_shunts,
+    }
+    live: set[tuple[Any, ...]] = {
+        (element.bus, kind, frozenset(), element.id)
+        for kind, elements in at_buses.items()
+        for element in elements
+    }
+    lines = {branch.origin for branch in network.branches}
+    for section in ("branch", "switching device", "transformer"):
+        for record in case.raw.records[section]:
+            if any(row.line in lines for row in record):
+                buses = {abs(record[0].integer(name, 0)) for name in "IJK"} - {0}
+                kind = str(len(buses)) if section == "transformer" else "B"
+                name = record[0].text("CKT", "1")
+                live.update((bus, kind, frozenset(buses - {bus}), name) for bus in buses)
+    return live
