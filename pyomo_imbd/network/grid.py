@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from pyomo_imbd.network.elements import (
     Branch,
     Bus,
     DcLine,
+    Element,
     FixedShunt,
     Generator,
     Load,
@@ -24,6 +25,13 @@ from pyomo_imbd.network.elements import (
 )
 
 TABLES = ("buses", "branches", "generators", "loads", "fixed_shunts", "switched_shunts", "dc_lines")
+E = TypeVar("E", bound=Element)
+
+
+def _editing() -> Any:
+    from pyomo_imbd.network import editing  # It imports this module.
+
+    return editing
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +77,22 @@ class Network:
     def replace(self, **changes: Any) -> Network:
         """A copy with whole tables, or other fields, replaced."""
         return dataclasses.replace(self, **changes)
+
+    def find(self, kind: type[E], *buses: int, id: str | None = None) -> E:
+        """The one element of a class at a bus, or between two: `find(Branch, 4, 7)`."""
+        return _editing().find(self, kind, buses, id)
+
+    def add(self, *elements: Element) -> Network:
+        """A copy with more elements."""
+        return _editing().add(self, elements)
+
+    def change(self, element: Element, /, **changes: Any) -> Network:
+        """A copy in which some fields of one element are changed."""
+        return _editing().change(self, element, changes)
+
+    def remove(self, *elements: Element) -> Network:
+        """A copy without these elements. A bus takes with it all that touches it."""
+        return _editing().remove(self, elements)
 
     @cached_property
     def bus_index(self) -> dict[int, int]:

@@ -39,6 +39,7 @@ class Script:
         self.variables: dict[str, Variable] = {}
         self.outputs: list[str] = []
         self.end = len(self.scanner.text)
+        self.computes = False  # Whether any matrix is changed after it is written out.
         self._indexers, self._columns = indexers, columns
         self._evaluator = Evaluator(self.scanner, self.variables)
         # For each open `if`: whether its present branch applies, and whether any has.
@@ -146,6 +147,7 @@ class Script:
         if subscripts is None:
             self.variables[name] = result
             return
+        self.computes = True
         target, value = self.variables[name], numeric(result.value)  # type: ignore[arg-type]
         if value.shape == (0, 0):
             target.value, target.literal = evaluator.arithmetic.delete_rows(array, subscripts), None

@@ -2,11 +2,65 @@
 
 from __future__ import annotations
 
-from pyomo_imbd.formats.files import TextFile
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pyomo_imbd.formats.files import TextFile, read_bytes, read_text
+from pyomo_imbd.formats.matpower import mat_file
+from pyomo_imbd.formats.matpower.case import Case, Field
 from pyomo_imbd.formats.matpower.elements import build_network
 from pyomo_imbd.formats.matpower.m_file import MFile
-from pyomo_imbd.network import Network
+from pyomo_imbd.formats.matpower.m_writer import new_file, rewrite
+from pyomo_imbd.formats.matpower.solution import solved_tables
+from pyomo_imbd.network import Network, State
+
+_SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
 
 
-def read_m(file: TextFile, rating: str = "A") -> Network:
-    return build_network(MFile(file).case(), file.path.stem, None, rating)
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`content` is the text of a `.m` file, the bytes of a `.mat` file, or a dictionary's case."""
+
+    format: str
+    paths: tuple[Path, ...]
+    content: TextFile | bytes | Case = field(repr=False)
+
+    def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
+        content = self.content
+        if isinstance(content, TextFile):
+            original = MFile(content)
+            return {"solved.m": rewrite(original, solved_tables(original.case(), network, state))}
+        if isinstance(content, bytes):
+            tables = solved_tables(mat_file.load(content, self.paths[0]), network, state)
+            return {"solved.mat": mat_file.rewrite(content, self.paths[0], tables)}
+        return {"solved.m": new_file(content, solved_tables(content, network, state))}
+
+
+def recognises(path: Path) -> bool:
+    """Whether a file is a MATPOWER case, by its extension or else by how it begins."""
+    if os.path.isdir(path) or path.suffix.lower() == ".raw":
+        return False
+    if path.suffix.lower() in (".m", ".mat"):
+        return True
+    return os.path.isfile(path) and bool(_SIGNATURE.search(read_bytes(path)[:20_000]))
+
+
+def read_file(path: Path, rating: str) -> Network:
+    content: TextFile | bytes
+    if path.suffix.lower() == ".mat":
+        content = read_bytes(path)
+        case = mat_file.load(content, path)
+    else:
+        content = read_text(path)
+        case = MFile(content).case()
+    source = Source(f"MATPOWER version {case.version}", (path.absolute(),), content)
+    return build_network(case, path.stem, source, rating)
+
+
+def read_dictionary(ppc: Mapping[str, Any], rating: str) -> Network:
+    case = Case({str(name): Field(value) for name, value in ppc.items()})
+    return build_network(case, "network", Source("PYPOWER dictionary", (), case), rating)

@@ -45,7 +45,9 @@ class Table:
         if row is not None and row < len(lines):
             return InputError(cause, self.path, lines[row], column)
         where = self.name if row is None else f"{self.name} row {row + 1}"
-        return InputError(cause, self.path, self.place.line, f"{column} of {where}" if column else where)
+        return InputError(
+            cause, self.path, self.place.line, f"{column} of {where}" if column else where
+        )
 
     def require(self, holds: Any, column: str, cause: str) -> None:
         """Refuse the first row where `holds` is false. `{}` in `cause` stands for its value."""
@@ -59,7 +61,9 @@ class Table:
             return np.zeros(len(self))
         values = self.values[:, self.columns.index(column)]
         unlimited = np.sign(or_infinite) * np.nan_to_num(values) >= HUGE
-        self.require(unlimited | (abs(values) < HUGE), column, "a finite number belongs here, not {}")
+        self.require(
+            unlimited | (abs(values) < HUGE), column, "a finite number belongs here, not {}"
+        )
         return np.where(unlimited, np.copysign(np.inf, values), values)
 
     def bus_numbers(self, column: str) -> list[int]:

@@ -26,8 +26,9 @@ def read_cost(table: Table, row: int, base_mva: float) -> Cost:
     try:
         if model == POLYNOMIAL:
             return _polynomial(data[::-1], base_mva)
-        points = zip((mw / base_mva for mw in data[::2]), data[1::2], strict=True)
-        return Piecewise(tuple(dict.fromkeys(points)))  # Rows are padded by repeating a point.
+        listed = zip((mw / base_mva for mw in data[::2]), data[1::2], strict=True)
+        points = tuple(dict.fromkeys(listed))  # Rows are padded by repeating a point.
+        return Polynomial((points[0][1],)) if len(points) == 1 else Piecewise(points)
     except InputError as error:
         raise table.error(error.cause, row, "COST") from None
 

@@ -49,7 +49,9 @@ class _Reader:
         bus.require(first, "BUS_I", "bus {} is there twice")
         self.types = bus.numbers("BUS_TYPE")
         bus.require(np.isin(self.types, range(5)), "BUS_TYPE", "a bus type is 1 to 4, not {}")
-        self.dead = {n for n, kind in zip(self.numbers, self.types, strict=True) if kind == ISOLATED}
+        self.dead = {
+            n for n, kind in zip(self.numbers, self.types, strict=True) if kind == ISOLATED
+        }
         self.notices: list[str] = []
         if self.dead:
             self.notices.append(
@@ -110,7 +112,10 @@ class _Reader:
         branch.require(limit >= 0, f"RATE_{rating}", "a rating cannot be negative, as {} is")
         ratio, shift = branch.numbers("TAP"), branch.numbers("SHIFT")
         branch.require(ratio >= 0, "TAP", "a ratio cannot be negative, as {} is")
-        low, high = branch.numbers("ANGMIN", or_infinite=-1), branch.numbers("ANGMAX", or_infinite=1)
+        low, high = (
+            branch.numbers("ANGMIN", or_infinite=-1),
+            branch.numbers("ANGMAX", or_infinite=1),
+        )
         unset = (low == 0) & (high == 0)
         columns = _by_row(
             r=branch.numbers("BR_R"),
@@ -121,7 +126,9 @@ class _Reader:
             shift=np.radians(shift),
             transformer=(ratio != 0) | (shift != 0),
             angle_min=np.where(unset | (low <= -360), -np.inf, np.radians(low)),
-            angle_max=np.where(unset | (high >= 360) | (not branch.has("ANGMAX")), np.inf, np.radians(high)),
+            angle_max=np.where(
+                unset | (high >= 360) | (not branch.has("ANGMAX")), np.inf, np.radians(high)
+            ),
         )
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
         for _, values in self._in_service(branch, columns, "BR_STATUS", **ends):
@@ -176,7 +183,9 @@ class _Reader:
             place = min(buses), max(buses)
             seen[place] += 1
             if is_on[row] and self.dead.isdisjoint(buses):
-                values.update(zip(ends, buses, strict=True), id=str(seen[place]), origin=(table.name, row))
+                values.update(
+                    zip(ends, buses, strict=True), id=str(seen[place]), origin=(table.name, row)
+                )
                 yield row, values
 
 

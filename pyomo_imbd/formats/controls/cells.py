@@ -1,0 +1,154 @@
+"""What one row of the controls table says about a device's settings."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from math import degrees
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.sheet import Row
+from pyomo_imbd.network import Bank, Control
+from pyomo_imbd.network.settings import Blocks
+
+# Each column, and its other spellings.
+COLUMNS = {
+    "kind": "type device",
+    "bus": "from from_bus f_bus bus_number",
+    "to_bus": "to t_bus",
+    "id": "circuit ckt circuit_id",
+    "low": "min minimum lowest",
+    "high": "max maximum highest",
+    "positions": "",
+    "values": "",
+    "blocks": "",
+    "switching": "",
+    "setting": "prior",
+    "locked": "lock",
+    "gang": "group",
+}
+KINDS = {
+    "tap taps tapchanger ltc oltc": "tap",
+    "shift shifter phaseshift phaseshifter": "shift",
+    "shunt switchedshunt": "shunt",
+}
+# The id of a switched shunt that takes the place of its bus's fixed susceptance.
+FROM_FIXED = "fixed"
+
+_RANGE = "low", "high", "positions"
+_LOCKED = {
+    "yes y true 1 10 x locked ja wahr oui vrai": True,
+    "no n false 0 00 unlocked nein falsch non faux": False,
+}
+_SWITCHING = {"any discrete": "any", "ordered": "ordered", "continuous": "continuous"}
+_TIMES = re.compile(r" ?[xX*\u00d7] ?")
+
+
+def user_unit(kind: str, base_mva: float) -> float:
+    """How many of the table's units (ratio, degrees, Mvar) make one of the network's."""
+    return {"tap": 1.0, "shift": degrees(1), "shunt": base_mva}[kind]
+
+
+def same(given: Any, present: Any) -> bool:
+    """Whether numbers differ only by having been printed and passed through a spreadsheet."""
+    return np.shape(given) == np.shape(present) and np.allclose(given, present, 1e-9, 1e-9)
+
+
+def read_settings(row: Row, kind: str, present: Any, unit: float) -> Control | Bank | None:
+    """`present`, which may be None, with what the row changes. An empty cell changes nothing."""
+    unused = "values" if kind == "shunt" else "blocks"
+    if row[unused]:
+        raise row.error(unused, f"this does not apply to a {kind}")
+    listed = "blocks" if kind == "shunt" else "values"
+    ranged = [column for column in _RANGE if row[column]]
+    if row[listed] and ranged:
+        raise row.error(listed, "give either this, or low, high and positions")
+    switching = row["switching"] and row.choice(
+        "switching", _SWITCHING, "any, ordered or continuous"
+    )
+    settings = present
+    try:
+        if kind == "shunt":
+            settings = _bank(row, present, unit, switching)
+        elif present or ranged or row["values"]:
+            settings = _control(row, kind, present, unit, switching)
+    except InputError as error:
+        field = listed if row[listed] else "low" if "lowest" in error.cause else "positions"
+        raise (error if error.path else row.error(field, error.cause)) from None
+    changes: dict[str, Any] = {}
+    if row["locked"]:
+        changes["locked"] = row.choice("locked", _LOCKED, "yes or no")
+    if row["gang"]:
+        changes["gang"] = "" if row["gang"].casefold() == "none" else row["gang"]
+    if settings is not None:
+        return replace(settings, **changes) if changes else settings
+    if switching or changes.get("gang") or changes.get("locked") is False:
+        raise row.error(
+            "low", f"this has no settings yet: give low, high and positions, or {listed}"
+        )
+    return None
+
+
+def _control(row: Row, kind: str, present: Control | None, unit: float, switching: str) -> Control:
+    continuous = switching == "continuous" if switching else bool(present and present.continuous)
+    if row["values"]:
+        values = tuple(sorted(row.parse("values", word) / unit for word in _words(row["values"])))
+    elif present and not any(row[column] for column in _RANGE):
+        values = present.values
+    else:
+        low = row.number("low", present.values[0] * unit if present else None) / unit
+        high = row.number("high", present.values[-1] * unit if present else None) / unit
+        count = len(present.values) if present else 2 if continuous else 0
+        positions = row.whole("positions") if row["positions"] or not count else count
+        values = Control.evenly(low, high, positions).values
+    if kind == "tap" and values and values[0] <= 0:
+        raise row.error("values" if row["values"] else "low", "a ratio must be above 0")
+    if present is None:
+        return Control(values, continuous=continuous)
+    values = present.values if same(values, present.values) else values
+    return replace(present, values=values, continuous=continuous)
+
+
+def _bank(row: Row, present: Bank | None, unit: float, switching: Any) -> Bank | None:
+    if row["blocks"]:
+        blocks = tuple(_block(row, word, unit) for word in _words(row["blocks"]))
+    elif any(row[column] for column in _RANGE):
+        blocks = _even_blocks(row, unit, switching == "continuous")
+    elif present:
+        blocks = present.blocks
+    else:
+        return None
+    if present is None:
+        return Bank(blocks, switching or "any")
+    blocks = present.blocks if same(blocks, present.blocks) else blocks
+    return replace(present, blocks=blocks, switching=switching or present.switching)
+
+
+def _words(cell: str) -> list[str]:
+    words = _TIMES.sub("x", " ".join(cell.replace(";", " ").split())).split()
+    return [word.rstrip(",") for word in words if word != "+"]
+
+
+def _block(row: Row, word: str, unit: float) -> tuple[int, float]:
+    steps, times, size = word.partition("x")
+    if not re.fullmatch("[0-9]{1,9}", steps) or not times:
+        raise row.error("blocks", f"write each block as steps x Mvar, such as 4x5, not {word!r}")
+    return int(steps), row.parse("blocks", size) / unit
+
+
+def _even_blocks(row: Row, unit: float, continuous: bool) -> Blocks:
+    low, high = row.number("low") / unit, row.number("high") / unit
+    if not low <= 0 <= high or low == high:
+        raise row.error("low", "a shunt can be off, so its range must include 0")
+    if continuous:
+        return tuple((1, end) for end in (low, high) if end)
+    steps = row.whole("positions") - 1
+    reactors = steps * -low / (high - low)
+    if steps < 1 or abs(reactors - round(reactors)) > 1e-6:
+        raise row.error("positions", "a shunt needs two or more positions, and one of them at 0")
+    size = (high - low) / steps
+    blocks = (round(reactors), -size), (steps - round(reactors), size)
+    return tuple(block for block in blocks if block[0])

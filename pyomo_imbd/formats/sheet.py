@@ -1,0 +1,207 @@
+"""Tables that a person fills in: a CSV file from any spreadsheet, or rows given in Python."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.csv_text import from_text
+from pyomo_imbd.formats.files import PathLike, TextFile, read_text
+
+T = TypeVar("T")
+Rows = PathLike | Iterable[Mapping[str, Any]]
+
+_REMARKS = {"", "name", "note", "notes", "comment", "comments", "description"}
+_HEADER_WITHIN = 50
+_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]")
+_OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|%|cent)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(
+    r"[-+]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[,.][0-9]*)?"
+)
+_EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
+
+
+class Sheet:
+    """`columns` maps each column to its other accepted spellings."""
+
+    def __init__(
+        self, source: Rows, title: str, columns: Mapping[str, str], required: Sequence[str]
+    ) -> None:
+        self._spellings = {
+            _plain(spelling): name
+            for name, others in columns.items()
+            for spelling in (name, *others.split())
+        }
+        self._required = required
+        self._unknown: dict[str, None] = {}
+        self.decimal_mark = "."
+        if isinstance(source, str | os.PathLike):
+            self.path: PathLike = source
+            self.rows = self._file_rows(read_text(source))
+        else:
+            self.path = title
+            self.rows = list(self._python_rows(source))
+        names = ", ".join(self._unknown)
+        self.notices = [f"Columns of the {title} that are not read: {names}."] if names else []
+
+    def _file_rows(self, file: TextFile) -> list[Row]:
+        start, delimiter = self._find_header(file)
+        reader = csv.reader(
+            (line + "\n" for line in file.lines[start:]), delimiter=delimiter, skipinitialspace=True
+        )
+        rows, line = [], start + 1
+        try:
+            header = self._header(next(reader), line)
+            line = start + reader.line_num + 1
+            for cells in reader:
+                if "".join(cells).strip() and not cells[0].startswith("#"):
+                    rows.append(self._row(header, cells, line))
+                line = start + reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"this is not valid CSV: {error}", self.path, line) from None
+        if rows and sum(text.count('"') for text in file.lines[rows[-1].line - 1 :]) % 2:
+            raise InputError("a quotation mark is never closed", self.path, rows[-1].line)
+        self.decimal_mark = _decimal_mark(rows, delimiter)
+        return rows
+
+    def _find_header(self, file: TextFile) -> tuple[int, str]:
+        best: tuple[Sequence[str], int] = self._required, 0
+        for start, line in enumerate(file.lines[:_HEADER_WITHIN]):
+            for delimiter in ",;\t|":
+                names = {self._spellings.get(_plain(cell)) for cell in line.split(delimiter)}
+                missing = [name for name in self._required if name not in names]
+                if not missing and len(names) > 1:
+                    return start, delimiter
+                best = min(best, (missing or best[0], start), key=lambda found: len(found[0]))
+        cause = f"a header row is needed, with the columns {', '.join(self._required)} among others"
+        raise InputError(cause, self.path, best[1] + 1, best[0][0])
+
+    def _header(self, cells: Iterable[str], line: int) -> list[str | None]:
+        """Each cell's column; empty for one that is not read, and None for one with no title."""
+        header: list[str | None] = []
+        for cell in cells:
+            name = self._spellings.get(_plain(cell), "")
+            if name and name in header:
+                raise InputError("this column is there twice", self.path, line, cell)
+            if name and _OTHER_UNIT.search(cell):
+                raise InputError(
+                    "the units are per unit, degrees, MW and Mvar", self.path, line, cell
+                )
+            if not name and _plain(cell) not in _REMARKS:
+                for close in get_close_matches(_plain(cell), self._spellings, 1, 0.8):
+                    cause = f"there is no such column; is it {self._spellings[close]}?"
+                    raise InputError(cause, self.path, line, cell)
+                self._unknown[cell.strip()] = None
+            header.append(name if cell.strip() or not header else None)
+        return header
+
+    def _row(self, header: list[str | None], cells: list[str], line: int) -> Row:
+        for k, cell in enumerate(cells):
+            if cell.strip() and (k >= len(header) or header[k] is None):
+                cause = (
+                    f"{cell!r} is under no heading; a decimal comma needs semicolons between cells"
+                )
+                raise InputError(cause, self.path, line, str(k + 1))
+        named = zip(header, cells, strict=False)
+        return Row(self, line, {name: from_text(cell.strip()) for name, cell in named if name})
+
+    def _python_rows(self, rows: Any) -> Iterator[Row]:
+        if hasattr(rows, "to_dict"):
+            rows = rows.astype(object).where(rows.notna(), None).to_dict("records")
+        for line, row in enumerate(rows if isinstance(rows, Iterable) else [rows], 1):
+            if not isinstance(row, Mapping):
+                raise InputError("give a path, a list of dictionaries or a DataFrame", self.path)
+            yield self._row(self._header(map(str, row), line), list(map(_cell, row.values())), line)
+
+
+@dataclass(frozen=True)
+class Row:
+    sheet: Sheet
+    line: int
+    cells: dict[str, str]
+
+    def __getitem__(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def error(self, column: str | None, cause: str) -> InputError:
+        return InputError(cause, self.sheet.path, self.line, column)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        return (
+            default
+            if default is not None and not self[column]
+            else self.parse(column, self[column])
+        )
+
+    def whole(self, column: str) -> int:
+        if _EITHER_WAY.fullmatch(self[column]):
+            raise self.error(column, f"write {self[column]!r} as a whole number, with digits only")
+        value = self.number(column)
+        if not value.is_integer():
+            raise self.error(column, f"a whole number belongs here, not {self[column]!r}")
+        return int(value)
+
+    def choice(self, column: str, options: Mapping[str, T], expected: str) -> T:
+        for spellings, meaning in options.items():
+            if _plain(self[column]) in spellings.split() and not self[column].startswith("-"):
+                return meaning
+        raise self.error(column, f"{expected} belongs here, not {self[column]!r}")
+
+    def parse(self, column: str, cell: str) -> float:
+        """The number in `cell`, which is all or part of `column`."""
+        text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("'")
+        if _EITHER_WAY.fullmatch(text):
+            if text[-4] != self.sheet.decimal_mark:
+                cause = f"{cell!r} could be thousands or a decimal; use no thousands separators"
+                raise self.error(column, cause)
+        elif grouped := _GROUPED.fullmatch(text):
+            text = text.replace(grouped[1], "")
+        text = text.replace(",", ".")
+        if not _NUMBER.fullmatch(text) or not abs(float(text)) < 1e30:
+            found = f"not {cell!r}" if cell else "but the cell is empty"
+            raise self.error(column, f"a number belongs here, {found}")
+        return float(text)
+
+    def pick(self, elements: Sequence[Any]) -> list[Any]:
+        """Those of `elements` with this row's id, or all of them if it gives none."""
+        wanted = self["id"].strip("' ")
+        exact = [element for element in elements if wanted in ("", element.id)]
+        # A spreadsheet turns 01 into 1.
+        return exact or [e for e in elements if _loose_id(e.id) == _loose_id(wanted)]
+
+
+def _loose_id(text: str) -> str:
+    return re.sub(r"[.,]0+$", "", text.strip().casefold()).lstrip("0")
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\W_]", "", _UNIT.sub("", text)).casefold()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return " ".join("x".join(map(str, v)) if isinstance(v, Iterable) else str(v) for v in value)
+    return "" if value is None else str(value)
+
+
+def _decimal_mark(rows: list[Row], delimiter: str) -> str:
+    """The mark in the numbers that can be read only one way, or else the likely one."""
+    numbers = [
+        word
+        for row in rows
+        for column, cell in row.cells.items()
+        for word in cell.split()
+        if column not in ("id", "gang") and re.fullmatch(r"[-+]?[0-9]*[.,][0-9]+", word)
+    ]
+    clear = [number for number in numbers if not _EITHER_WAY.fullmatch(number)]
+    if not clear and delimiter != ";":
+        return "."
+    return "," if any("," in number for number in clear or numbers) else "."

@@ -1,0 +1,195 @@
+"""Changed copies of a `Network`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.elements import (
+    Branch,
+    Bus,
+    DcLine,
+    Element,
+    FixedShunt,
+    Generator,
+    Load,
+    SwitchedShunt,
+)
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.settings import Control
+
+_TABLES: dict[type, str] = {
+    Bus: "buses",
+    Branch: "branches",
+    Generator: "generators",
+    Load: "loads",
+    FixedShunt: "fixed_shunts",
+    SwitchedShunt: "switched_shunts",
+    DcLine: "dc_lines",
+}
+# For each kind of device, the fields of its element that hold its settings and its prior.
+DEVICE_FIELDS = {
+    "tap": ("tap_changer", "ratio"),
+    "shift": ("phase_shifter", "shift"),
+    "shunt": ("bank", "b"),
+}
+# A schedule printed with few digits may lie this far, in per unit, beyond a limit that it is on.
+_SCHEDULE_ROUNDING = 1e-4
+
+
+def find(network: Network, kind: type, buses: tuple[int, ...], id: str | None) -> Any:
+    found = [
+        element
+        for element in getattr(network, _table(kind))
+        if sorted(_buses(element)) == sorted(buses) and (id is None or element.id == str(id))
+    ]
+    if len(found) == 1:
+        return found[0]
+    where = f"{kind.__name__} at {'-'.join(map(str, buses))}"
+    if found:
+        raise InputError(f"there is more than one {where}: give an id of {[e.id for e in found]}")
+    raise InputError(f"there is no {where}{'' if id is None else f' with id {id}'} in service")
+
+
+def add(network: Network, elements: Iterable[Element]) -> Network:
+    tables: dict[str, list[Element]] = {}
+    for element in elements:
+        table = _table(type(element))
+        if table not in tables:
+            tables[table] = list(getattr(network, table))
+        tables[table].append(element)
+    return network.replace(**tables)
+
+
+def change(network: Network, element: Element, changes: dict[str, Any]) -> Network:
+    table = _table(type(element))
+    elements = list(getattr(network, table))
+    place = _place(network, element)
+    elements[place] = replace(elements[place], **changes)
+    return network.replace(**{table: elements})
+
+
+def remove(network: Network, elements: Iterable[Element]) -> Network:
+    gone = {(_table(type(element)), _place(network, element)) for element in elements}
+    dead = {network.buses[place].number for table, place in gone if table == "buses"}
+    tables = {
+        table: [
+            element
+            for place, element in enumerate(getattr(network, table))
+            if (table, place) not in gone and dead.isdisjoint(_buses(element))
+        ]
+        for table in _TABLES.values()
+    }
+    return network.replace(**tables)
+
+
+def with_notices(network: Network, notices: Iterable[str], **changes: Any) -> Network:
+    return network.replace(notices=list(dict.fromkeys([*network.notices, *notices])), **changes)
+
+
+def with_taps(network: Network, control: Control) -> Network:
+    """Every transformer gets `control` as its tap changer, and keeps its gang."""
+
+    def tapped(branch: Branch) -> Branch:
+        gang = branch.tap_changer.gang if branch.tap_changer else ""
+        return replace(branch, tap_changer=replace(control, gang=gang) if gang else control)
+
+    ratios = [branch.ratio for branch in network.branches if branch.is_transformer]
+    outside = sum(not control.values[0] <= ratio <= control.values[-1] for ratio in ratios)
+    notices = [] if ratios else ["The case has no transformer to put a tap changer on."]
+    if outside:
+        notices.append(f"Transformers whose ratio is outside the declared tap range: {outside:,}.")
+    branches = [tapped(branch) if branch.is_transformer else branch for branch in network.branches]
+    return with_notices(network, notices, branches=branches)
+
+
+def with_voltage_limits(network: Network, low: float, high: float) -> Network:
+    """Star points keep their limits, since nothing is connected there."""
+    buses = [bus if bus.star else replace(bus, vmin=low, vmax=high) for bus in network.buses]
+    return network.replace(buses=buses)
+
+
+def with_line_limits(network: Network, *, in_current: bool) -> Network:
+    return network.replace(
+        branches=[
+            branch if branch.is_transformer else replace(branch, current_limited=in_current)
+            for branch in network.branches
+        ]
+    )
+
+
+def forget_priors(network: Network) -> Network:
+    """Put free taps and shifts at their median, and switch free shunts off."""
+    branches: list[Any] = list(network.branches)
+    shunts: list[Any] = list(network.switched_shunts)
+    for device in network.devices:
+        table = shunts if device.kind == "shunt" else branches
+        _, prior = DEVICE_FIELDS[device.kind]
+        table[device.index] = replace(table[device.index], **{prior: device.neutral})
+    return network.replace(branches=branches, switched_shunts=shunts)
+
+
+def hold_dispatch(network: Network) -> Network:
+    """Hold real power at its schedule, but for what takes up each island's losses.
+
+    That is the generators at its reference, or else its largest one, or else its DC lines.
+    """
+    island_of = {bus: k for k, island in enumerate(network.islands) for bus in island}
+    sources: dict[int, list[Generator]] = {}
+    for unit in network.generators:
+        if not unit.pmin < 0 == unit.pmax or unit.p > 0:  # Otherwise it is a dispatchable load.
+            sources.setdefault(island_of[unit.bus], []).append(unit)
+
+    balancing: dict[tuple[int, str], Generator] = {}
+    notices = []
+    for island, units in sources.items():
+        units.sort(key=lambda unit: (unit.pmax, unit.p), reverse=True)
+        chosen = [unit for unit in units if unit.bus == network.references[island]] or units[:1]
+        balancing.update({unit.key: unit for unit in chosen if _limits_hold(unit)})
+        has_room = any(unit.pmin < unit.pmax for unit in chosen)
+        if not (has_room and all(map(_limits_hold, chosen))):
+            # One unit only: two without limits could trade power with each other for ever.
+            unit = next((unit for unit in chosen if not _limits_hold(unit)), chosen[0])
+            balancing[unit.key] = replace(unit, pmin=-inf, pmax=inf, capability=())
+            notices.append(
+                f"The real power limits of {unit.label} are lifted so that it can take up the "
+                "losses: its schedule is outside them, or they leave no room."
+            )
+
+    def held(element: Any) -> Any:
+        return replace(element, pmin=element.p, pmax=element.p)
+
+    return with_notices(
+        network,
+        notices,
+        generators=[balancing.get(unit.key) or held(unit) for unit in network.generators],
+        dc_lines=[
+            held(link) if all(island_of[bus] in sources for bus in _buses(link)) else link
+            for link in network.dc_lines
+        ],
+    )
+
+
+def _limits_hold(unit: Generator) -> bool:
+    return unit.pmin - _SCHEDULE_ROUNDING <= unit.p <= unit.pmax + _SCHEDULE_ROUNDING
+
+
+def _table(kind: type) -> str:
+    if kind not in _TABLES:
+        names = ", ".join(element.__name__ for element in _TABLES)
+        raise InputError(f"a network's elements are {names}, not {kind!r}")
+    return _TABLES[kind]
+
+
+def _buses(element: Element) -> tuple[Any, ...]:
+    return (element.number,) if isinstance(element, Bus) else element.key[:-1]
+
+
+def _place(network: Network, element: Element) -> int:
+    for place, other in enumerate(getattr(network, _table(type(element)))):
+        if other.key == element.key:
+            return place
+    raise InputError(f"{element.label} is not in this network")
