@@ -52,7 +52,7 @@ def scheduled_link(
         *buses,
         pmin=p,
         pmax=p,
-        id=case.circuit(*buses, row.text("NAME", "DC"), "D"),
+        id=case.circuit(*buses, row.text("NAME", "DC"), "D", table="DC"),
         loss_fixed=-sum(injected) / case.base,
         q_from_min=from_min,
         q_from_max=from_max,

@@ -24,10 +24,11 @@ def read_header(cursor: Cursor) -> tuple[Row, int]:
     """The case line and the revision. Leaves the cursor before the first data."""
     path = cursor.text.path
     if cursor.peek() is None:
-        raise InputError("the file is empty", path)
+        raise InputError("the file has no data", path, cursor.line)
     header = cursor.take(Layout.of(path, field_names("header", REVISIONS[0])), "header")
     if header.code("IC", 0, (0, 1)) == 1:
         raise header.error("IC", "this file only holds changes to another case; save the whole")
+    header.positive("SBASE", 100.0)
     _skip_titles(cursor)
     revision = header.integer("REV", 0) or _unstated_revision(cursor, header)
     if revision not in REVISIONS:

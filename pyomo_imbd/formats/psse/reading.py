@@ -21,12 +21,12 @@ class Reading:
     def __init__(self, raw: RawFile, dialect: str, rating: str) -> None:
         self.raw, self.dialect = raw, dialect
         self.is_go = dialect != "psse"
-        self.base = raw.header.positive("SBASE", 100.0)
+        self.base = raw.header.number("SBASE", 100.0)
         self.buses: dict[int, Bus] = {}
         self.base_kv: dict[int, float] = {}
         self._rating = f"RATE{rating}"
         self._lines: dict[Hashable, int] = {}
-        self._branch_keys: set[tuple[int, int, str]] = set()
+        self._branch_keys: set[tuple[str, int, int, str]] = set()
         self._notes: dict[str, list[str]] = defaultdict(list)
         for row in raw.rows("bus"):
             self._add_bus(row)
@@ -64,11 +64,13 @@ class Reading:
             label = ", ".join(map(str, key))
             raise row.error(name, f"duplicate {noun} {label}: it is on line {first} already")
 
-    def circuit(self, start: int, end: int, circuit: str, mark: str) -> str:
+    def circuit(self, start: int, end: int, circuit: str, mark: str, table: str = "") -> str:
         """An id of its own, for a branch whose id one from another section has taken."""
-        while (start, end, circuit) in self._branch_keys:
+        while (table, start, end, circuit) in self._branch_keys:
             circuit += mark
-        self._branch_keys.add((start, end, circuit))
+        if start != end and (table, end, start, circuit) in self._branch_keys:
+            self.note("Circuits given in both directions are taken as two", f"{start}-{end}")
+        self._branch_keys.add((table, start, end, circuit))
         return circuit
 
     def rating(self, row: Row) -> float:

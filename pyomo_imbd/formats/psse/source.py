@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.go import solution
+from pyomo_imbd.formats.psse import collector
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.formats.psse.writer import Writer
 from pyomo_imbd.network import Network, State
@@ -30,6 +31,7 @@ class RawSource:
     def paths(self) -> tuple[Path, ...]:
         return tuple(file.path for file in (self.text, self.costs) if file)
 
+    @collector.paused()
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """The case with `state` in it, its cost file, and for Challenge 2 the solution file."""
         raw = parse(self.text)
