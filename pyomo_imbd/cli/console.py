@@ -60,8 +60,12 @@ class Console:
         if self.as_json and self._answer is None:
             from pyomo_imbd.results.result import FIGURES
 
-            failure = {"status": "failed", **dict.fromkeys(FIGURES), "diagnosis": []}
-            shapes: dict[str, dict[str, Any]] = {"solve": failure, "sweep": {"runs": []}}
+            failure: dict[str, Any] = {
+                "status": "failed",
+                **dict.fromkeys(FIGURES),
+                "diagnosis": [],
+            }
+            shapes = {"solve": failure, "sweep": {"runs": []}}
             self.answer(shapes.get(command, {}) | {"message": message, "notices": []})
 
 

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network import Network
+from pyomo_imbd.network import Network, State
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.encoding import decode, encode
 from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.solution import Solution
 
 FORMAT_VERSION = 1
 SUMMARY, RECORD = "summary.json", "result.json"
@@ -87,7 +88,9 @@ def load_result(folder: Place) -> Result:
     with _damaged(folder):
         names = [name for name in _solved_names(record) if (folder / name).is_file()]
         solved = {name: (folder / name).read_bytes() for name in names}
-        return Result(decode(record["solution"]), solved)
+        solution = decode(record["solution"])
+        _check_lengths(solution)
+        return Result(solution, solved)
 
 
 def saved_tag(folder: Path) -> str | None:
@@ -99,6 +102,14 @@ def saved_tag(folder: Path) -> str | None:
 
 def json_text(content: Any) -> str:
     return json.dumps(content, allow_nan=False, indent=2) + "\n"
+
+
+def _check_lengths(solution: Solution) -> None:
+    stored = vars(State.stored_in(solution.network))
+    for state in filter(None, (solution.state, solution.relaxed_state)):
+        for name, expected in stored.items():
+            if expected is not None and len(getattr(state, name)) != len(expected):
+                raise ValueError(f"{name} does not fit the network")
 
 
 def _solved_files(result: Result) -> dict[str, bytes]:

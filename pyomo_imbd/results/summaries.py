@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pyomo_imbd.network import Network, State, physics
-from pyomo_imbd.network.devices import find_devices
+from pyomo_imbd.network.devices import Kind, find_devices
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.text import counted, escaped, money, printable
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.results.table import Table
 
 Row = tuple[str, str]
-NOUNS = {"tap": "tap changer", "shift": "phase shifter", "shunt": "switched shunt"}
+NOUNS: dict[Kind, str] = {"tap": "tap changer", "shift": "phase shifter", "shunt": "switched shunt"}
 _MOST_NAMED = 3
 _MOST_FINDINGS = 10
 
@@ -147,7 +147,7 @@ def _operating_point(result: Result) -> Iterator[Row]:
         yield "Price", _span(buses, "price", ",.2f", "per MWh")
 
     network = result.network
-    full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"])]
+    full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"]).tolist()]
     high = buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]
     binding = [
         _named(labels, what)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Two runs that end on one optimum still differ by the solver's tolerance.
 _SAME_COST, _SAME_SETTING = 1e-5, 1e-4
-_SHOWN = {
+_SHOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "scenario": ("scenario", str),
     "k_adj": ("k_adj", "{:g}".format),
     "status": ("status", str),

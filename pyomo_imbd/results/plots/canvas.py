@@ -40,7 +40,7 @@ def canvas(
 
 def legend(figure: Any, columns: int = 5) -> None:
     """One legend under the panels, where it hides nothing."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

@@ -16,7 +16,6 @@ from pyomo_imbd.network.settings import Floats
 
 _PIVOTS = 48
 _ROUNDS = 60
-_ISLAND_GAP = 2
 
 
 def bus_positions(network: Network) -> Floats:
@@ -29,11 +28,26 @@ def bus_positions(network: Network) -> Floats:
         for side in ("from_bus", "to_bus")
     )
     graph = coo_array((np.ones(len(start)), (start, end)), shape=(count, count)).tocsr()
-    graph = (graph + graph.T).sign()
+    graph = _moored(graph + graph.T).sign()
     pivots, distances = _spread_pivots(graph)
     # Twins, such as two spurs of one bus, would otherwise stay on top of each other.
     points = _classical_scaling(distances) + np.random.default_rng(0).normal(0, 0.1, (count, 2))
     return _majorised(points @ [1, 1j], graph, pivots, distances).view(float).reshape(count, 2)
+
+
+def _moored(graph: Any) -> Any:
+    """Each smaller island is tied, unseen, to the rim of the largest."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+    _, firsts, sizes = np.unique(
+        connected_components(graph)[1], return_index=True, return_counts=True
+    )
+    rims = np.array([breadth_first_order(graph, first)[0][-1] for first in firsts])
+    others = np.delete(rims, sizes.argmax())
+    ends = others, np.full(len(others), rims[sizes.argmax()])
+    ties = coo_array((np.ones(len(others)), ends), shape=graph.shape)
+    return (graph + ties + ties.T).tocsr()
 
 
 def _spread_pivots(graph: Any) -> tuple[list[int], Floats]:
@@ -46,10 +60,7 @@ def _spread_pivots(graph: Any) -> tuple[list[int], Floats]:
         pivots.append(int(nearest.argmax()))
         rows.append(dijkstra(graph, indices=pivots[-1], unweighted=True))
         nearest = np.minimum(nearest, rows[-1])
-    distances = np.array(rows)
-    apart = np.isinf(distances)
-    distances[apart] = distances[~apart].max() / 2 + _ISLAND_GAP
-    return pivots, distances
+    return pivots, np.array(rows)
 
 
 def _classical_scaling(distances: Floats) -> Floats:

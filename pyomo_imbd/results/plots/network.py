@@ -68,13 +68,17 @@ def _draw_branches(panel: Any, result: Result, points: Floats) -> None:
     if len(full):
         label = f"At its rating ({len(full):,})"
         # Among many buses a short branch would be lost under its own two ends.
-        style = {"linewidths": 4, "capstyle": "round", "zorder": 2 if scale == 1 else 5}
+        style: dict[str, Any] = {
+            "linewidths": 4,
+            "capstyle": "round",
+            "zorder": 2 if scale == 1 else 5,
+        }
         panel.add_collection(LineCollection(list(full), colors=RED, label=label, **style))
 
 
 def _draw_buses(panel: Any, result: Result, points: Floats) -> None:
     buses = result.buses
-    size = float(np.clip(12_000 / len(buses), 2, 130))
+    size = float(np.clip(30_000 / len(buses), 1.5, 130))
     prices = buses["price"].to_numpy()
     if np.isfinite(prices).all():
         dots = panel.scatter(*points.T, size, prices, cmap="viridis", linewidths=0, zorder=3)

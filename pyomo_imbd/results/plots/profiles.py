@@ -91,7 +91,7 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
     panel.scatter(places, values["prior"], 2 * size, label="Prior", **hollow)
     panel.scatter(places, values["final"], 1.6 * size, BLUE, lw=0, label="Final")
     if values["relaxed"].notna().any():
-        panel.scatter(places, values["relaxed"], 0.4 * size, ORANGE, "D", lw=0, label="Relaxed")
+        panel.scatter(places, values["relaxed"], 0.5 * size, ORANGE, lw=0, label="Relaxed")
     moved = f"{devices['moved'].sum():,} of {len(devices):,} moved"
     panel.set_title(f"{noun.capitalize()}s{order}: {moved}", loc="left", fontsize=10)
     panel.set_ylabel(unit)

@@ -1,0 +1,75 @@
+"""Real processes, and a real Dask cluster on loopback, with workers that are killed."""
+
+import os
+import signal
+import socket
+import sys
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import pytest
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.sweeps import executors
+
+TASKS = {
+    "before": partial(pow, 2, 3),
+    "raises": partial(int, "x"),
+    "dies": partial(signal.raise_signal, signal.SIGTERM),
+    "after": partial(pow, 3, 2),
+}
+
+
+def check(outcomes):
+    outcomes = dict(outcomes)
+    assert (outcomes["before"], outcomes["after"]) == (8, 9)
+    assert isinstance(outcomes["raises"], ValueError)
+    assert isinstance(outcomes["dies"], BrokenExecutor)
+
+
+def test_a_task_that_raises_or_kills_its_process_loses_only_itself():
+    check(executors.on_processes(TASKS, jobs=2))
+
+
+def test_a_users_pool_that_breaks_loses_only_the_culprit():
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        check(executors.on_executor(TASKS, pool))
+
+
+def test_a_task_whose_worker_is_killed_once_is_tried_again(tmp_path):
+    def task():
+        if not (tmp_path / "tried").exists():
+            (tmp_path / "tried").touch()
+            os._exit(1)
+        return "done"
+
+    assert dict(executors.on_processes({"only": task})) == {"only": "done"}
+
+
+def test_workers_are_reused_and_end_with_the_sweep():
+    outcomes = executors.on_processes(dict.fromkeys(range(4), os.getpid), jobs=1)
+    (worker,) = {pid for _, pid in outcomes}
+    with pytest.raises(OSError):
+        os.kill(worker, 0)
+
+
+def test_a_closed_executor_fails_its_tasks():
+    pool = ThreadPoolExecutor()
+    pool.shutdown()
+    assert isinstance(dict(executors.on_executor({1: int}, pool))[1], RuntimeError)
+
+
+def test_a_scheduler_that_is_not_there_is_bad_input(monkeypatch):
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        with pytest.raises(InputError, match="cannot reach"), executors.dask_client(address):
+            pass
+
+
+def test_missing_dask_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"\.\[dask\]"), executors.dask_client("unused"):
+        pass
