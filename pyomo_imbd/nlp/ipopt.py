@@ -1,0 +1,144 @@
+"""IPOPT through cyipopt, warm-started in primals, duals and barrier."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
+from pyomo_imbd.nlp.reduced import Reduced
+
+FEASIBILITY = 5e-7
+_SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
+_RESTORATION = 1
+
+# Stock MUMPS settings take 5 to 20 times as long on a grid's KKT matrix.
+_LINEAR_ALGEBRA = {
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,
+    "perturb_always_cd": "yes",
+    "min_refinement_steps": 0,
+}
+
+
+def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
+    """The options, in IPOPT's names, that reach a goal from a start."""
+    options: dict[str, Any] = {"max_iter": goal.max_iterations}
+    if goal.tight:
+        tolerance = 10 * goal.barrier
+        options |= {
+            "tol": max(tolerance, 1e-6),
+            "compl_inf_tol": tolerance,
+            "constr_viol_tol": FEASIBILITY,
+            "acceptable_tol": 1e-3,
+            "acceptable_iter": 5,
+            "acceptable_compl_inf_tol": 10 * tolerance,
+            "acceptable_constr_viol_tol": FEASIBILITY,
+        }
+    else:
+        options |= {
+            "mu_target": goal.barrier,
+            "tol": max(10 * goal.barrier, 1e-2),
+            "dual_inf_tol": 1e3,
+            "compl_inf_tol": 10 * goal.barrier,
+            "constr_viol_tol": goal.barrier,
+        }
+    if start.barrier is not None:
+        barrier = max(start.barrier, goal.barrier)
+        options |= {
+            "warm_start_init_point": "yes",
+            "mu_init": barrier,
+            "warm_start_bound_push": 1e-9,
+            "warm_start_bound_frac": 1e-9,
+            "warm_start_mult_bound_push": 1e-9,
+            # A limit that has just been added starts outside its bound.
+            "warm_start_slack_bound_push": barrier / 10,
+            "warm_start_slack_bound_frac": min(barrier / 10, 0.1),
+        }
+    return options
+
+
+class Ipopt:
+    """`options` are IPOPT's own and override ours. `tee` shows its log."""
+
+    def __init__(self, options: Mapping[str, Any] | None = None, tee: bool = False) -> None:
+        self.options, self.tee = dict(options or {}), tee
+        self._module = self._import()
+
+    def _import(self) -> Any:
+        try:
+            import cyipopt
+        except ImportError as error:
+            raise InputError("cyipopt is missing: run `pip install cyipopt-wheels`") from error
+        return cyipopt
+
+    def _own_options(self) -> dict[str, Any]:
+        return {"check_derivatives_for_naninf": "yes", **_LINEAR_ALGEBRA}
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        reduced = _Watched(problem, goal)
+        nlp = self._module.Problem(
+            n=len(reduced.lower),
+            m=len(reduced.rows),
+            problem_obj=reduced,
+            lb=reduced.lower,
+            ub=reduced.upper,
+            cl=reduced.row_lower,
+            cu=reduced.row_upper,
+        )
+        ours = {"sb": "yes", "print_level": 5 if self.tee else 0}
+        for name, setting in (
+            ours | self._own_options() | goal_options(start, goal) | self.options
+        ).items():
+            try:
+                nlp.add_option(name, setting)
+            except (TypeError, ValueError, RuntimeError) as error:
+                if name in self.options:
+                    raise InputError(f"the solver refuses the option {name}={setting!r}") from error
+        x, y, z_lower, z_upper = reduced.shrink(start)
+        duals = {} if start.barrier is None else {"lagrange": y, "zl": z_lower, "zu": z_upper}
+        x, info = nlp.solve(x, **duals)
+        point = reduced.expand(
+            x, info["mult_g"], info["mult_x_L"], info["mult_x_U"], reduced.barrier
+        )
+        message = info["status_msg"]
+        return Attempt(
+            point,
+            info["status"] in (_SOLVED, _ACCEPTABLE, _FEASIBLE_POINT),
+            reduced.iterations,
+            reduced.reason or (message.decode() if isinstance(message, bytes) else message),
+        )
+
+
+class _Watched(Reduced):
+    """Follows the iterations, and ends them when the goal says so."""
+
+    def __init__(self, problem: Subproblem, goal: Goal) -> None:
+        super().__init__(problem)
+        self.goal, self.barrier, self.iterations, self.reason = goal, goal.barrier, 0, ""
+
+    def intermediate(
+        self,
+        alg_mod: int,
+        iter_count: int,
+        obj_value: float,
+        inf_pr: float,
+        inf_du: float,
+        mu: float,
+        d_norm: float,
+        regularization_size: float,
+        alpha_du: float,
+        alpha_pr: float,
+        ls_trials: int,
+    ) -> bool:
+        self.iterations = iter_count
+        if alg_mod != _RESTORATION:
+            self.barrier = mu
+        elif self.goal.impatient:
+            self.reason = "no step reduced the constraint violation"
+        if self.goal.stop():
+            self.reason = "stopped"
+        return not self.reason

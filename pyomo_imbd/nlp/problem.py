@@ -1,0 +1,143 @@
+"""One sub-problem, a point in it, and the protocol of the solvers that take it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
+from pyomo_imbd.nlp.compiled import OBJECTIVE, PENALTY, CompiledModel, Data
+from pyomo_imbd.nlp.functions import Functions
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Variables and multipliers, with `grad f + J.T @ y - z_lower + z_upper = 0` at a solution.
+
+    `barrier` is the parameter for which the point is centred, or None if it has no multipliers.
+    """
+
+    x: Floats
+    y: Floats
+    z_lower: Floats
+    z_upper: Floats
+    barrier: float | None = None
+
+    def replace(self, **changes: Any) -> Point:
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    """Over `data`'s bounds, with `c` the model's rows:
+
+        minimise    objective_weight * c[OBJECTIVE] + penalty_weight * c[PENALTY]
+                    - nu2 * dual_residual @ x + pull @ (x - target)**2 + elastic @ excess
+        subject to  row_lower <= c - nu2 * primal_residual <= row_upper    in the `kept` rows
+
+    A row with a positive price in `elastic` may be broken, by its `excess`.
+    """
+
+    model: CompiledModel
+    data: Data
+    kept: Mask
+    objective_weight: float
+    penalty_weight: float
+    nu2: float
+    primal_residual: Floats
+    dual_residual: Floats
+    pull: Floats
+    target: Floats
+    elastic: Floats
+
+    @staticmethod
+    def plain(model: CompiledModel, data: Data, objective_weight: float = 1.0) -> Subproblem:
+        """The model as it stands, with all its rows."""
+        rows, columns = (np.zeros(size) for size in model.structure.shape)
+        kept = np.isfinite(data.row_lower) | np.isfinite(data.row_upper)
+        return Subproblem(
+            model, data, kept, objective_weight, 0.0, 0.0, rows, columns, columns, columns, rows
+        )
+
+    def replace(self, **changes: Any) -> Subproblem:
+        return replace(self, **changes)
+
+    def bounded(self, columns: Indices, lower: Floats | float, upper: Floats | float) -> Subproblem:
+        low, high = self.data.lower.copy(), self.data.upper.copy()
+        low[columns], high[columns] = lower, upper
+        return replace(self, data=replace(self.data, lower=low, upper=high))
+
+    def fixing(self, columns: Indices, values: Floats | float) -> Subproblem:
+        return self.bounded(columns, values, values)
+
+    @property
+    def free(self) -> Mask:
+        return self.data.lower < self.data.upper
+
+    @property
+    def row_bounds(self) -> tuple[Floats, Floats]:
+        """With Stage II's residuals."""
+        shift = self.nu2 * self.primal_residual
+        return self.data.row_lower + shift, self.data.row_upper + shift
+
+    def weights(self, y: Floats | None = None, objective_factor: float = 1.0) -> Floats:
+        """Each row's weight in the Lagrangian."""
+        weights = np.zeros(len(self.kept)) if y is None else np.where(self.kept, y, 0.0)
+        weights[OBJECTIVE] = objective_factor * self.objective_weight
+        weights[PENALTY] = objective_factor * self.penalty_weight
+        return weights
+
+    def functions(self, rows: Mask | None = None, free: Mask | None = None) -> Functions:
+        """Of the objective and the kept rows in the free variables, unless told otherwise."""
+        rows = self.kept | (self.weights() != 0) if rows is None else rows
+        free = self.free if free is None else free
+        return Functions(self.model.structure, self.data.parameters, rows, free)
+
+    def lagrangian_gradient(self, point: Point) -> Floats:
+        """Without the bounds' multipliers: for a fixed variable, its marginal cost."""
+        weights = self.weights(point.y)
+        functions = self.functions(weights != 0, np.ones(len(point.x), bool))
+        rows, columns = functions.jacobian_entries
+        terms = weights[rows] * functions.jacobian(point.x)
+        return np.bincount(columns, terms, len(point.x)) + self.extra_gradient(point.x)
+
+    def extra_objective(self, x: Floats) -> float:
+        return float(self.pull @ (x - self.target) ** 2 - self.nu2 * (self.dual_residual @ x))
+
+    def extra_gradient(self, x: Floats) -> Floats:
+        return 2 * self.pull * (x - self.target) - self.nu2 * self.dual_residual
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How far to solve.
+
+    A `tight` solve ends at a true optimum, with a barrier of about `barrier`. Any other need
+    only come near the central path at `barrier`. An `impatient` one gives up at the first sign
+    of infeasibility. `stop` is asked at each iteration.
+    """
+
+    barrier: float
+    tight: bool = False
+    max_iterations: int = 500
+    impatient: bool = False
+    seconds: float | None = None
+    stop: Callable[[], bool] = bool
+
+
+class Attempt(NamedTuple):
+    """Where a solver ended. `message` gives its reason in its own words."""
+
+    point: Point
+    converged: bool
+    iterations: int
+    message: str
+
+
+class Solver(Protocol):
+    """Anything that can solve a sub-problem from a start."""
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt: ...

@@ -1,0 +1,133 @@
+"""A sub-problem without its fixed variables and idle rows, in the callbacks of cyipopt."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.problem import Point, Subproblem
+
+
+class Reduced:
+    """Its variables are the free ones, then one for each way that an elastic row can break.
+
+    IPOPT refuses more equations than variables, even where some are redundant, so spare
+    variables make up the number.
+    """
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem = problem
+        self.functions = functions = problem.functions()
+        data, free = problem.data, problem.free
+        entry_rows, entry_columns = functions.jacobian_entries
+        live = np.zeros(len(problem.kept), bool)
+        live[entry_rows] = True
+        live &= problem.kept
+        self.columns, self.rows = np.flatnonzero(free), np.flatnonzero(live)
+        self.row_lower, self.row_upper = (side[live] for side in problem.row_bounds)
+
+        elastic = problem.elastic[live] > 0
+        over, under = (
+            np.flatnonzero(elastic & np.isfinite(s)) for s in (self.row_upper, self.row_lower)
+        )
+        self._broken = np.r_[over, under]
+        self._signs = np.r_[-np.ones(len(over)), np.ones(len(under))]
+        count = len(self.columns)
+        spare = max(0, (self.row_lower == self.row_upper).sum() - count - len(self._broken) + 1)
+        self._prices = np.r_[problem.elastic[live][self._broken], np.ones(spare)]
+        self.lower = np.r_[data.lower[free], np.zeros(len(self._prices))]
+        self.upper = np.r_[data.upper[free], np.full(len(self._prices), np.inf)]
+
+        row_at, column_at = np.cumsum(live) - 1, np.cumsum(free) - 1
+        self._in_rows = np.flatnonzero(live[entry_rows])
+        self._in_objective = np.flatnonzero(~live[entry_rows])
+        self._gradient_columns = column_at[entry_columns[self._in_objective]]
+        self._weights = problem.weights()
+        self._gradient_weights = self._weights[entry_rows[self._in_objective]]
+        self._objective_rows = np.flatnonzero(self._weights)
+        self._jacobian_entries = (
+            np.r_[row_at[entry_rows[self._in_rows]], self._broken],
+            np.r_[column_at[entry_columns[self._in_rows]], count + np.arange(len(self._broken))],
+        )
+        self._pulled = np.flatnonzero(free & (problem.pull > 0))
+        first, second = (column_at[np.r_[side, self._pulled]] for side in functions.hessian_entries)
+        self._hessian_entries = first, second
+        self._x = np.where(free, np.nan, data.lower)
+        self._known: dict[str, Floats] = {}
+
+    def shrink(self, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
+        """A point as this problem's x, y, z_lower and z_upper."""
+        x, y = point.x[self.columns], point.y[self.rows]
+        extra, z_extra = np.zeros(len(self._prices)), self._prices.copy()
+        broken, count = self._broken, len(self._broken)
+        if count:
+            values = self.constraints(np.r_[x, extra])[broken]
+            excess = np.where(
+                self._signs < 0, values - self.row_upper[broken], self.row_lower[broken] - values
+            )
+            y[broken] = np.clip(y[broken], -self._prices[:count], self._prices[:count])
+            barrier = point.barrier or 0.1
+            room = np.maximum(
+                self._prices[:count] + self._signs * y[broken], 1e-2 * self._prices[:count]
+            )
+            extra[:count] = np.maximum(excess, barrier / room)
+            z_extra[:count] = barrier / extra[:count]
+        z_lower = np.r_[point.z_lower[self.columns], z_extra]
+        return np.r_[x, extra], y, z_lower, np.r_[point.z_upper[self.columns], 0 * extra]
+
+    def expand(
+        self, x: Floats, y: Floats, z_lower: Floats, z_upper: Floats, barrier: float
+    ) -> Point:
+        def spread(values: Floats, places: Indices, size: int) -> Floats:
+            whole = np.zeros(size)
+            whole[places] = values[: len(places)]
+            return whole
+
+        lower, upper = (spread(z, self.columns, len(self._x)) for z in (z_lower, z_upper))
+        return Point(
+            self._at(x).copy(), spread(y, self.rows, len(self._weights)), lower, upper, barrier
+        )
+
+    def _at(self, x: Floats) -> Floats:
+        x = x[: len(self.columns)]
+        if not np.array_equal(x, self._x[self.columns]):
+            self._x[self.columns] = x
+            self._known.clear()
+        return self._x
+
+    def _evaluate(self, what: str, x: Floats) -> Floats:
+        whole = self._at(x)
+        if what not in self._known:
+            self._known[what] = getattr(self.functions, what)(whole)
+        return self._known[what]
+
+    def objective(self, x: Floats) -> float:
+        rows = self._objective_rows
+        own = self._weights[rows] @ self._evaluate("values", x)[rows]
+        extra = self.problem.extra_objective(self._x) + self._prices @ x[len(self.columns) :]
+        return float(own + extra)
+
+    def gradient(self, x: Floats) -> Floats:
+        terms = self._evaluate("jacobian", x)[self._in_objective] * self._gradient_weights
+        own = np.bincount(self._gradient_columns, terms, len(self.columns))
+        return np.r_[own + self.problem.extra_gradient(self._x)[self.columns], self._prices]
+
+    def constraints(self, x: Floats) -> Floats:
+        excess = self._signs * x[len(self.columns) :][: len(self._broken)]
+        values = self._evaluate("values", x)[self.rows]
+        return values + np.bincount(self._broken, excess, len(values))
+
+    def jacobian(self, x: Floats) -> Floats:
+        return np.r_[self._evaluate("jacobian", x)[self._in_rows], self._signs]
+
+    def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
+        weights = objective_factor * self._weights
+        weights[self.rows] = y
+        pulled = 2 * objective_factor * self.problem.pull[self._pulled]
+        return np.r_[self.functions.hessian(self._at(x), weights), pulled]
+
+    def jacobianstructure(self) -> tuple[Indices, Indices]:
+        return self._jacobian_entries
+
+    def hessianstructure(self) -> tuple[Indices, Indices]:
+        return self._hessian_entries

@@ -1,0 +1,183 @@
+"""Differentiate one formula symbolically, and evaluate it over NumPy arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "if": np.where,
+    "<": lambda a, b: np.less(a, b) * 1.0,
+    "<=": lambda a, b: np.less_equal(a, b) * 1.0,
+    "==": lambda a, b: np.equal(a, b) * 1.0,
+    "max": np.maximum,
+    "min": np.minimum,
+    **{
+        name: getattr(np, name)
+        for name in ("abs", "sign", "ceil", "floor", "exp", "log", "log10", "sqrt")
+    },
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{
+        f"a{name}": getattr(np, f"arc{name}")
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+}
+
+# The derivative of `f = name(a)` with respect to `a`.
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "abs": lambda a, f: a.apply("sign"),
+    "exp": lambda a, f: f,
+    "log": lambda a, f: a**-1,
+    "log10": lambda a, f: a**-1 / math.log(10),
+    "sqrt": lambda a, f: f**-1 * 0.5,
+    "sin": lambda a, f: a.apply("cos"),
+    "cos": lambda a, f: -a.apply("sin"),
+    "tan": lambda a, f: f * f + 1,
+    "sinh": lambda a, f: a.apply("cosh"),
+    "cosh": lambda a, f: a.apply("sinh"),
+    "tanh": lambda a, f: -(f * f) + 1,
+    "asin": lambda a, f: (-(a * a) + 1) ** -0.5,
+    "acos": lambda a, f: -((-(a * a) + 1) ** -0.5),
+    "atan": lambda a, f: (a * a + 1) ** -1,
+    "asinh": lambda a, f: (a * a + 1) ** -0.5,
+    "acosh": lambda a, f: (a * a + -1) ** -0.5,
+    "atanh": lambda a, f: (-(a * a) + 1) ** -1,
+}
+
+
+class Graph:
+    """Holds each distinct node once, so that common subexpressions are evaluated once."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[Any, ...], Node] = {}
+
+    def node(self, operation: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
+        key = operation, tuple(arg.number for arg in args), value
+        if key not in self._nodes:
+            self._nodes[key] = Node(self, len(self._nodes), operation, args, value)
+        return self._nodes[key]
+
+    def constant(self, value: float) -> Node:
+        return self.node("constant", value=float(value))
+
+    def input(self, position: int) -> Node:
+        return self.node("input", value=position)
+
+
+class Node:
+    """A constant, an input, or an operation on earlier nodes."""
+
+    def __init__(
+        self, graph: Graph, number: int, operation: str, args: tuple[Node, ...], value: Any
+    ) -> None:
+        self.graph, self.number, self.operation = graph, number, operation
+        self.args, self.value = args, value
+        self._derivatives: dict[int, Node] = {}
+
+    def equals(self, value: float) -> bool:
+        return self.operation == "constant" and self.value == value
+
+    def apply(self, operation: str, *others: Node | float) -> Node:
+        """`operation(self, *others)`, simplified."""
+        graph = self.graph
+        args = (self, *(a if isinstance(a, Node) else graph.constant(a) for a in others))
+        if all(arg.operation == "constant" for arg in args):
+            with np.errstate(all="ignore"):
+                return graph.constant(OPERATIONS[operation](*(arg.value for arg in args)))
+        if operation in ("add", "mul"):
+            args = tuple(sorted(args, key=lambda arg: arg.number))
+            for one, other in (args, args[::-1]):
+                if one.equals(0):
+                    return other if operation == "add" else one
+                if one.equals(1) and operation == "mul":
+                    return other
+        elif operation == "pow" and args[1].equals(0):
+            return graph.constant(1)
+        elif operation in ("pow", "div") and args[1].equals(1):
+            return self
+        elif operation == "div" and self.equals(0):
+            return self
+        elif operation == "if" and args[1] is args[2]:
+            return args[1]
+        return graph.node(operation, args)
+
+    def __add__(self, other: Node | float) -> Node:
+        return self.apply("add", other)
+
+    def __mul__(self, other: Node | float) -> Node:
+        return self.apply("mul", other)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return self.apply("div", other)
+
+    def __pow__(self, other: Node | float) -> Node:
+        return self.apply("pow", other)
+
+    def __neg__(self) -> Node:
+        return self * -1
+
+    def derivative(self, position: int) -> Node:
+        """With respect to the input at `position`."""
+        if position not in self._derivatives:
+            self._derivatives[position] = self._differentiate(position)
+        return self._derivatives[position]
+
+    def _differentiate(self, position: int) -> Node:
+        slopes = [arg.derivative(position) for arg in self.args]
+        if all(slope.equals(0) for slope in slopes):
+            return self.graph.constant(self.operation == "input" and self.value == position)
+        match self.operation, self.args, slopes:
+            case "add", _, (da, db):
+                return da + db
+            case "mul", (a, b), (da, db):
+                return da * b + a * db
+            case "div", (_, b), (da, db):
+                return (da + -(self * db)) / b
+            case "pow", (a, b), (da, db):
+                return b * a ** (b + -1) * da + self * a.apply("log") * db
+            case "if", (condition, _, _), (_, da, db):
+                return condition.apply("if", da, db)
+            case "max", (a, b), (da, db):
+                return a.apply("<", b).apply("if", db, da)
+            case "min", (a, b), (da, db):
+                return a.apply("<", b).apply("if", da, db)
+            case name, (a,), (da,) if name in _SLOPES:
+                return _SLOPES[name](a, self) * da
+        return self.graph.constant(0)  # a comparison, sign, floor or ceiling is flat in pieces
+
+
+class Tape:
+    """The operations that lead to some outputs, in order."""
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        needed, waiting = {}, list(outputs)
+        while waiting:
+            node = waiting.pop()
+            if node.number not in needed:
+                needed[node.number] = node
+                waiting.extend(node.args)
+        nodes = [needed[number] for number in sorted(needed)]
+        self._constants = {n.number: n.value for n in nodes if n.operation == "constant"}
+        self._inputs = [(n.number, n.value) for n in nodes if n.operation == "input"]
+        self._steps = [_step(node) for node in nodes if node.args]
+        self._outputs = [node.number for node in outputs]
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        """Each output as an array, or as a scalar where it depends on no array."""
+        values = self._constants | {number: inputs[position] for number, position in self._inputs}
+        for number, function, args in self._steps:
+            values[number] = function(*[values[arg] for arg in args])
+        return [values[number] for number in self._outputs]
+
+
+def _step(node: Node) -> tuple[int, Callable[..., Any], list[int]]:
+    if node.operation == "pow" and node.args[1].equals(2):
+        return node.number, np.square, [node.args[0].number]
+    return node.number, OPERATIONS[node.operation], [arg.number for arg in node.args]

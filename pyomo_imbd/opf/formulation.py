@@ -1,0 +1,74 @@
+"""The equations that differ between formulations."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+from pyomo_imbd.network import Branch, Network
+from pyomo_imbd.network.physics import Complexes
+
+Pair = tuple[Any, Any]
+
+
+class Element(NamedTuple):
+    """A branch as `nu1` and the settings leave it.
+
+    `stiffness` multiplies its series admittance, and `fading` its admittances to ground.
+    """
+
+    branch: Branch
+    ratio: Any
+    shift: Any
+    stiffness: Any
+    fading: Any
+
+
+class Formulation(Protocol):
+    """Complex quantities are pairs of expressions.
+
+    A flow is what Kirchhoff's law is written in: a power or a current.
+    """
+
+    def variable_phase(self, m: Any, network: Network) -> None:
+        """Add what, with `m.vm`, makes a complex voltage, and `m.va`."""
+
+    def series_flows(self, m: Any, element: Element) -> tuple[Pair, Pair]:
+        """The flows into the two ends of the series element, from its voltages."""
+
+    def lifted_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
+        """The same from a variable `flow`, and then the residual of Ohm's law, in volts."""
+
+    def shunt_flow(self, m: Any, bus: int, g: Any, b: Any) -> Pair:
+        """The flow into an admittance to ground."""
+
+    def publish(self, m: Any, side: str, flows: dict[Any, Pair]) -> tuple[Any, Any]:
+        """Add `m.p_<side>` and `m.q_<side>`, and return the components that hold the flows."""
+
+    def flow_of(self, m: Any, bus: int, power: Pair) -> Pair:
+        """The flow that carries a power at a bus."""
+
+    def loading(self, m: Any, branch: Branch, side: str) -> Any:
+        """About (flow / rating)**2 - 1 at one end."""
+
+    def angle_across(self, m: Any, branch: Branch) -> Any: ...
+
+    def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:
+        """Give the phase variables values, from each bus's magnitude and angle."""
+
+    def power_per_flow(self, voltage: Complexes, flow: Complexes) -> Complexes:
+        """The powers that flows carry."""
+
+    def flow_per_power(self, voltage: Complexes, power: Complexes) -> Complexes: ...
+
+
+def end_bus(branch: Branch, side: str) -> int:
+    return branch.from_bus if side == "from" else branch.to_bus
+
+
+def is_zero(term: Any) -> bool:
+    """Whether a term is the number 0, which need not be written down."""
+    return isinstance(term, int | float) and term == 0
+
+
+def times(factor: Any, term: Any) -> Any:
+    return 0.0 if is_zero(factor) or is_zero(term) else factor * term
