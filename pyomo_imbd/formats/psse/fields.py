@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from math import nan
+from functools import cached_property
+from itertools import compress
+from math import hypot, nan
 from pathlib import Path
 
 from pyomo_imbd.errors import InputError
@@ -15,6 +17,7 @@ Value = float | str
 # No grid quantity is this large, or this small and not 0; such numbers would overflow later.
 _LARGEST = 1e30
 _SMALLEST = 1e-30
+_TEXT_FIELDS = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MODEL", "KIND", "KEY1", "KEY2", "KEY3"}
 
 # An apostrophe closes a name only before a separator, so 'O''NEIL' and 'O'NEIL' both hold.
 _QUOTED = r"""'[^']*(?:'[^\s,/][^']*)*'|"[^"]*\""""
@@ -66,6 +69,10 @@ class Layout:
     places: Mapping[str, int]
     suffix: str = ""
 
+    @cached_property
+    def numeric(self) -> list[bool]:
+        return [name not in _TEXT_FIELDS for name in self.places]
+
     @staticmethod
     def of(path: Path, names: str, suffix: str = "") -> Layout:
         return Layout(path, {name: place for place, name in enumerate(names.split())}, suffix)
@@ -104,6 +111,17 @@ class Row:
         if abs(value) <= _LARGEST:
             return value if abs(value) > _SMALLEST else 0.0
         raise self.error(name, f"expected a finite number, found {token[:40]!r}")
+
+    def check_numbers(self) -> None:
+        """Also in fields that are not used: text there means that the fields have shifted."""
+        numeric = self.layout.numeric
+        try:
+            if hypot(*map(float, compress(self.fields, numeric))) <= _LARGEST:
+                return
+        except ValueError:
+            pass
+        for name in compress(self.layout.places, numeric):
+            self.number(name, 0.0)
 
     def positive(self, name: str, default: float | None = None) -> float:
         value = self.number(name, default)

@@ -10,6 +10,7 @@ _RATINGS = "RATEA RATEB RATEC " + " ".join(f"RATE{k}" for k in range(4, 13))
 _BLOCKS = " ".join(f"N{k} B{k}" for k in range(1, MAX_BLOCKS + 1))
 _BLOCKS_WITH_STATUS = " ".join(f"S{k} N{k} B{k}" for k in range(1, MAX_BLOCKS + 1))
 _MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
+_FACTS = "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX LINX"
 _CONTROL = "RMA RMI VMA VMI NTP TAB CR CX"
 
 # For each kind of line, its fields from a revision on.
@@ -56,8 +57,8 @@ _FIELDS = {
     },
     "multi-terminal DC": {29: "NAME NCONV NDCBS NDCLN MDC"},
     "FACTS": {
-        29: "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX LINX RMPCT OWNER "
-        "SET1 SET2 VSREF REMOT"
+        29: f"{_FACTS} OWNER SET1 SET2",
+        30: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT",
     },
     "switched shunt": {
         29: f"I MODSW VSWHI VSWLO SWREM RMIDNT BINIT {_BLOCKS}",
@@ -71,7 +72,7 @@ _FIELDS = {
     "substation": {34: "IS NAME"},
     "node": {34: "NI NAME I STAT VM VA"},
     "node switch": {34: "NI NJ CKT NAME TYPE STAT"},
-    "terminal": {34: "I NI TYPE J K ID"},
+    "terminal": {34: "I NI KIND KEY1 KEY2 KEY3"},
 }
 
 

@@ -35,6 +35,7 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
     if path.is_dir():
         path = sibling(path / "case.raw", ".raw") or path / "case.raw"
     raw = parse(read_text(path))
+    raw.check_numbers()
     dialect, prices = _dialect_and_prices(path, dialect)
     case = Reading(raw, dialect, rating)
     network = assemble(case, prices)

@@ -36,6 +36,12 @@ class RawFile:
         """The first line of each record."""
         return [record[0] for record in self.records[section]]
 
+    def check_numbers(self) -> None:
+        for records in self.records.values():
+            for record in records:
+                for row in record:
+                    row.check_numbers()
+
 
 def parse(text: TextFile) -> RawFile:
     cursor = Cursor(text)
@@ -111,7 +117,10 @@ def _gne(first: Row, cursor: Cursor, raw: RawFile) -> Record:
     sizes = first.fields[3 + first.integer("NTERM", 1) :]
     counts = Row(sizes, first.line, Layout.of(raw.text.path, "NREAL NINTG NCHAR"))
     lines = sum(ceil(counts.integer(name, 0) / _GNE_VALUES_A_LINE) for name in counts.layout.places)
-    return [cursor.take(raw.layout("GNE status"), "GNE") for _ in range(1 + max(lines, 0))]
+    status = cursor.take(raw.layout("GNE status"), "GNE")
+    for _ in range(lines):
+        cursor.take(raw.layout("unused"), "GNE")
+    return [status]
 
 
 def _substation(first: Row, cursor: Cursor, raw: RawFile) -> Record:

@@ -22,7 +22,7 @@ class SetPoints:
         self.buses = {bus.number: bus for bus in solved.buses}
 
     def _regulated(self, row: Row, name: str, own: int) -> int:
-        remote = abs(row.integer(name, 0))
+        remote = abs(int(row.number(name, 0)))
         return remote if remote in self.buses else own
 
     def _centre(self, row: Row, high: str, low: str, value: float, width: float) -> None:
@@ -55,7 +55,7 @@ class SetPoints:
             self._centre(row, "VMA", "VMI", inflow.real, 0.2)
 
     def shunt(self, row: Row, bus: int) -> None:
-        mode = row.integer("MODSW", 1)
+        mode = row.number("MODSW", 1)
         if mode in _SHUNT_HOLDS_VOLTAGE:
             self._centre(
                 row, "VSWHI", "VSWLO", self.buses[self._regulated(row, "SWREM", bus)].vm, 0
@@ -79,6 +79,6 @@ class SetPoints:
         nodes = self.draft.raw.layout("node")
         for record in self.draft.raw.records["substation"]:
             for row in record:
-                if row.layout is nodes and row.token("VM") and row.integer("I") in self.buses:
-                    bus = self.buses[row.integer("I")]
+                if row.layout is nodes and row.token("VM") and (at := self._regulated(row, "I", 0)):
+                    bus = self.buses[at]
                     self.draft.set(row, VM=bus.vm, VA=degrees(bus.va))

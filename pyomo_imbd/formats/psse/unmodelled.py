@@ -26,7 +26,7 @@ def refuse_devices(case: Reading) -> None:
     for row in raw.rows("multi-terminal DC"):
         if row.integer("MDC", 0):
             raise row.error("MDC", f"multi-terminal DC line {row.text('NAME')} {_ADVICE}")
-    for first, status, *_ in raw.records["GNE"]:
+    for first, status in raw.records["GNE"]:
         if status.token("STAT") != "0":
             raise status.error("STAT", f"GNE device {first.text('NAME')} {_ADVICE}")
     for row in raw.rows("induction machine"):
@@ -80,10 +80,9 @@ def _pieces(case: Reading, rows: Record) -> dict[int, int]:
 
 def _terminal(row: Row) -> tuple[Any, ...]:
     """The bus, the kind of equipment, its other buses and its id, which is the last field."""
-    kind = row.text("TYPE").upper()
-    others = {"B": "J", "2": "J", "3": "JK"}.get(kind, "")
-    name = row.text(("J", "K", "ID")[len(others)], "1")
-    return row.integer("I"), kind, frozenset(row.integer(field) for field in others), name
+    kind = row.text("KIND").upper()
+    *others, last = (f"KEY{k + 1}" for k in range({"B": 2, "2": 2, "3": 3}.get(kind, 1)))
+    return row.integer("I"), kind, frozenset(map(row.integer, others)), row.text(last, "1")
 
 
 def _live_terminals(case: Reading, network: Network) -> set[tuple[Any, ...]]:
