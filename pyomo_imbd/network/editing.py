@@ -55,31 +55,27 @@ def find(network: Network, kind: type, buses: tuple[int, ...], id: str | None) -
 
 
 def add(network: Network, elements: Iterable[Element]) -> Network:
-    tables: dict[str, list[Element]] = {}
-    for element in elements:
-        table = _table(type(element))
-        if table not in tables:
-            tables[table] = list(getattr(network, table))
-        tables[table].append(element)
-    return network.replace(**tables)
+    added = _by_table(elements).items()
+    return network.replace(**{table: (*getattr(network, table), *new) for table, new in added})
 
 
 def change(network: Network, element: Element, changes: dict[str, Any]) -> Network:
     table = _table(type(element))
     elements = list(getattr(network, table))
-    place = _place(network, element)
+    (place,) = _places(network, table, [element])
     elements[place] = replace(elements[place], **changes)
     return network.replace(**{table: elements})
 
 
 def remove(network: Network, elements: Iterable[Element]) -> Network:
-    gone = {(_table(type(element)), _place(network, element)) for element in elements}
-    dead = {network.buses[place].number for table, place in gone if table == "buses"}
+    by_table = _by_table(elements)
+    gone = {table: set(_places(network, table, by_table[table])) for table in _TABLES.values()}
+    dead = {bus.key for bus in by_table["buses"]}
     tables = {
         table: [
             element
             for place, element in enumerate(getattr(network, table))
-            if (table, place) not in gone and dead.isdisjoint(_buses(element))
+            if place not in gone[table] and dead.isdisjoint(_buses(element))
         ]
         for table in _TABLES.values()
     }
@@ -188,8 +184,16 @@ def _buses(element: Element) -> tuple[Any, ...]:
     return (element.number,) if isinstance(element, Bus) else element.key[:-1]
 
 
-def _place(network: Network, element: Element) -> int:
-    for place, other in enumerate(getattr(network, _table(type(element)))):
-        if other.key == element.key:
-            return place
-    raise InputError(f"{element.label} is not in this network")
+def _by_table(elements: Iterable[Element]) -> dict[str, list[Element]]:
+    tables: dict[str, list[Element]] = {table: [] for table in _TABLES.values()}
+    for element in elements:
+        tables[_table(type(element))].append(element)
+    return tables
+
+
+def _places(network: Network, table: str, elements: list[Element]) -> list[int]:
+    places = {element.key: place for place, element in enumerate(getattr(network, table))}
+    for element in elements:
+        if element.key not in places:
+            raise InputError(f"{element.label} is not in this network")
+    return [places[element.key] for element in elements]

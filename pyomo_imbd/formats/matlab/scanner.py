@@ -13,7 +13,7 @@ from pyomo_imbd.formats.files import TextFile
 # A quote straight after a value transposes it; any other opens a string.
 STRING = r"""(?<![\w.)\]}'])'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
 _STRING_OR_REMARK = re.compile(rf"{STRING}|([%#]|\.\.\.)")
-_STRING_OR_PUNCTUATION = re.compile(rf"{STRING}|[(\[{{}}\]);,\n]")
+_STRING_OR_PUNCTUATION = re.compile(rf"{STRING}|[(\[{{}}\]);,\n=]")
 _BLANKS = re.compile(r"[^\S\n]*")
 
 
@@ -24,6 +24,7 @@ class Scanner:
         self.path = file.path
         self.text = "".join(_without_comments(file.lines))
         self.at = 0
+        self.is_cut_short = False
         self._line_starts = [0, *accumulate(len(line) + 1 for line in file.lines[:-1])]
 
     def line(self, offset: int) -> int:
@@ -60,14 +61,17 @@ class Scanner:
         return self.at
 
     def skip_statement(self) -> bool:
-        """Move to the end of this statement, and say whether it has one."""
-        depth = 0
+        """Move to the end of this statement, and say whether it is a complete assignment."""
+        depth, assigns = 0, False
         for found in _STRING_OR_PUNCTUATION.finditer(self.text, self.at):
             mark = found[0]
             depth += (mark in "([{") - (mark in ")]}")
+            assigns |= depth == 0 and mark == "="
             if depth <= 0 and mark in ";,\n":
                 self.at = found.start()
-                return True
+                return assigns
+        self.at = len(self.text)
+        self.is_cut_short = True
         return False
 
 

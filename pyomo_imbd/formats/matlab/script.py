@@ -17,6 +17,7 @@ _GAP, _END, _EQUALS = re.compile(r"[;,\s]*"), re.compile(r"[;,\n]|\Z"), re.compi
 _OUTPUTS = re.compile(r"(\[[\w\s,~]*\]|\w+)\s*=(?!=)")
 _WORD, _NO_ARGUMENTS = re.compile(r"\w+|~"), re.compile(r"\(\s*\)")
 _TARGET_GOES_ON = re.compile(r"[({]|=(?!=)")
+_RUNS_TEXT = re.compile(r"\b(eval|evalc|evalin|assignin)\b")
 _NO_EFFECT = {"clc", "disp", "format", "fprintf", "warning"}
 _BLOCKS = {"for", "parfor", "while", "switch", "try", "do", "unwind_protect"}
 _NOT_RUN = "a case is never run as code; load it in MATPOWER and write it out with savecase"
@@ -71,8 +72,10 @@ class Script:
                 raise InputError(f"'{word}' is not supported: {_NOT_RUN}")
             elif applies and (word not in _NO_EFFECT or scanner.peek(_EQUALS)):
                 self._statement(word, start)
-            elif not scanner.skip_statement():
-                raise InputError("the file is cut short")
+            else:
+                scanner.skip_statement()
+            if scanner.is_cut_short:
+                raise scanner.error("the file is cut short: a bracket is never closed", start)
             first = False
         if self._branches:
             raise InputError("the file is cut short: an 'if' has no 'end'")
@@ -103,7 +106,9 @@ class Script:
             except InputError as error:
                 failure = self._located(error, name)
                 scanner.at = start
-                if not scanner.skip_statement() or "=" not in scanner.text[start : scanner.at]:
+                if not scanner.skip_statement() or _RUNS_TEXT.search(
+                    scanner.text, start, scanner.at
+                ):
                     raise failure from None
                 self.variables[name] = Variable(failure, scanner.line(start))
 

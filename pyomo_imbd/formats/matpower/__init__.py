@@ -63,4 +63,6 @@ def read_file(path: Path, rating: str) -> Network:
 
 def read_dictionary(ppc: Mapping[str, Any], rating: str) -> Network:
     case = Case({str(name): Field(value) for name, value in ppc.items()})
-    return build_network(case, "network", Source("PYPOWER dictionary", (), case), rating)
+    network = build_network(case, "network", Source("PYPOWER dictionary", (), case), rating)
+    case.fields.clear()  # The tables are copies; the rest is the user's, and may not pickle.
+    return network

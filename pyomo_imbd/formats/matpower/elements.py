@@ -55,7 +55,7 @@ class _Reader:
         self.notices: list[str] = []
         if self.dead:
             self.notices.append(
-                f"Isolated buses (type 4) are left out with all that touches them: {len(self.dead):,}."
+                f"Isolated buses (type 4) left out, with all that touches them: {len(self.dead):,}."
             )
 
     def buses(self) -> Iterator[Bus]:

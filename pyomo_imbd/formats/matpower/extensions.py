@@ -31,6 +31,8 @@ def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
         name = path.partition(".")[0]
         if name in _READ | _LABELS | _RESULTS or _is_empty(found.value):
             continue
+        if name == "userfcn" and _only_enables_dc_lines(found.value):
+            continue
         if name in _REFUSED:
             raise case.error(path, f"{_REFUSED[name]} (mpc.{name}) are not modelled")
         if path in _REFUSED_IN_SERVICE:
@@ -38,6 +40,13 @@ def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
         left_out.add(name)
     names = ", ".join(f"mpc.{name}" for name in sorted(left_out))
     return [f"Left out, as no part of the power flow: {names}."] if left_out else []
+
+
+def _only_enables_dc_lines(stages: object) -> bool:
+    """Whether PYPOWER's callbacks are just those of `toggle_dcline`."""
+    return isinstance(stages, dict) and all(
+        "userfcn_dcline_" in str(callback) for stage in stages.values() for callback in stage
+    )
 
 
 def _is_empty(value: object) -> bool:

@@ -151,7 +151,7 @@ def _branches(branch: _Rows, network: Network, state: State) -> None:
     branch.describe_new(
         BR_STATUS=1,
         RATE_A=np.nan_to_num(column("rating") * base, posinf=0),
-        TAP=np.where(column("is_transformer"), state.tap, 0),
+        TAP=np.where((column("is_transformer") != 0) | (state.tap != 1), state.tap, 0),
         ANGMIN=np.degrees(column("angle_min")).clip(-360, 360),
         ANGMAX=np.degrees(column("angle_max")).clip(-360, 360),
     )

@@ -1,0 +1,108 @@
+"""pandapower nets. Buses keep their index, and every other element has an id such as `trafo3`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from copy import deepcopy
+from itertools import count
+from math import radians
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.pandapower import injections, lines, transformers
+from pyomo_imbd.formats.pandapower.records import Net, Record
+from pyomo_imbd.formats.pandapower.solution import Source
+from pyomo_imbd.network import Bus, Network
+
+_REFUSED = {
+    "svc": "static var compensators",
+    "ssc": "static synchronous compensators",
+    "tcsc": "thyristor-controlled series capacitors",
+    **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), "voltage source converters"),
+    **dict.fromkeys(("bus_dc", "line_dc"), "DC grids"),
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), "asymmetric loads and sources"),
+}
+# The options of a power flow that change its equations, and the values that are modelled.
+_OPTIONS = {
+    "trafo_model": "t",
+    "trafo3w_losses": "hv",
+    "switch_rx_ratio": 2,
+    "consider_line_temperature": False,
+    "tdpf": False,
+}
+
+
+def read(pandapower_net: Any) -> Network:
+    net = Net(pandapower_net)
+    _refuse_what_is_not_modelled(net)
+    costs = injections.Costs(net)
+    inner_numbers = count(int(max(pandapower_net["bus"].index, default=0)) + 1)
+    stars = [*transformers.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
+    network = Network(list(_buses(net)), base_mva=net.base_mva).add(
+        *lines.lines(net),
+        *transformers.two_winding(net),
+        *lines.impedances(net),
+        *lines.bus_switches(net),
+        *injections.sources_and_loads(net, costs),
+        *injections.shunts(net),
+        *injections.dc_lines(net, costs),
+        *stars,
+    )
+    network, notices = _supplied_part(network)
+    net.counts["Controllers, which are not run"] = len(list(net.records("controller")))
+    notices += [f"{what}: {number:,}." for what, number in net.counts.items() if number]
+    if not costs.are_given:
+        notices.append("The net has no costs: power costs 1 per MWh, to minimise losses.")
+    name = str(pandapower_net.get("name") or "network")
+    return network.replace(name=name, notices=notices, source=Source(deepcopy(pandapower_net)))
+
+
+def _refuse_what_is_not_modelled(net: Net) -> None:
+    for table, noun in _REFUSED.items():
+        for record in net.records(table):
+            raise record.error("in_service", f"{noun} are not modelled")
+    for option, value in net.net.get("user_pf_options", {}).items():
+        if value != _OPTIONS.get(option, value):
+            raise InputError(f"{value!r} is not modelled", "net.user_pf_options", field=option)
+
+
+def _buses(net: Net) -> Iterator[Bus]:
+    sources: dict[int, list[Record]] = {}
+    for bus, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
+        sources.setdefault(bus, []).append(unit)
+    for number, bus in net.buses.items():
+        units = sources.get(number, [])
+        # pandapower fills in 0 and 2 where no limit is given.
+        low = max(record.number("min_vm_pu", 0) for record in (bus, *units))
+        high = min(record.number("max_vm_pu", 2) for record in (bus, *units))
+        held = [unit.positive("vm_pu") for unit in units if not injections.is_controllable(unit)]
+        if held:
+            low = high = held[0]
+        net.counts["Buses with no voltage limits, which get 0.9 to 1.1"] += low == 0 or high == 2
+        stored = (units[0].cells if units else {}) | bus.results
+        yield Bus(
+            number,
+            vmin=low or 0.9,
+            vmax=1.1 if high == 2 else high,
+            reference=any(unit.table == "ext_grid" or unit.cells.get("slack") for unit in units),
+            vm=float(stored.get("vm_pu", 1.0)),
+            va=radians(stored.get("va_degree", 0.0)),
+            base_kv=net.kv(number),
+            name=bus.name,
+            origin=("bus", number),
+        )
+
+
+def _supplied_part(network: Network) -> tuple[Network, list[str]]:
+    """Without the islands that have no slack, as pandapower solves it."""
+    slacks = {bus.number for bus in network.buses if bus.reference}
+    if not slacks:
+        raise InputError(
+            "the net has no external grid or slack generator in service", "net.ext_grid"
+        )
+    dead = {bus for island in network.islands if slacks.isdisjoint(island) for bus in island}
+    if not dead:
+        return network, []
+    lost = sum(load.p for load in network.loads if load.bus in dead) * network.base_mva
+    notice = f"Buses with no path to a slack are left out: {len(dead):,}, with {lost:g} MW of load."
+    return network.remove(*(bus for bus in network.buses if bus.number in dead)), [notice]

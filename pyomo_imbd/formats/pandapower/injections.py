@@ -1,0 +1,202 @@
+"""Generators, loads, shunts, equivalents and DC lines, with their costs."""
+
+from __future__ import annotations
+
+from cmath import rect
+from collections.abc import Iterator
+from math import acos, inf, radians, tan
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.pandapower.records import Net, Record
+from pyomo_imbd.network import (
+    Bank,
+    Branch,
+    Bus,
+    Cost,
+    DcLine,
+    FixedShunt,
+    Generator,
+    Load,
+    Piecewise,
+    Polynomial,
+    SwitchedShunt,
+)
+from pyomo_imbd.network.elements import FREE, Element
+
+# The sign of an injection in each table's own convention.
+SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
+_TERMS = {
+    "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
+    "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+}
+
+
+class Costs:
+    def __init__(self, net: Net) -> None:
+        self._base = net.base_mva
+        self._rows: dict[tuple[Any, float, str], Record] = {}
+        for row in (*net.records("poly_cost"), *net.records("pwl_cost")):
+            powers = [p for p in "pq" if any(row.cells.get(term) for term in _TERMS[p])]
+            for power in [row.cells.get("power_type", "p")] if "points" in row.cells else powers:
+                key = row.cells.get("et"), row.number("element"), power
+                if self._rows.setdefault(key, row) is not row:
+                    raise row.error("element", "this element has a cost already")
+        self.are_given = any(len(net.net.get(table, ())) for table in ("poly_cost", "pwl_cost"))
+
+    def of(self, element: Record, power: str, sign: int) -> Cost:
+        """As a function of `sign` times the power in the element's table."""
+        row = self._rows.get((element.table, element.index, power))
+        if row is None:
+            is_priced = not self.are_given and power == "p" and element.table != "dcline"
+            return Polynomial((0.0, self._base)) if is_priced else FREE
+        unit = sign * self._base
+        if row.table == "poly_cost":
+            return Polynomial(
+                tuple(row.number(c, 0) * unit**k for k, c in enumerate(_TERMS[power]))
+            )
+        try:
+            first, _, price = row.cells["points"][0]
+            points = [(first, first * price)]
+            for low, high, price in row.cells["points"]:
+                if low != points[-1][0]:
+                    raise InputError("each range must begin where the one before ends")
+                points.append((high, points[-1][1] + (high - low) * price))
+            return Piecewise(tuple((mw / unit, float(cost)) for mw, cost in points[::sign]))
+        except (ValueError, TypeError, IndexError) as error:
+            raise row.error("points", str(error)) from None
+
+
+def is_controllable(record: Record) -> bool:
+    return bool(record.cells.get("controllable", record.table == "gen"))
+
+
+def sources_and_loads(net: Net, costs: Costs) -> Iterator[Generator | Load]:
+    for table in SIGNS:
+        for bus, record in net.at_live_buses(table):
+            if table in ("ext_grid", "gen") or is_controllable(record):
+                yield _generator(net, bus, record, costs)
+            else:
+                yield _load(net, bus, record)
+    for bus, motor in net.at_live_buses("motor"):
+        shaft = (
+            motor.number("pn_mech_mw") * motor.number("loading_percent") * motor.number("scaling")
+        )
+        p = shaft / motor.positive("efficiency_percent") / net.base_mva
+        yield Load(bus, p, p * tan(acos(min(motor.positive("cos_phi"), 1))), **motor.identity)
+
+
+def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
+    if unit.cells.get("reactive_capability_curve"):
+        raise unit.error("reactive_capability_curve", "capability curves are not modelled")
+    sign, base = SIGNS[unit.table], net.base_mva
+
+    def output(column: str) -> float:
+        if column in unit.cells and not unit.cells.get("slack"):
+            return sign * unit.number(column) * unit.number("scaling", 1) / base
+        return sign * float(unit.results.get(column, unit.cells.get(column, 0.0))) / base
+
+    def limits(column: str) -> list[float]:
+        ends = unit.number(f"min_{column}", -inf), unit.number(f"max_{column}", inf)
+        return [sign * end / base for end in ends[::sign]]
+
+    if unit.table != "ext_grid":
+        unit.number("p_mw")
+    p = output("p_mw")
+    is_held = unit.table == "gen" and not (is_controllable(unit) or unit.cells.get("slack"))
+    (pmin, pmax), (qmin, qmax) = (p, p) if is_held else limits("p_mw"), limits("q_mvar")
+    return Generator(
+        bus,
+        pmin,
+        pmax,
+        qmin,
+        qmax,
+        cost=costs.of(unit, "p", sign),
+        reactive_cost=costs.of(unit, "q", sign),
+        p=p,
+        q=output("q_mvar"),
+        **unit.identity,
+    )
+
+
+def _load(net: Net, bus: int, load: Record) -> Load:
+    parts: dict[str, Any] = {}
+    for power, column in ("p", "p_mw"), ("q", "q_mvar"):
+        total = -SIGNS[load.table] * load.number(column) * load.number("scaling", 1) / net.base_mva
+        current, admittance = (
+            load.number(f"const_{k}_{power}_percent", load.number(f"const_{k}_percent", 0)) / 100
+            for k in "iz"
+        )
+        parts[power] = total * (1 - current - admittance)
+        parts[f"{power}_current"], parts[f"{power}_admittance"] = (
+            total * current,
+            total * admittance,
+        )
+    return Load(bus, **parts, **load.identity)
+
+
+def shunts(net: Net) -> Iterator[FixedShunt | SwitchedShunt]:
+    for bus, shunt in net.at_live_buses("shunt"):
+        scale = (net.kv(bus) / shunt.positive("vn_kv", net.kv(bus))) ** 2 / net.base_mva
+        if shunt.cells.get("step_dependency_table"):
+            net.counts["Shunts with a characteristic table, held at their step"] += 1
+            step = net.characteristic(shunt, "shunt_characteristic_table", "step")
+            p, q = (step.get(column, 0.0) * scale for column in ("p_mw", "q_mvar"))
+            yield FixedShunt(bus, p, -q, **shunt.identity)
+            continue
+        on, steps = shunt.number("step", 1), int(shunt.number("max_step", 1))
+        g, b = shunt.number("p_mw", 0) * scale, -shunt.number("q_mvar") * scale
+        if g:
+            yield FixedShunt(bus, g * on, **shunt.identity)
+            net.counts["Stepped shunts whose losses stay those of the present step"] += steps > 1
+        if b:
+            try:
+                bank = Bank(((steps, b),), locked=steps <= 1)
+            except InputError as error:
+                raise shunt.error("max_step", error.cause) from None
+            yield SwitchedShunt(bus, bank, b * on, **shunt.identity)
+
+
+def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
+    """An extended ward also has a voltage source behind an impedance, at an inner bus."""
+    base = net.base_mva
+    for bus, ward in (*net.at_live_buses("ward"), *net.at_live_buses("xward")):
+        ps, qs, pz, qz = (ward.number(c) / base for c in ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"))
+        yield Load(bus, ps, qs, p_admittance=pz, q_admittance=qz, **ward.identity)
+        if ward.table == "xward":
+            inner, vm, name = next(numbers), ward.positive("vm_pu"), ward.identity["id"]
+            va = radians(ward.results.get("va_internal_degree", 0.0))
+            r, x = (ward.number(c) * base / net.kv(bus) ** 2 for c in ("r_ohm", "x_ohm"))
+            near = net.buses[bus].results
+            angle = radians(near.get("va_degree", 0.0)) - va
+            q = vm * (vm - rect(near.get("vm_pu", vm), angle)).conjugate()
+            yield Bus(inner, vm, vm, vm=vm, va=va, name=name, star=True)
+            yield Branch(bus, inner, r, x, id=name)
+            yield Generator(
+                inner, pmax=0.0, q=(q / complex(r, -x)).imag if r or x else 0.0, id=name
+            )
+
+
+def dc_lines(net: Net, costs: Costs) -> Iterator[DcLine]:
+    """Power flows one way only: the way that its schedule does."""
+    base = net.base_mva
+    for link in net.records("dcline"):
+        ends = ("from", "to") if link.number("p_mw") >= 0 else ("to", "from")
+        start, end = (net.bus(link, f"{side}_bus") for side in ends)
+        reactive: dict[str, Any] = {}
+        for ours, theirs in zip(("q_from", "q_to"), ends, strict=True):
+            reactive[ours] = -link.results.get(f"q_{theirs}_mvar", 0.0) / base
+            reactive[f"{ours}_min"] = link.number(f"min_q_{theirs}_mvar", -inf) / base
+            reactive[f"{ours}_max"] = link.number(f"max_q_{theirs}_mvar", inf) / base
+        if start in net.buses and end in net.buses:
+            yield DcLine(
+                start,
+                end,
+                pmax=link.number("max_p_mw", inf) / base,
+                loss_fixed=link.number("loss_mw", 0) / base,
+                loss_share=link.number("loss_percent", 0) / 100,
+                cost=costs.of(link, "p", 1 if ends[0] == "from" else -1),
+                p=abs(link.number("p_mw")) / base,
+                **reactive,
+                **link.identity,
+            )

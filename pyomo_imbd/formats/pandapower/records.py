@@ -1,0 +1,107 @@
+"""The rows of a pandapower net's tables."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import isfinite
+from typing import Any
+
+from pyomo_imbd.errors import InputError
+
+
+@dataclass(frozen=True)
+class Record:
+    """`cells` lacks whatever is missing in the row; `results` are of the last power flow."""
+
+    table: str
+    index: int
+    cells: dict[str, Any]
+    results: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"id": f"{self.table}{self.index}", "origin": (self.table, self.index)}
+
+    @property
+    def name(self) -> str:
+        return str(self.cells.get("name", ""))
+
+    def error(self, column: str, cause: str) -> InputError:
+        return InputError(cause, f"net.{self.table}, index {self.index}", field=column)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        value = self.cells.get(column, default)
+        try:
+            if isfinite(float(value)) or float(value) == default:
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise self.error(column, f"a number belongs here, not {'NaN' if value is None else value}")
+
+    def positive(self, column: str, default: float | None = None) -> float:
+        if (value := self.number(column, default)) <= 0:
+            raise self.error(column, f"this must be above 0, not {value:g}")
+        return value
+
+
+class Net:
+    """A pandapower net, and what its readers have to say about it."""
+
+    def __init__(self, net: Any) -> None:
+        self.net = net
+        self.base_mva = Record("sn_mva", 0, dict(net)).positive("sn_mva")
+        self.counts: Counter[str] = Counter()
+        self.buses = {bus.index: bus for bus in self.records("bus")}
+        switches = self.records("switch")
+        self._open = {
+            (s.cells.get("et"), s.number("element"), s.number("bus"))
+            for s in switches
+            if not s.cells.get("closed")
+        }
+
+    def records(self, table: str) -> Iterator[Record]:
+        """The rows in service."""
+        frame = self.net.get(table)
+        if frame is not None and not frame.index.is_unique:
+            raise InputError("an index is there twice", f"net.{table}")
+        results = dict(_rows(self.net.get(f"res_{table}")))
+        for index, cells in _rows(frame):
+            if cells.get("in_service", True):
+                yield Record(table, int(index), cells, results.get(index, {}))
+
+    def bus(self, record: Record, column: str = "bus") -> int:
+        """A bus that exists, in service or not."""
+        number = record.number(column)
+        if number not in self.buses and number not in self.net["bus"].index:
+            raise record.error(column, f"there is no bus {number:g}")
+        return int(number)
+
+    def at_live_buses(self, table: str) -> Iterator[tuple[int, Record]]:
+        located = ((self.bus(record), record) for record in self.records(table))
+        return ((bus, record) for bus, record in located if bus in self.buses)
+
+    def kv(self, bus: int) -> float:
+        record = self.buses.get(bus) or Record("bus", bus, self.net["bus"].loc[bus].to_dict())
+        return record.positive("vn_kv")
+
+    def is_open(self, switch_type: str, record: Record, bus: int) -> bool:
+        return (switch_type, record.index, bus) in self._open
+
+    def characteristic(self, record: Record, table: str, step: str) -> dict[str, Any]:
+        """The row of a characteristic table for an element's present step."""
+        curve, frame = record.number("id_characteristic_table"), self.net.get(table)
+        if frame is not None:
+            here = (frame["id_characteristic"] == curve) & (frame["step"] == record.number(step))
+            for _, cells in _rows(frame[here]):
+                return {k: v for k, v in cells.items() if k not in ("step", "id_characteristic")}
+        raise record.error(step, f"net.{table} has no row for this step")
+
+
+def _rows(frame: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    if frame is not None and len(frame):
+        values, present = frame.to_numpy(object).tolist(), frame.notna().to_numpy().tolist()
+        columns = list(frame.columns)
+        for index, row, known in zip(frame.index, values, present, strict=True):
+            yield index, {c: v for c, v, has in zip(columns, row, known, strict=True) if has}

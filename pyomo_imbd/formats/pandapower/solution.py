@@ -1,0 +1,111 @@
+"""A pandapower net with a solution's set points and settings."""
+
+from __future__ import annotations
+
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass, field
+from math import degrees
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd.formats.pandapower.injections import SIGNS
+from pyomo_imbd.formats.pandapower.transformers import Origin
+from pyomo_imbd.network import Branch, Network, State
+
+_VOLTAGE_AGREEMENT = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    net: Any = field(repr=False)
+    format: str = "pandapower net"
+    paths: tuple[Path, ...] = ()
+
+    def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
+        """pandapower's own power flow fills in the result tables, and must find our voltages."""
+        import pandapower
+
+        net, solved = deepcopy(self.net), state.store_in(network)
+        _set_injections(net, solved)
+        _set_shunts(net, solved)
+        for branch in solved.branches:
+            if isinstance(branch.origin, Origin):
+                _set_transformer(net, branch, branch.origin)
+        if _reproduces(net, solved):
+            return {"solved.json": pandapower.to_json(net).encode()}
+        warnings.warn(
+            "solved.json is not written, since pandapower's power flow does not find the solved "
+            "voltages in it. Change the net itself rather than the Network read from it.",
+            stacklevel=2,
+        )
+        return {}
+
+
+def _put(net: Any, origin: tuple[str, int], **cells: float) -> None:
+    table, index = origin
+    for column, value in cells.items():
+        if column in net[table]:
+            if value != round(value) and net[table][column].dtype != float:
+                net[table][column] = net[table][column].astype(float)
+            net[table].loc[index, column] = value
+
+
+def _set_injections(net: Any, solved: Network) -> None:
+    base = solved.base_mva
+    voltage = {bus.number: bus for bus in solved.buses}
+    for unit in solved.generators:
+        if unit.origin is not None:
+            bus, mva = voltage[unit.bus], SIGNS[unit.origin[0]] * base
+            _put(net, unit.origin, p_mw=unit.p * mva, q_mvar=unit.q * mva, scaling=1.0)
+            _put(net, unit.origin, vm_pu=bus.vm, va_degree=degrees(bus.va))
+    for link in solved.dc_lines:
+        if link.origin is not None:
+            start, end = net.dcline.loc[link.origin[1], ["from_bus", "to_bus"]]
+            mw = link.p * base * (1 if start == link.from_bus else -1)
+            _put(net, link.origin, p_mw=mw, vm_from_pu=voltage[start].vm, vm_to_pu=voltage[end].vm)
+
+
+def _set_shunts(net: Any, solved: Network) -> None:
+    import pandapower
+
+    for shunt in solved.switched_shunts:
+        mvar = -shunt.b * solved.base_mva
+        if shunt.origin is None:
+            pandapower.create_shunt(net, shunt.bus, q_mvar=mvar, name=shunt.id)
+            continue
+        row = net.shunt.loc[shunt.origin[1]]
+        kv = net.bus.vn_kv[shunt.bus]
+        step = row.q_mvar * (1.0 if np.isnan(row.vn_kv) else (kv / row.vn_kv) ** 2)
+        _put(net, shunt.origin, step=round(mvar / step, 9))
+
+
+def _set_transformer(net: Any, branch: Branch, origin: Origin) -> None:
+    """Move its own changers. What a declared control adds goes into its rated voltage and shift."""
+    row, reached = (origin.table, origin.row), dict(origin.as_read)
+    for kind, setting in ("tap", branch.ratio), ("shift", branch.shift):
+        if changer := origin.changers.get(kind):
+            nearest = int(np.abs(np.subtract(changer.settings, setting)).argmin())
+            _put(net, row, **{changer.column: changer.positions[nearest]})
+            reached[kind] = changer.settings[nearest]
+    cells, side = net[origin.table].loc[origin.row], origin.side
+    if side != "star" and abs(branch.ratio - reached["tap"]) > 1e-12:
+        _put(net, row, **{f"vn_{side}_kv": cells[f"vn_{side}_kv"] * branch.ratio / reached["tap"]})
+    column = "shift_degree" if origin.table == "trafo" else f"shift_{side}_degree"
+    if column in cells and abs(branch.shift - reached["shift"]) > 1e-12:
+        lag = degrees(branch.shift - reached["shift"]) * (1 if side == "hv" else -1)
+        _put(net, row, **{column: cells[column] + lag})
+
+
+def _reproduces(net: Any, solved: Network) -> bool:
+    import pandapower
+
+    buses = [bus for bus in solved.buses if not bus.star]
+    try:
+        pandapower.runpp(net, calculate_voltage_angles=True, max_iteration=50, numba=False)
+    except (pandapower.LoadflowNotConverged, UserWarning):
+        return False
+    found = net.res_bus.vm_pu.reindex([bus.number for bus in buses])
+    return bool(np.allclose(found, [bus.vm for bus in buses], rtol=0, atol=_VOLTAGE_AGREEMENT))
