@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
+from itertools import chain, compress
 from math import hypot, nan
 from pathlib import Path
+from sys import maxsize
 
 from pyomo_imbd.errors import InputError
 
@@ -87,41 +89,25 @@ class Row:
         self.fields, self.line, self.layout = fields, line, layout
 
     def token(self, name: str) -> str:
-        try:
-            return self.fields[self.layout.places[name]]
-        except LookupError:
-            return ""
+        place = self.layout.places.get(name, maxsize)
+        return self.fields[place] if place < len(self.fields) else ""
 
     def number(self, name: str, default: float | None = None) -> float:
-        try:
-            value = float(self.fields[self.layout.places[name]])
-            if not value or _SMALLEST < abs(value) <= _LARGEST:
-                return value
-        except (LookupError, ValueError):
-            pass
-        return self._unusual_number(name, default)
-
-    def _unusual_number(self, name: str, default: float | None) -> float:
-        token = self.token(name)
+        place = self.layout.places.get(name, maxsize)  # `token`, spelled out for speed.
+        token = self.fields[place] if place < len(self.fields) else ""
         if not token:
             if default is None:
                 raise self.error(name, "a number is needed here, but there is none")
             return default
-        value = _fortran_number(token)
-        if abs(value) <= _LARGEST:
-            return value if abs(value) > _SMALLEST else 0.0
-        raise self.error(name, f"expected a finite number, found {token[:40]!r}")
-
-    def check_numbers(self) -> None:
-        """Also in fields that are not used: text there means that the fields have shifted."""
-        numeric = self.layout.numeric
         try:
-            if hypot(*map(float, compress(self.fields, numeric))) <= _LARGEST:
-                return
+            value = float(token)
         except ValueError:
-            pass
-        for name in compress(self.layout.places, numeric):
-            self.number(name, 0.0)
+            value = _fortran_number(token)
+        if not value or _SMALLEST < abs(value) <= _LARGEST:
+            return value
+        if abs(value) <= _SMALLEST:
+            return 0.0
+        raise self.error(name, f"expected a finite number, found {token[:40]!r}")
 
     def positive(self, name: str, default: float | None = None) -> float:
         value = self.number(name, default)
@@ -154,6 +140,17 @@ class Row:
 
     def error(self, name: str | None, cause: str) -> InputError:
         return InputError(cause, self.layout.path, self.line, name and name + self.layout.suffix)
+
+
+def check_numbers(rows: list[Row]) -> None:
+    """Also in fields that are not used: text there means that the fields have shifted."""
+    tokens = set(chain.from_iterable(compress(row.fields, row.layout.numeric) for row in rows))
+    with suppress(ValueError):
+        if hypot(*map(float, tokens - {""})) <= _LARGEST:
+            return
+    for row in rows:
+        for name in compress(row.layout.places, row.layout.numeric):
+            row.number(name, 0.0)
 
 
 def _fortran_number(token: str) -> float:

@@ -10,7 +10,7 @@ from math import ceil
 
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.psse.cursor import Cursor
-from pyomo_imbd.formats.psse.fields import Layout, Row
+from pyomo_imbd.formats.psse.fields import Layout, Row, check_numbers
 from pyomo_imbd.formats.psse.header import read_header
 from pyomo_imbd.formats.psse.layouts import field_names, section_order
 
@@ -38,9 +38,7 @@ class RawFile:
 
     def check_numbers(self) -> None:
         for records in self.records.values():
-            for record in records:
-                for row in record:
-                    row.check_numbers()
+            check_numbers([row for record in records for row in record])
 
 
 def parse(text: TextFile) -> RawFile:
