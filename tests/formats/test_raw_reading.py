@@ -98,6 +98,13 @@ def test_ratings(revision, tmp_path):
     assert [branch.current_limited for branch in by_go_rules] == [True, True, False]
 
 
+def test_infinite_limits_are_no_limits(tmp_path):
+    text = Raw().generator(1).line(1, 2, rating=1e38).text()
+    network = read_text(tmp_path, text.replace("150.0, -140.0", "Inf, -1.7976931348623157E308"))
+    (unit,), (line,) = network.generators, network.branches
+    assert (unit.qmin, unit.qmax, unit.pmax, line.rating) == (-inf, inf, 2, inf)
+
+
 def test_an_id_used_in_three_sections_gives_three_branches(tmp_path):
     case = Raw(34).line(1, 2).switch(1, 2).switch(1, 2, "2", on=0).transformer((1, 2))
     branches = case.read(tmp_path).branches

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, compress
-from math import hypot, nan
+from math import copysign, hypot, inf, nan
 from pathlib import Path
 from sys import maxsize
 
@@ -19,6 +19,8 @@ Value = float | str
 # No grid quantity is this large, or this small and not 0; such numbers would overflow later.
 _LARGEST = 1e30
 _SMALLEST = 1e-30
+_NO_LIMIT = 1e10
+_LIMIT_FIELDS = ("PT", "PB", "QT", "QB", "RATE")
 _TEXT_FIELDS = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MODEL", "KIND", "KEY1", "KEY2", "KEY3"}
 
 # An apostrophe closes a name only before a separator, so 'O''NEIL' and 'O'NEIL' both hold.
@@ -109,6 +111,11 @@ class Row:
             return 0.0
         raise self.error(name, f"expected a finite number, found {token[:40]!r}")
 
+    def limit(self, name: str, default: float) -> float:
+        """Exporters write a missing limit as `Inf`, or as some huge number."""
+        value = _fortran_number(self.token(name) or "0")
+        return copysign(inf, value) if abs(value) >= _NO_LIMIT else self.number(name, default)
+
     def positive(self, name: str, default: float | None = None) -> float:
         value = self.number(name, default)
         if value <= 0:
@@ -150,7 +157,7 @@ def check_numbers(rows: list[Row]) -> None:
             return
     for row in rows:
         for name in compress(row.layout.places, row.layout.numeric):
-            row.number(name, 0.0)
+            (row.limit if name.startswith(_LIMIT_FIELDS) else row.number)(name, 0.0)
 
 
 def _fortran_number(token: str) -> float:

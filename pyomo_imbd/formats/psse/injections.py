@@ -89,9 +89,10 @@ def _blocks(row: Row, base: float) -> Iterator[tuple[int, float]]:
 
 
 def generators(case: Reading, prices: Prices) -> Iterator[Generator]:
-    defaults = {"PB": -9999.0, "PT": 9999.0, "QB": -9999.0, "QT": 9999.0, "PG": 0.0, "QG": 0.0}
+    defaults = {"PB": -9999.0, "PT": 9999.0, "QB": -9999.0, "QT": 9999.0}
     for row, bus, name in _in_service(case, "generator"):
-        pmin, pmax, qmin, qmax, p, q = (row.number(*item) / case.base for item in defaults.items())
+        pmin, pmax, qmin, qmax = (row.limit(*item) / case.base for item in defaults.items())
+        p, q = row.number("PG", 0.0) / case.base, row.number("QG", 0.0) / case.base
         unit = Generator(
             bus,
             pmin,
@@ -120,7 +121,7 @@ def _in_its_mode(unit: Generator, row: Row) -> Generator:
         return unit
     share = reactive_share(row, "WPF")
     slope = abs(share)
-    reach = slope * max(abs(unit.pmin), abs(unit.pmax))
+    reach = slope and slope * max(abs(unit.pmin), abs(unit.pmax))
     unit = replace(unit, qmin=-reach, qmax=reach)
     if slope == 0:
         return unit

@@ -74,7 +74,7 @@ class Reading:
         return circuit
 
     def rating(self, row: Row) -> float:
-        value = row.number(self._rating, 0.0)
+        value = row.limit(self._rating, 0.0)
         return value / self.base if value > 0 else inf
 
     def limits_current(self, flag: str) -> bool:
