@@ -6,10 +6,12 @@ Any exception but `InputError`, any warning, any input that takes 10 s, and any 
 does not read back ends the run. Further arguments go to libFuzzer.
 """
 
+import re
 import sys
 import tempfile
 import warnings
 from pathlib import Path
+from random import Random
 
 import atheris
 
@@ -30,8 +32,20 @@ ENDINGS = (
     "mpc.dcline = [1 2 1 5 0 0 0 1 1 -9 9 0 0 0 Inf 1 0.1]; mpc.switch = [1 2 0 0 1 9 0];\n",
     "[A, B, ...\n C] = idx_brch; mpc.branch(:, [C 4]) = mpc.branch(:, 3:4) / (2^2 * sqrt(pi));\n",
     "define_constants\nk = find(~isinf(mpc.gen(:, PG)'));\nif k > 0, mpc.gen(k, end) = 12; end\n",
-    "%{\n%}\nmpc.bus(end+1, :) = [3 4 ones(1, size(mpc.bus, 2) - 2)]; mpc.bus(3, :) = [];\nreturn\n",
+    "%{\n%}\nmpc.bus(end+1, :) = [3 4 ones(1, size(mpc.bus, 2) - 2)]; mpc.bus(3, :) = [];\n",
 )
+TOKEN = re.compile(rb"[\w.]+|\s+|.", re.DOTALL)
+WORDS = TOKEN.findall("".join(ENDINGS).encode() + b" 1e308 1e-320 NaN -Inf 0.5 1e9 return else")
+
+
+def mutate(data, max_size, seed):
+    """Changed bytes seldom get past the parser, so half the time change a whole token."""
+    random, tokens = Random(seed), TOKEN.findall(data)
+    if not tokens or random.random() < 0.5:
+        return atheris.Mutate(data, max_size)
+    at = random.randrange(len(tokens))
+    tokens[at : at + random.randrange(2)] = [random.choice(WORDS)]
+    return b"".join(tokens)[:max_size]
 
 
 def check(path, data):
@@ -55,7 +69,7 @@ def main():
         for k, ending in enumerate(ENDINGS):
             (corpus / str(k)).write_text(CASE + ending)
         arguments = [sys.argv[0], str(corpus), "-timeout=10", "-max_len=2000", *sys.argv[1:]]
-        atheris.Setup(arguments, lambda data: check(path, data))
+        atheris.Setup(arguments, lambda data: check(path, data), custom_mutator=mutate)
         atheris.Fuzz()
 
 

@@ -38,9 +38,8 @@ def main():
         size = Path(path).stat().st_size / 1e6
         ours, peer = seconds(read, path), seconds(CaseFrames, path)
         rates.append(ours / size)
-        print(
-            f"| {name} | {size:.1f} | {ours:.2f} | {rates[-1]:.3f} | {peer:.2f} | {ours / peer:.2f} |"
-        )
+        figures = f"{size:.1f} | {ours:.2f} | {rates[-1]:.3f} | {peer:.2f} | {ours / peer:.2f}"
+        print(f"| {name} | {figures} |")
     return int(ours >= 5 or rates[-1] >= 2 * rates[0])
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import options
+from pyomo_imbd.formats import options, psse
+from pyomo_imbd.formats.psse import collector
 from pyomo_imbd.network import Network, editing
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def read(
     tap_changer = None if taps is None else options.tap_range(taps)
     band = None if voltage is None else options.voltage_range(voltage)
 
-    with _no_garbage_collection():
+    with collector.paused():
         network = _read_case(case, dialect, rating)
     if line_limits is not None:
         network = editing.with_line_limits(network, in_current=line_limits == "current")
@@ -77,8 +78,6 @@ def _read_case(case: Any, dialect: str | None, rating: str | None) -> Network:
 
     path = Path(case).expanduser() if isinstance(case, str | os.PathLike) else None
     if path is not None and not matpower.recognises(path):
-        from pyomo_imbd.formats import psse
-
         return psse.read(path, dialect=dialect, rating=rating or "A")
     if dialect is not None:
         raise InputError("a dialect can be chosen only when a RAW file is read", path)
@@ -99,15 +98,3 @@ def _read_case(case: Any, dialect: str | None, rating: str | None) -> Network:
     from pyomo_imbd.formats import pandapower
 
     return pandapower.read(case)
-
-
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """A reader makes many objects and no cycles, so collecting would only slow it down."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -19,6 +19,7 @@ T = TypeVar("T")
 Rows = PathLike | Iterable[Mapping[str, Any]]
 
 _REMARKS = {"", "name", "note", "notes", "comment", "comments", "description"}
+_TEXT_COLUMNS = "id", "gang"
 _HEADER_WITHIN = 50
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|%|cent)", re.IGNORECASE)
@@ -135,11 +136,16 @@ class Row:
         return InputError(cause, self.sheet.path, self.line, column)
 
     def number(self, column: str, default: float | None = None) -> float:
-        return (
-            default
-            if default is not None and not self[column]
-            else self.parse(column, self[column])
-        )
+        if default is not None and not self[column]:
+            return default
+        text = unicodedata.normalize("NFKC", self[column])
+        if _EITHER_WAY.fullmatch(text):
+            if text[-4] != self.sheet.decimal_mark:
+                fix = f"write {text[:-4] + text[-3:]} or {text}0"
+                raise self.error(column, f"{text!r} could be thousands or a decimal: {fix}")
+        elif grouped := _GROUPED.fullmatch(text):
+            text = text.replace(grouped[1], "")
+        return self.parse(column, text)
 
     def whole(self, column: str) -> int:
         if _EITHER_WAY.fullmatch(self[column]):
@@ -156,15 +162,8 @@ class Row:
         raise self.error(column, f"{expected} belongs here, not {self[column]!r}")
 
     def parse(self, column: str, cell: str) -> float:
-        """The number in `cell`, which is all or part of `column`."""
-        text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("'")
-        if _EITHER_WAY.fullmatch(text):
-            if text[-4] != self.sheet.decimal_mark:
-                cause = f"{cell!r} could be thousands or a decimal; use no thousands separators"
-                raise self.error(column, cause)
-        elif grouped := _GROUPED.fullmatch(text):
-            text = text.replace(grouped[1], "")
-        text = text.replace(",", ".")
+        """The number in `cell`, which is all or part of `column`, with either decimal mark."""
+        text = cell.replace("\u2212", "-").replace(",", ".").removeprefix("'")
         if not _NUMBER.fullmatch(text) or not abs(float(text)) < 1e30:
             found = f"not {cell!r}" if cell else "but the cell is empty"
             raise self.error(column, f"a number belongs here, {found}")
@@ -183,7 +182,7 @@ def _loose_id(text: str) -> str:
 
 
 def _plain(text: str) -> str:
-    return re.sub(r"[\W_]", "", _UNIT.sub("", text)).casefold()
+    return re.sub(r"[\W_]", "", _UNIT.sub("", unicodedata.normalize("NFKC", text))).casefold()
 
 
 def _cell(value: Any) -> str:
@@ -195,13 +194,12 @@ def _cell(value: Any) -> str:
 def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     """The mark in the numbers that can be read only one way, or else the likely one."""
     numbers = [
-        word
+        cell
         for row in rows
         for column, cell in row.cells.items()
-        for word in cell.split()
-        if column not in ("id", "gang") and re.fullmatch(r"[-+]?[0-9]*[.,][0-9]+", word)
+        if column not in _TEXT_COLUMNS and re.fullmatch(r"[-+]?[0-9]*[.,][0-9]+", cell)
     ]
     clear = [number for number in numbers if not _EITHER_WAY.fullmatch(number)]
-    if not clear and delimiter != ";":
-        return "."
-    return "," if any("," in number for number in clear or numbers) else "."
+    if not clear:
+        return "," if delimiter == ";" else "."
+    return "," if any("," in number for number in clear) else "."

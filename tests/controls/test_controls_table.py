@@ -1,3 +1,4 @@
+import re
 from math import radians
 
 import numpy as np
@@ -53,6 +54,8 @@ def test_the_stored_format(apply):
     [
         STORED.replace(",", ";").replace(".", ",").encode("cp1252"),
         STORED.replace(",", "\t").replace(".", ",").replace("\n", "\r\n").encode("utf-16"),
+        # A spreadsheet gives numbers its own decimal mark, and leaves lists as they are.
+        re.sub(r"(?<=;)([0-9]+)\.([0-9]+)(?=;)", r"\1,\2", STORED.replace(",", ";")),
         "sep=;\nMy controls;;\n\n" + STORED.replace(",", " ; ") + ";;;\n# the end\n",
         STORED.replace("kind,bus,to_bus,id,low", 'Type,"From Bus",TO,Ckt,Min (p.u.)'),
         STORED.replace("tap,", "Tap changer,").replace("yes", "TRUE").replace("x-5", " X \u22125"),

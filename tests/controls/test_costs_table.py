@@ -61,6 +61,7 @@ def test_numbers_as_spreadsheets_write_them(priced, text, price):
         ("bus,price\n10", "line 2, field price"),
         ('bus,price\n10,"1,025"', "line 2, field price"),
         ("bus;price\n10;1.025\n20;2,5", "line 2, field price"),
+        ("bus;price\n10;1.500", "write 1500 or 1.5000"),
         ("bus,price\n10,1\n10,2", "line 3, field id"),
         ("bus,price,up_to_mw\n10,5,10\n10,4,20", "line 3, field price"),
         ("bus,price,up_to_mw\n10,5,10\n10,6,10", "line 3, field up_to_mw"),

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,8 @@ from pyomo_imbd.formats.matlab.arrays import (
     numeric,
     scalar,
 )
+from pyomo_imbd.formats.matlab.literals import Literal, Span, take_plain_matrix, take_plain_row
 from pyomo_imbd.formats.matlab.scanner import STRING, Scanner
-
-Span = tuple[int, int]
 
 NAME = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
 OPEN = re.compile(r"\(")
@@ -32,24 +30,10 @@ _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^'])[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[
 _STRING, _SIGN, _TRANSPOSE = re.compile(STRING), re.compile(r"[-+~!]"), re.compile(r"\.?'")
 _OPERATOR = re.compile(r"\|\|?|&&?|[=~!<>]=|[<>:+-]|\.?[*/^]")
 _WHOLE_AXIS, _ROW_END = re.compile(r":(?=\s*[,)])"), re.compile(r"[;\n\]}]|\Z")
-_PLAIN_ROW, _ROW_GAP = re.compile(r"[-+.,0-9eEInf \t]*"), re.compile(r"[;\s]*")
-_PLAIN_CELL, _EMPTY_CELL = re.compile(r"[^\s,]+"), re.compile(r",\s*,")
+_ROW_GAP = re.compile(r"[;\s]*")
 _LEVELS = "||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./", "^ .^"
 _PRECEDENCE = {operator: level for level, row in enumerate(_LEVELS) for operator in row.split()}
 _MAX_NESTING = 50
-
-
-@dataclass
-class Literal:
-    """Where a matrix is written out: between its brackets, and row by row."""
-
-    span: Span = (0, 0)
-    rows: list[Span] = field(default_factory=list)
-    formula_rows: dict[int, list[Span]] = field(default_factory=dict)
-
-    def cells(self, text: str, row: int) -> list[Span]:
-        plain = _PLAIN_CELL.finditer(text, *self.rows[row])
-        return self.formula_rows.get(row) or [cell.span() for cell in plain]
 
 
 @dataclass
@@ -176,12 +160,17 @@ class Evaluator:
         return value
 
     def _matrix(self) -> Array:
+        matrix, literal = take_plain_matrix(self.scanner) or self._matrix_by_rows()
+        self._latest = Variable(matrix, literal=literal)
+        return matrix
+
+    def _matrix_by_rows(self) -> tuple[Array, Literal | None]:
         scanner, literal = self.scanner, Literal()
         opening = scanner.at
         rows: list[Any] = []
         while self._next_row("]", opening):
             start = scanner.at
-            row: Any = self._plain_row()
+            row: Any = take_plain_row(scanner)
             if row is None:
                 items, spans = self._row()
                 row = self.arithmetic.join([numeric(item) for item in items], axis=1)
@@ -190,15 +179,11 @@ class Evaluator:
             rows.append(row)
         literal.span = opening, scanner.at - 1
         self._check_widths(rows, literal)
-        if not literal.formula_rows:
-            matrix = np.array(rows, float, ndmin=2) if rows else np.zeros((0, 0))
-        else:
-            matrix = self.arithmetic.join([np.atleast_2d(row) for row in rows], axis=0)
+        matrix = self.arithmetic.join([np.atleast_2d(row) for row in rows], axis=0)
         one_number_a_cell = len(rows) == len(matrix) and all(
             len(spans) == matrix.shape[1] for spans in literal.formula_rows.values()
         )
-        self._latest = Variable(matrix, literal=literal if one_number_a_cell else None)
-        return matrix
+        return matrix, literal if one_number_a_cell else None
 
     def _check_widths(self, rows: list[Any], literal: Literal) -> None:
         widths = [len(row) if isinstance(row, list) else row.shape[1] for row in rows]
@@ -227,18 +212,6 @@ class Evaluator:
         more = scanner.text[scanner.at] != closing
         scanner.at += not more
         return more
-
-    def _plain_row(self) -> list[float] | None:
-        """A row of bare numbers, which nearly all are, at a fraction of the cost of `_row`."""
-        scanner = self.scanner
-        start = scanner.at
-        row = scanner.take(_PLAIN_ROW)
-        if row.strip(", \t") and scanner.text[scanner.at : scanner.at + 1] in ";\n]":
-            with suppress(ValueError):
-                if "," not in row or not _EMPTY_CELL.search(row):
-                    return list(map(float, row.replace(",", " ").split()))
-        scanner.at = start
-        return None
 
     def _row(self) -> tuple[list[Value], list[Span]]:
         scanner = self.scanner

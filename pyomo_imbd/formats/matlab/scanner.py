@@ -78,8 +78,10 @@ class Scanner:
 def _without_comments(lines: list[str]) -> Iterator[str]:
     open_blocks = 0
     for line in lines:
-        if not (open_blocks or "%" in line or "#" in line or "..." in line):
-            yield line + "\n"
+        code, _, comment = line.partition("%")
+        is_intricate = "'" in code or '"' in code or "#" in code or "..." in code or "{" in comment
+        if not (open_blocks or is_intricate):
+            yield code.ljust(len(line)) + "\n"
             continue
         open_blocks += line.strip() in ("%{", "#{")
         if open_blocks:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.matpower.columns import COLUMNS, FEWEST_COLUMNS, columns_of
@@ -23,7 +24,7 @@ class Field:
 
     value: Any
     line: int | None = None
-    row_lines: Sequence[int] = ()
+    line_of_row: Callable[[int], int] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +42,8 @@ class Table:
         return column in self.columns[: self.values.shape[1]]
 
     def error(self, cause: str, row: int | None = None, column: str | None = None) -> InputError:
-        lines = self.place.row_lines
-        if row is not None and row < len(lines):
-            return InputError(cause, self.path, lines[row], column)
+        if row is not None and self.place.line_of_row is not None:
+            return InputError(cause, self.path, self.place.line_of_row(row), column)
         where = self.name if row is None else f"{self.name} row {row + 1}"
         return InputError(
             cause, self.path, self.place.line, f"{column} of {where}" if column else where
@@ -66,11 +66,11 @@ class Table:
         )
         return np.where(unlimited, np.copysign(np.inf, values), values)
 
-    def bus_numbers(self, column: str) -> list[int]:
+    def bus_numbers(self, column: str) -> NDArray[np.int64]:
         values = self.numbers(column)
         whole = (values == np.floor(values)) & (values >= 0) & (values < 2**53)
         self.require(whole, column, "{} is not a bus number")
-        return [int(number) for number in values.tolist()]
+        return values.astype(np.int64)
 
 
 class Case:
@@ -126,7 +126,7 @@ class Case:
         if not values.size:
             values = np.zeros((0, fewest))
         found = self.fields.get(name, Field(None))
-        place = Field(None, found.line, found.row_lines)
+        place = Field(None, found.line, found.line_of_row)
         table = Table(name, values, columns_of(name, self.version), self.path, place)
         if values.shape[1] < fewest:
             cause = f"{name} needs at least {fewest} columns, but has {values.shape[1]}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from math import hypot
 from typing import Any
@@ -44,14 +43,10 @@ class _Reader:
         self.case, self.base = case, case.base_mva
         self.bus = bus = case.tables["bus"]
         self.numbers = bus.bus_numbers("BUS_I")
-        first = np.zeros(len(bus), bool)
-        first[np.unique(self.numbers, return_index=True)[1]] = True
-        bus.require(first, "BUS_I", "bus {} is there twice")
+        bus.require(_occurrences(self.numbers[None, :]) == 1, "BUS_I", "bus {} is there twice")
         self.types = bus.numbers("BUS_TYPE")
         bus.require(np.isin(self.types, range(5)), "BUS_TYPE", "a bus type is 1 to 4, not {}")
-        self.dead = {
-            n for n, kind in zip(self.numbers, self.types, strict=True) if kind == ISOLATED
-        }
+        self.dead = set(self.numbers[self.types == ISOLATED].tolist())
         self.notices: list[str] = []
         if self.dead:
             self.notices.append(
@@ -62,8 +57,12 @@ class _Reader:
         bus = self.bus
         names = getattr(self.case.fields.get("bus_name"), "value", ())
         names = list(names) if isinstance(names, list | tuple | np.ndarray) else []
-        names += [""] * (len(bus) - len(names))
-        columns = _by_row(
+        names = [name.strip() if isinstance(name, str) else "" for name in names[: len(bus)]]
+        rows = _live_rows(
+            bus,
+            self.types != ISOLATED,
+            number=self.numbers,
+            name=np.array(names + [""] * (len(bus) - len(names)), object),
             vmin=bus.numbers("VMIN"),
             vmax=bus.numbers("VMAX", or_infinite=+1),
             reference=self.types == REFERENCE,
@@ -71,14 +70,11 @@ class _Reader:
             va=np.radians(bus.numbers("VA")),
             base_kv=bus.numbers("BASE_KV"),
         )
-        for row, (number, values) in enumerate(zip(self.numbers, columns, strict=True)):
-            if number not in self.dead:
-                name = names[row].strip() if isinstance(names[row], str) else ""
-                yield Bus(number, name=name, origin=("bus", row), **values)
+        return (Bus(**values) for values in rows)
 
     def at_buses(self, kind: Any, real: str, reactive: str) -> Iterator[Any]:
         p, q = (self._power(self.bus, column).tolist() for column in (real, reactive))
-        for row, number in enumerate(self.numbers):
+        for row, number in enumerate(self.numbers.tolist()):
             if (p[row] or q[row]) and number not in self.dead:
                 yield kind(number, p[row], q[row], origin=("bus", row))
 
@@ -87,16 +83,17 @@ class _Reader:
         if len(gen) and not len(costs):
             self.notices.append("The case has no costs: power costs 1 per MWh, to minimise losses.")
         curves = np.column_stack([self._power(gen, column) for column in _CURVE]).tolist()
-        columns = _by_row(
-            p=self._power(gen, "PG"),
-            q=self._power(gen, "QG"),
-            pmin=self._power(gen, "PMIN", -1),
-            pmax=self._power(gen, "PMAX", +1),
-            qmin=self._power(gen, "QMIN", -1),
-            qmax=self._power(gen, "QMAX", +1),
-        )
+        columns = {
+            "p": self._power(gen, "PG"),
+            "q": self._power(gen, "QG"),
+            "pmin": self._power(gen, "PMIN", -1),
+            "pmax": self._power(gen, "PMAX", +1),
+            "qmin": self._power(gen, "QMIN", -1),
+            "qmax": self._power(gen, "QMAX", +1),
+        }
         flat_price = Polynomial((0.0, self.base))
-        for row, values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
+        for values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
+            _, row = values["origin"]
             if len(costs) > len(gen):
                 values["reactive_cost"] = read_cost(costs, len(gen) + row, self.base)
             yield Generator(
@@ -117,21 +114,21 @@ class _Reader:
             branch.numbers("ANGMAX", or_infinite=1),
         )
         unset = (low == 0) & (high == 0)
-        columns = _by_row(
-            r=branch.numbers("BR_R"),
-            x=branch.numbers("BR_X"),
-            charging=branch.numbers("BR_B"),
-            rating=np.where(limit == 0, np.inf, limit),
-            ratio=np.where(ratio == 0, 1, ratio),
-            shift=np.radians(shift),
-            transformer=(ratio != 0) | (shift != 0),
-            angle_min=np.where(unset | (low <= -360), -np.inf, np.radians(low)),
-            angle_max=np.where(
+        columns = {
+            "r": branch.numbers("BR_R"),
+            "x": branch.numbers("BR_X"),
+            "charging": branch.numbers("BR_B"),
+            "rating": np.where(limit == 0, np.inf, limit),
+            "ratio": np.where(ratio == 0, 1, ratio),
+            "shift": np.radians(shift),
+            "transformer": (ratio != 0) | (shift != 0),
+            "angle_min": np.where(unset | (low <= -360), -np.inf, np.radians(low)),
+            "angle_max": np.where(
                 unset | (high >= 360) | (not branch.has("ANGMAX")), np.inf, np.radians(high)
             ),
-        )
+        }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
-        for _, values in self._in_service(branch, columns, "BR_STATUS", **ends):
+        for values in self._in_service(branch, columns, "BR_STATUS", **ends):
             yield Branch(**values)
 
     def dc_lines(self) -> Iterator[DcLine]:
@@ -143,21 +140,22 @@ class _Reader:
             """MATPOWER applies a negative limit at the to end, where the power then enters."""
             return np.where(limit < 0, (limit + fixed) / (1 - share), limit)
 
-        columns = _by_row(
-            p=self._power(dc, "PF"),
-            q_from=self._power(dc, "QF"),
-            q_to=self._power(dc, "QT"),
-            pmin=at_from_end(self._power(dc, "PMIN", -1)),
-            pmax=at_from_end(self._power(dc, "PMAX", +1)),
-            q_from_min=self._power(dc, "QMINF", -1),
-            q_from_max=self._power(dc, "QMAXF", +1),
-            q_to_min=self._power(dc, "QMINT", -1),
-            q_to_max=self._power(dc, "QMAXT", +1),
-            loss_fixed=fixed,
-            loss_share=share,
-        )
+        columns = {
+            "p": self._power(dc, "PF"),
+            "q_from": self._power(dc, "QF"),
+            "q_to": self._power(dc, "QT"),
+            "pmin": at_from_end(self._power(dc, "PMIN", -1)),
+            "pmax": at_from_end(self._power(dc, "PMAX", +1)),
+            "q_from_min": self._power(dc, "QMINF", -1),
+            "q_from_max": self._power(dc, "QMAXF", +1),
+            "q_to_min": self._power(dc, "QMINT", -1),
+            "q_to_max": self._power(dc, "QMAXT", +1),
+            "loss_fixed": fixed,
+            "loss_share": share,
+        }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
-        for row, values in self._in_service(dc, columns, "BR_STATUS", **ends):
+        for values in self._in_service(dc, columns, "BR_STATUS", **ends):
+            _, row = values["origin"]
             yield DcLine(cost=read_cost(costs, row, self.base) if len(costs) else FREE, **values)
 
     def _power(self, table: Table, column: str, or_infinite: int = 0) -> Floats:
@@ -170,28 +168,33 @@ class _Reader:
         return costs
 
     def _in_service(
-        self, table: Table, rows: Iterator[dict[str, Any]], status: str, **ends: str
-    ) -> Iterator[tuple[int, dict[str, Any]]]:
+        self, table: Table, columns: dict[str, Any], status: str, **ends: str
+    ) -> Iterator[dict[str, Any]]:
         """Live rows, with their buses, origin and id. Ids count all rows, so outages keep them."""
+        is_live = table.numbers(status) > 0
         for column in ends.values():
-            known = np.isin(table.numbers(column), self.numbers)
-            table.require(known, column, "there is no bus {}")
-        connections = zip(*map(table.bus_numbers, ends.values()), strict=True)
-        is_on = (table.numbers(status) > 0).tolist()
-        seen: Counter[tuple[int, int]] = Counter()
-        for row, (buses, values) in enumerate(zip(connections, rows, strict=True)):
-            place = min(buses), max(buses)
-            seen[place] += 1
-            if is_on[row] and self.dead.isdisjoint(buses):
-                values.update(
-                    zip(ends, buses, strict=True), id=str(seen[place]), origin=(table.name, row)
-                )
-                yield row, values
+            buses = table.numbers(column)
+            table.require(np.isin(buses, self.numbers), column, "there is no bus {}")
+            is_live &= ~np.isin(buses, list(self.dead))
+        connections = {name: table.bus_numbers(column) for name, column in ends.items()}
+        ids = _occurrences(np.sort(list(connections.values()), axis=0))
+        return _live_rows(table, is_live, id=ids.astype(str), **connections, **columns)
 
 
-def _by_row(**columns: Any) -> Iterator[dict[str, Any]]:
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return (dict(zip(columns, row, strict=True)) for row in rows)
+def _live_rows(table: Table, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:
+    origins = [(table.name, row) for row in np.flatnonzero(is_live).tolist()]
+    rows = zip(origins, *(column[is_live].tolist() for column in columns.values()), strict=True)
+    names = "origin", *columns
+    return (dict(zip(names, row, strict=True)) for row in rows)
+
+
+def _occurrences(keys: Any) -> Any:
+    """For each column of `keys`, how many up to it are the same."""
+    order, places = np.lexsort(keys), np.arange(keys.shape[1])
+    is_first = np.diff(keys[:, order], prepend=-1).any(axis=0)
+    counts = np.empty_like(places)
+    counts[order] = places + 1 - np.maximum.accumulate(np.where(is_first, places, 0))
+    return counts
 
 
 def _capability(gen: Table, row: int, curve: list[float]) -> tuple[tuple[float, float, float], ...]:

@@ -21,7 +21,8 @@ _REFUSED = {
 _REFUSED_IN_SERVICE = {"storage": ("storage units", (0,), 16), "switch": ("switches", (0, 1), 6)}
 _READ = {*COLUMNS, "baseMVA", "version", "bus_name"}
 _LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name"}
-_RESULTS = {"f", "et", "success", "iterations", "order", "om", "x", "mu", "var", "raw", "cost"}
+_RESULTS = {"f", "et", "success", "iterations", "order", "raw", "x", "mu"}
+_OPTIMISATION_MODEL = {"om", "var", "lin", "nln", "nle", "nli", "qdc", "cost"}
 
 
 def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
@@ -29,7 +30,7 @@ def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
     left_out = set()
     for path, found in case.fields.items():
         name = path.partition(".")[0]
-        if name in _READ | _LABELS | _RESULTS or _is_empty(found.value):
+        if name in _READ | _LABELS | _RESULTS | _OPTIMISATION_MODEL or _is_empty(found.value):
             continue
         if name == "userfcn" and _only_enables_dc_lines(found.value):
             continue

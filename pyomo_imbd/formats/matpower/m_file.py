@@ -34,6 +34,7 @@ class MFile:
         return Case(fields if self.prefix else {**fields, "version": Field(1)}, self.file.path)
 
     def _field(self, variable: Variable) -> Field:
-        rows = variable.literal.rows if variable.literal else ()
-        lines = [self.script.scanner.line(start) for start, _ in rows]
-        return Field(variable.value, variable.line, lines)
+        literal, scanner = variable.literal, self.script.scanner
+        if literal is None or len(literal.rows) != len(variable.value):  # type: ignore[arg-type]
+            return Field(variable.value, variable.line)
+        return Field(variable.value, variable.line, lambda row: scanner.line(literal.rows[row][0]))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.matlab.expressions import Literal, Span
+from pyomo_imbd.formats.matlab.literals import Literal, Span
 from pyomo_imbd.formats.matpower.case import Case
 from pyomo_imbd.formats.matpower.m_file import MFile
 from pyomo_imbd.formats.matpower.solution import same
@@ -59,7 +59,8 @@ def _with_tables(original: MFile, before: Tables, after: Tables) -> MFile:
         variable = original.variables.get(name)
         if variable and variable.literal and len(variable.literal.rows) == len(before[name]):
             edits += _edits(original.script.scanner.text, variable.literal, before[name], values)
-    text, pieces, at = "\n".join(original.file.lines), [], 0
+    text, at = "\n".join(original.file.lines), 0
+    pieces: list[str] = []
     for (start, end), replacement in sorted(edits):
         pieces += text[at:start], replacement
         at = end

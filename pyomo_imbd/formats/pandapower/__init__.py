@@ -68,8 +68,8 @@ def _refuse_what_is_not_modelled(net: Net) -> None:
 
 def _buses(net: Net) -> Iterator[Bus]:
     sources: dict[int, list[Record]] = {}
-    for bus, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
-        sources.setdefault(bus, []).append(unit)
+    for number, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
+        sources.setdefault(number, []).append(unit)
     for number, bus in net.buses.items():
         units = sources.get(number, [])
         # pandapower fills in 0 and 2 where no limit is given.

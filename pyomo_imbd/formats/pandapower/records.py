@@ -32,7 +32,7 @@ class Record:
         return InputError(cause, f"net.{self.table}, index {self.index}", field=column)
 
     def number(self, column: str, default: float | None = None) -> float:
-        value = self.cells.get(column, default)
+        value: Any = self.cells.get(column, default)
         try:
             if isfinite(float(value)) or float(value) == default:
                 return float(value)
