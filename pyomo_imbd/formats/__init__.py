@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import gc
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import options, psse
-from pyomo_imbd.formats.psse import collector
+from pyomo_imbd.formats import collector, options
 from pyomo_imbd.network import Network, editing
 
 if TYPE_CHECKING:
     from pyomo_imbd.formats.sheet import Rows
 
 __all__ = ["read"]
+
+# Loading these can run code, so that is left to the tools that wrote them.
+_LOADED_IN_PYTHON = ".py", ".json", ".p", ".pickle", ".xlsx"
+_HINT = "load a PYPOWER or pandapower case in Python, and pass that to imbd.solve"
 
 
 def read(
@@ -77,7 +78,11 @@ def _read_case(case: Any, dialect: str | None, rating: str | None) -> Network:
     from pyomo_imbd.formats import matpower
 
     path = Path(case).expanduser() if isinstance(case, str | os.PathLike) else None
+    if path is not None and path.suffix.lower() in _LOADED_IN_PYTHON:
+        raise InputError(f"a case is a .raw, .m or .mat file or a GO folder; {_HINT}", path)
     if path is not None and not matpower.recognises(path):
+        from pyomo_imbd.formats import psse
+
         return psse.read(path, dialect=dialect, rating=rating or "A")
     if dialect is not None:
         raise InputError("a dialect can be chosen only when a RAW file is read", path)

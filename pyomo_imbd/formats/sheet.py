@@ -23,7 +23,7 @@ _TEXT_COLUMNS = "id", "gang"
 _HEADER_WITHIN = 50
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|%|cent)", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[,.][0-9]*)?"
 )
@@ -46,6 +46,8 @@ class Sheet:
         self.decimal_mark = "."
         if isinstance(source, str | os.PathLike):
             self.path: PathLike = source
+            if os.fspath(source).lower().endswith((".xlsx", ".xls", ".ods")):
+                raise InputError("this is a workbook; save the sheet as CSV", source)
             self.rows = self._file_rows(read_text(source))
         else:
             self.path = title

@@ -78,6 +78,7 @@ def test_version_1_has_no_angle_limits(tmp_path):
         CASE.replace("\n", "\r\n").encode("utf-16"),
         CASE.replace("\t", "   ").replace("\n", " \n\n").encode("cp1252"),
         CASE.replace("\n\t", "\n").replace("\t", ", ").replace(";\n", "\n").encode("utf-8-sig"),
+        changed("mpc.version", "mpc = struct();\nmpc.version").encode(),
         CASE.replace("mpc", "grid").rstrip().encode(),
     ],
 )

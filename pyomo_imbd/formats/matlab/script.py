@@ -17,6 +17,7 @@ _GAP, _END, _EQUALS = re.compile(r"[;,\s]*"), re.compile(r"[;,\n]|\Z"), re.compi
 _OUTPUTS = re.compile(r"(\[[\w\s,~]*\]|\w+)\s*=(?!=)")
 _WORD, _NO_ARGUMENTS = re.compile(r"\w+|~"), re.compile(r"\(\s*\)")
 _TARGET_GOES_ON = re.compile(r"[({]|=(?!=)")
+_EMPTY_STRUCTURE = re.compile(r"= *struct(\( *\))?(?= *[;,\n])")
 _RUNS_TEXT = re.compile(r"\b(eval|evalc|evalin|assignin)\b")
 _NO_EFFECT = {"clc", "disp", "format", "fprintf", "warning"}
 _BLOCKS = {"for", "parfor", "while", "switch", "try", "do", "unwind_protect"}
@@ -98,6 +99,9 @@ class Script:
             for indexer, numbers in self._indexers.items():
                 if indexer != "idx_dcline":
                     self._define(list(numbers), numbers)
+        elif scanner.take(_EMPTY_STRUCTURE):
+            for field in [known for known in self.variables if known.startswith(f"{name}.")]:
+                del self.variables[field]
         elif not self._column_numbers(start):
             if not name or not scanner.peek(_TARGET_GOES_ON):
                 raise self._unsupported(start)
