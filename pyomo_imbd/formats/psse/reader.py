@@ -9,7 +9,6 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import read_text, sibling
 from pyomo_imbd.formats.go import cost_blocks, cost_tables
 from pyomo_imbd.formats.go.prices import Prices
-from pyomo_imbd.formats.psse import collector
 from pyomo_imbd.formats.psse.assembly import assemble
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import parse
@@ -21,7 +20,6 @@ _DIALECTS = ("psse", "go1", "go2")
 _RATINGS = ("A", "B", "C")
 
 
-@collector.paused()
 def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: str = "A") -> Network:
     """The network in a RAW file, or in the `case.raw` of a folder.
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from pyomo_imbd.formats import collector
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.go import solution
-from pyomo_imbd.formats.psse import collector
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.formats.psse.writer import Writer
 from pyomo_imbd.network import Network, State
