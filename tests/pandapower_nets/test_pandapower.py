@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from matpower_samples import mismatch_mva
 
+import pyomo_imbd as imbd
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.network import Generator, State
@@ -169,3 +170,19 @@ def test_refusals(net, change, cause):
     change(net)
     with pytest.raises(InputError, match=cause):
         read(net)
+
+
+def test_the_optimum_is_pandapowers():
+    net = pandapower.networks.case30()
+    result = imbd.solve(net, fixed=True)
+    pp.runopp(net, numba=False)
+    assert result.objective == pytest.approx(net.res_cost, rel=1e-4)
+
+
+def test_a_solved_net_has_our_voltages_in_pandapowers_power_flow(net, tmp_path):
+    put("trafo", tap_side="lv")(net)
+    result = imbd.solve(net, out=tmp_path)
+    assert result.status == "solved"
+    again = pp.from_json(str(tmp_path / "solved.json"))
+    pp.runpp(again, numba=False)
+    np.testing.assert_allclose(again.res_bus.vm_pu, result.buses["vm"][again.bus.index], atol=1e-4)
