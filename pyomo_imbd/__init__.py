@@ -1,1 +1,85 @@
 """AC optimal power flow with discrete controls, as a Pyomo extension."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyomo_imbd import plot
+    from pyomo_imbd.api import solve
+    from pyomo_imbd.errors import InputError
+    from pyomo_imbd.examples import example
+    from pyomo_imbd.formats import read
+    from pyomo_imbd.homotopy.controller import Homotopy
+    from pyomo_imbd.homotopy.declarations import discrete
+    from pyomo_imbd.network import (
+        Bank,
+        Branch,
+        Bus,
+        Control,
+        DcLine,
+        FixedShunt,
+        Generator,
+        Load,
+        Network,
+        Piecewise,
+        Polynomial,
+        SwitchedShunt,
+    )
+    from pyomo_imbd.opf.model import build_model
+    from pyomo_imbd.results.result import Result
+    from pyomo_imbd.results.storage import load_result
+    from pyomo_imbd.sweeps import sweep
+
+__all__ = [
+    "Bank",
+    "Branch",
+    "Bus",
+    "Control",
+    "DcLine",
+    "FixedShunt",
+    "Generator",
+    "Homotopy",
+    "InputError",
+    "Load",
+    "Network",
+    "Piecewise",
+    "Polynomial",
+    "Result",
+    "SwitchedShunt",
+    "build_model",
+    "discrete",
+    "example",
+    "load_result",
+    "plot",
+    "read",
+    "solve",
+    "sweep",
+]
+
+# Names are imported on first use, so that `imbd --help` does not wait for Pyomo.
+_MODULES = {
+    "Homotopy": "homotopy.controller",
+    "InputError": "errors",
+    "Result": "results.result",
+    "build_model": "opf.model",
+    "discrete": "homotopy.declarations",
+    "example": "examples",
+    "load_result": "results.storage",
+    "read": "formats",
+    "solve": "api",
+    "sweep": "sweeps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'network')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -124,11 +124,24 @@ def find_choices(
             high = min(high, around[column] + _INTEGER_REACH)
         values = _allowed(variable, setting, low, high)
         if not len(values):
-            raise InputError(f"{variable.name} has no setting between its bounds {low:g} and {high:g}")
+            raise InputError(
+                f"{variable.name} has no setting between its bounds {low:g} and {high:g}"
+            )
         prior = np.nan if setting is None or setting.prior is None else setting.prior
         continuous = setting is not None and setting.continuous
-        found[column] = Choice(variable.name, (column,), values[None], np.array([prior]), continuous)
+        found[column] = Choice(
+            variable.name, (column,), values[None], np.array([prior]), continuous
+        )
     return _linked(found, model, data)
+
+
+def has_wide_integers(model: CompiledModel, choices: Choices) -> bool:
+    """Whether `find_choices` has left out an integer variable."""
+    taken = {*choices.columns.tolist(), *choices.followers.tolist()}
+    return any(
+        not (variable.is_continuous() or variable.fixed or column in taken)
+        for column, variable in enumerate(model.variables.items)
+    )
 
 
 def _allowed(variable: Any, setting: Setting | None, low: float, high: float) -> Floats:
@@ -148,7 +161,9 @@ def _linked(found: dict[int, Choice], model: CompiledModel, data: Data) -> Choic
     """Merge choices that a linear equation keeps on the same position."""
     pattern, size = model.structure.jacobian, len(data.row_lower)
     chosen = np.isin(pattern.columns, list(found))
-    pairs = (np.bincount(pattern.rows, minlength=size) == 2) & (np.bincount(pattern.rows, chosen, size) == 2)
+    pairs = (np.bincount(pattern.rows, minlength=size) == 2) & (
+        np.bincount(pattern.rows, chosen, size) == 2
+    )
     links = []
     for row in np.flatnonzero(pairs & (data.row_lower == data.row_upper)):
         equation = generate_standard_repn(model.bodies[row], quadratic=False)

@@ -7,7 +7,7 @@ the model and mean nothing to other solvers.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -40,6 +40,20 @@ class Lazy:
     """Inequalities that are left out until they come within `margin` of a bound."""
 
     margin: float
+
+
+@dataclass(frozen=True)
+class Fence:
+    """Bounds of `factor * (limits[i] + extra[i])` either way on each variable `i`.
+
+    They stand in for the lazy `constraints[i]` at no cost, so that it is never badly broken
+    when it is found. A fence that the solution touches is taken down.
+    """
+
+    constraints: Any
+    limits: Any
+    factor: float
+    extra: Mapping[Any, float]
 
 
 @dataclass(frozen=True)

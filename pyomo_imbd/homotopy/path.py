@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, fields
+from typing import Any, Literal
 
 Stage = Literal["stage1", "rounding", "stage2", "search", "diagnosis"]
 
@@ -25,3 +26,11 @@ class Step:
     violation: float
     iterations: int
     seconds: float
+
+
+def path_table(steps: Sequence[Step]) -> Any:
+    """The steps as a pandas table."""
+    import pandas as pd
+
+    table = pd.DataFrame(map(astuple, steps), columns=[field.name for field in fields(Step)])
+    return table.rename_axis("step")

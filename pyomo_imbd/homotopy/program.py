@@ -9,9 +9,9 @@ import numpy as np
 from pyomo.core import maximize
 
 from pyomo_imbd.homotopy import declarations as roles
-from pyomo_imbd.homotopy.choices import find_choices
+from pyomo_imbd.homotopy.choices import find_choices, has_wide_integers
 from pyomo_imbd.homotopy.declarations import declared, factors, members
-from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
+from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compiled import OBJECTIVE, CompiledModel, Data
 from pyomo_imbd.nlp.functions import Functions
 from pyomo_imbd.nlp.problem import Point, Subproblem
@@ -24,7 +24,6 @@ class Memory:
         self.compiled: CompiledModel | None = None
         self.solution: Point | None = None
         self.scale = 1.0
-        self.kept: Mask | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -47,11 +46,13 @@ class Program:
         self._set_factors(0.0, 0.0)
         self._data = data = model.read()
         self.choices = find_choices(pyomo_model, model, data)
+        self.is_complete = not has_wide_integers(model, self.choices)
         self.scaffold = self._columns(roles.Scaffold)
         self.watched = self._columns(roles.Watched)
         self.margins = np.full(len(data.row_lower), np.inf)
         for component, role in declared(pyomo_model, roles.Lazy):
             self.margins[self._rows(component)] = role.margin
+        self.fences = self._fences()
         self.rigid = np.array([owner is None for owner in model.components])
         self.rigid[self.choices.links] = True
         for component, _ in declared(pyomo_model, roles.Rigid):
@@ -70,7 +71,7 @@ class Program:
         settings = [component for component, _ in declared(model, roles.Setting)]
         if memory.compiled is None or not memory.compiled.matches(model, penalties, settings):
             memory.compiled = CompiledModel(model, penalties, settings)
-            memory.solution = memory.kept = None
+            memory.solution = None
         return memory.compiled
 
     def _columns(self, role: type) -> Indices:
@@ -82,6 +83,15 @@ class Program:
         rows = self.model.rows_of(members(constraint))
         return rows[rows >= 0]
 
+    def _fences(self) -> Floats:
+        fences = np.full(len(self._data.lower), np.inf)
+        for variables, fence in declared(self.pyomo_model, roles.Fence):
+            keys = [key for key, limit in fence.constraints.items() if limit.active]
+            widths = np.array([fence.limits[key].value + fence.extra[key] for key in keys])
+            columns = self.model.columns_of(variables[key] for key in keys)
+            fences[columns[columns >= 0]] = fence.factor * widths[columns >= 0]
+        return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), fences, np.inf)
+
     def _set_factors(self, nu1: float, nu2: float) -> None:
         for parameters, nu in zip(self._factors, (nu1, nu2), strict=True):
             for parameter in parameters:
@@ -90,10 +100,14 @@ class Program:
     def _mean_slope(self) -> float:
         """At the start and a little way off, in case the start is a stationary point."""
         data, rows = self._data, np.arange(len(self.margins)) == OBJECTIVE
-        functions = Functions(self.model.structure, data.parameters, rows, np.ones(len(data.lower), bool))
+        functions = Functions(
+            self.model.structure, data.parameters, rows, np.ones(len(data.lower), bool)
+        )
         reach = np.minimum(data.upper - data.lower, 10.0) / 10
         points = ((self.initial + k * reach).clip(data.lower, data.upper) for k in (-1, 0, 1))
-        slopes = np.nan_to_num(np.abs([functions.jacobian(x) for x in points]), posinf=0).max(axis=0)
+        slopes = np.nan_to_num(np.abs([functions.jacobian(x) for x in points]), posinf=0).max(
+            axis=0
+        )
         return float(slopes[slopes > 0].mean()) if slopes.any() else 1.0
 
     def _subproblem(self, data: Data) -> Subproblem:
@@ -105,6 +119,7 @@ class Program:
     def widen(self, x: Floats) -> None:
         """Take in the integer variables of very wide range, near their values in `x`."""
         self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
+        self.is_complete = True
         self.relaxed = self._subproblem(self._data).fixing(self.scaffold, 0.0)
 
     def deformed(self, nu1: float) -> Subproblem:

@@ -142,6 +142,11 @@ class Network:
 
         return [max(island, key=merit) for island in self.islands]
 
+    def _repr_html_(self) -> str:
+        from pyomo_imbd.results.summaries import of_network  # Only a notebook asks.
+
+        return of_network(self).html()
+
     def __repr__(self) -> str:
         return (
             f"<Network {self.name}: {len(self.buses):,} buses, {len(self.branches):,} branches, "

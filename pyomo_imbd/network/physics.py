@@ -17,12 +17,14 @@ Complexes = NDArray[np.complex128]
 class Flows(NamedTuple):
     """Power into each branch at its two ends, and power missing at each bus.
 
-    `tie_gap` is the voltage across each branch that is a tie, and 0 for the others.
+    `series` is the power into each series impedance from behind the ratio. `tie_gap` is the
+    voltage across each branch that is a tie, and 0 for the others.
     """
 
     from_end: Complexes
     to_end: Complexes
     mismatch: Complexes
+    series: Complexes
     tie_gap: Floats
 
 
@@ -49,15 +51,17 @@ def flows(network: Network, state: State) -> Flows:
     mismatch = demand(network, state.vm) - _supply(network, state)
     np.add.at(mismatch, start, from_end)
     np.add.at(mismatch, end, to_end)
+    series = behind * current.conj()
     if tie.any():
         carried = state.tie_flow
         if carried is None:
             carried = _balancing_flows(start[tie], end[tie], mismatch)
+        series[tie] = carried
         from_end[tie] += carried
         to_end[tie] -= carried
         np.add.at(mismatch, start[tie], carried)
         np.add.at(mismatch, end[tie], -carried)
-    return Flows(from_end, to_end, mismatch, np.where(tie, abs(drop), 0))
+    return Flows(from_end, to_end, mismatch, series, np.where(tie, abs(drop), 0))
 
 
 def demand(network: Network, vm: Floats) -> Complexes:

@@ -52,6 +52,11 @@ class State:
         arrays: dict[str, Any] = {name: network.column(*at) for name, at in _STORED.items()}
         return State(**arrays)
 
+    @staticmethod
+    def tables() -> dict[str, str]:
+        """The network's table that each array follows."""
+        return {name: table for name, (table, _) in _STORED.items()}
+
     def setting(self, device: Device) -> float:
         return float(getattr(self, device.kind)[device.index])
 

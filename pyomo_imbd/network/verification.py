@@ -54,7 +54,7 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         outside(state.dc_q_from, "dc_lines", "q_from_min", "q_from_max"),
         outside(state.dc_q_to, "dc_lines", "q_to_min", "q_to_max"),
     ]
-    spread = state.va[start] - state.va[end]
+    spread = np.angle(np.exp(1j * (state.va[start] - state.va[end])))
     return {
         "real power": Excess(buses, abs(flow.mismatch.real)),
         "reactive power": Excess(buses, abs(flow.mismatch.imag)),

@@ -57,7 +57,9 @@ class Functions:
     Vectors and indices keep the whole model's numbering. With `free` None there are only values.
     """
 
-    def __init__(self, structure: Structure, parameters: Floats, rows: Mask, free: Mask | None) -> None:
+    def __init__(
+        self, structure: Structure, parameters: Floats, rows: Mask, free: Mask | None
+    ) -> None:
         self._row_count = structure.shape[0]
         self._parts = []
         for number, group in enumerate(structure.groups):

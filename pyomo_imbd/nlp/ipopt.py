@@ -26,11 +26,11 @@ _LINEAR_ALGEBRA = {
 
 def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
     """The options, in IPOPT's names, that reach a goal from a start."""
-    options: dict[str, Any] = {"max_iter": goal.max_iterations}
+    options: dict[str, Any] = {"max_iter": goal.max_iterations, "mu_linear_decrease_factor": 0.1}
     if goal.tight:
         tolerance = 10 * goal.barrier
         options |= {
-            "tol": max(tolerance, 1e-6),
+            "tol": max(tolerance, 1e-7),
             "compl_inf_tol": tolerance,
             "constr_viol_tol": FEASIBILITY,
             "acceptable_tol": 1e-3,
@@ -41,12 +41,16 @@ def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
     else:
         options |= {
             "mu_target": goal.barrier,
+            "mu_init": goal.barrier,
             "tol": max(10 * goal.barrier, 1e-2),
             "dual_inf_tol": 1e3,
-            "compl_inf_tol": 10 * goal.barrier,
+            "compl_inf_tol": 5 * goal.barrier,
             "constr_viol_tol": goal.barrier,
         }
-    if start.barrier is not None:
+    if start.barrier is None and goal.near:
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+        options |= dict.fromkeys(pushes, goal.barrier) | {"bound_mult_init_method": "mu-based"}
+    elif start.barrier is not None:
         barrier = max(start.barrier, goal.barrier)
         options |= {
             "warm_start_init_point": "yes",

@@ -117,13 +117,15 @@ class Goal:
 
     A `tight` solve ends at a true optimum, with a barrier of about `barrier`. Any other need
     only come near the central path at `barrier`. An `impatient` one gives up at the first sign
-    of infeasibility. `stop` is asked at each iteration.
+    of infeasibility. `near` says that a start without multipliers is close to the solution.
+    `stop` is asked at each iteration, and `seconds` is the time left.
     """
 
     barrier: float
     tight: bool = False
     max_iterations: int = 500
     impatient: bool = False
+    near: bool = False
     seconds: float | None = None
     stop: Callable[[], bool] = bool
 

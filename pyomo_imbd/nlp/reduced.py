@@ -4,8 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.problem import Point, Subproblem
+
+
+def is_constant(problem: Subproblem) -> Mask:
+    """The kept rows that have no free variable."""
+    pattern = problem.model.structure.jacobian
+    return problem.kept & (
+        np.bincount(pattern.rows, problem.free[pattern.columns], len(problem.kept)) == 0
+    )
 
 
 class Reduced:
@@ -20,9 +28,7 @@ class Reduced:
         self.functions = functions = problem.functions()
         data, free = problem.data, problem.free
         entry_rows, entry_columns = functions.jacobian_entries
-        live = np.zeros(len(problem.kept), bool)
-        live[entry_rows] = True
-        live &= problem.kept
+        live = problem.kept & ~(is_constant(problem) & (problem.elastic == 0))
         self.columns, self.rows = np.flatnonzero(free), np.flatnonzero(live)
         self.row_lower, self.row_upper = (side[live] for side in problem.row_bounds)
 

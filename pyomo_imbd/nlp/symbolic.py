@@ -102,9 +102,9 @@ class Node:
             return graph.constant(1)
         elif operation in ("pow", "div") and args[1].equals(1):
             return self
-        elif operation == "div" and self.equals(0):
+        if operation == "div" and self.equals(0):
             return self
-        elif operation == "if" and args[1] is args[2]:
+        if operation == "if" and args[1] is args[2]:
             return args[1]
         return graph.node(operation, args)
 

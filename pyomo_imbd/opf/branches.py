@@ -7,42 +7,48 @@ from typing import Any
 
 from pyomo.core import Constraint, Param, Set, Var
 
-from pyomo_imbd.homotopy.declarations import Lazy, Rigid, declare
+from pyomo_imbd.homotopy.declarations import Fence, Lazy, Rigid, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.opf.correction import impedance_factor
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Element, Formulation, Pair, times
 
-# Below this impedance a branch's flow is a variable. Written in voltages alone, its flow and
-# limit would be too badly conditioned to solve; a variable for every branch would be slow.
-LIFTED_BELOW = 1e-3
 _TIE_SCALE = 1e3
-_THERMAL_MARGIN = 0.3
-_ANGLE_MARGIN = 0.1
+_THERMAL_MARGIN = 0.6
+_ANGLE_MARGIN = 0.2
+_FENCE = 1.2
 
 
-def expression_flow(
+def variable_flow(m: Any, network: Network) -> None:
+    """The flow through each series impedance.
+
+    Written in voltages alone, flows would halve the KKT system, but stiff branches then give
+    its Hessian so much negative curvature that Newton's method stalls.
+    """
+    m.branches = Set(initialize=[branch.key for branch in network.branches], dimen=3)
+    m.homotopy.flow_real = Var(m.branches, initialize=0.0)
+    m.homotopy.flow_imaginary = Var(m.branches, initialize=0.0)
+
+
+def constraint_ohm(
     m: Any, network: Network, form: Formulation, nu: Deformation, settings: Settings
 ) -> None:
+    """Ohm's law in impedance form, which holds for a tie too, and the flows at the two ends."""
     h = m.homotopy
-    m.branches = Set(initialize=[branch.key for branch in network.branches], dimen=3)
-    lifted = [b.key for b in network.branches if math.hypot(b.r, b.x) < LIFTED_BELOW]
-    h.lifted = Set(initialize=lifted, dimen=3)
-    h.flow = Var(h.lifted, (0, 1), initialize=0.0)
-    from_flows, to_flows, ohm = {}, {}, {}
-    for branch in network.branches:
+    from_flows, to_flows, real, imaginary = {}, {}, {}, {}
+    flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
+    for branch, flow in zip(network.branches, flows, strict=True):
         key, element = branch.key, _element(branch, nu, settings)
-        if key in h.lifted:
-            at_from, at_to, drop = form.lifted_flows(m, element, (h.flow[key, 0], h.flow[key, 1]))
-            # In units of flow, so that the solver's tolerance holds for the balance too.
-            scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
-            ohm[(*key, 0)], ohm[(*key, 1)] = scale * drop[0] == 0, scale * drop[1] == 0
-        else:
-            at_from, at_to = form.series_flows(m, element)
+        at_from, at_to, error = form.series_flows(m, element, flow)
+        # In units of flow, so that the solver's tolerance holds for the balance too.
+        scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
+        real[key], imaginary[key] = scale * error[0] == 0, scale * error[1] == 0
         from_flows[key], to_flows[key] = _with_shunts(m, form, element, at_from, at_to)
-    m.ohm = Constraint(h.lifted, (0, 1), rule=ohm)
-    declare(m.ohm, Rigid())
+    m.ohm_real = Constraint(m.branches, rule=real)
+    m.ohm_imaginary = Constraint(m.branches, rule=imaginary)
+    declare(m.ohm_real, Rigid())
+    declare(m.ohm_imaginary, Rigid())
     h.flow_names = [
         [part.local_name for part in form.publish(m, side, flows)]
         for side, flows in (("from", from_flows), ("to", to_flows))
@@ -53,10 +59,16 @@ def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
     rated = [branch for branch in network.branches if branch.rating < math.inf]
     m.rated = Set(initialize=[branch.key for branch in rated], dimen=3)
     m.rating = Param(m.rated, initialize={b.key: b.rating for b in rated}, mutable=True)
-    m.thermal_from = Constraint(m.rated, rule={b.key: form.loading(m, b, "from") <= 0 for b in rated})
+    m.thermal_from = Constraint(
+        m.rated, rule={b.key: form.loading(m, b, "from") <= 0 for b in rated}
+    )
     m.thermal_to = Constraint(m.rated, rule={b.key: form.loading(m, b, "to") <= 0 for b in rated})
     declare(m.thermal_from, Lazy(_THERMAL_MARGIN))
     declare(m.thermal_to, Lazy(_THERMAL_MARGIN))
+    to_ground = {b.key: abs(b.charging) + abs(b.from_shunt) + abs(b.to_shunt) for b in rated}
+    fence = Fence(m.thermal_from, m.rating, _FENCE, to_ground)
+    declare(m.homotopy.flow_real, fence)
+    declare(m.homotopy.flow_imaginary, fence)
 
 
 def constraint_angle(m: Any, network: Network, form: Formulation) -> None:

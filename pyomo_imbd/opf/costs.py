@@ -19,7 +19,7 @@ def objective_cost(m: Any, network: Network) -> None:
     base, units = network.base_mva, network.generators
     prices = {unit.key: first_price(unit.cost) / base for unit in units}
     m.price = Param(m.generators, initialize=prices, mutable=True)
-    m.homotopy.dearer = VarList()
+    m.homotopy.dearer, m.homotopy.block_starts = VarList(), []
     m.cost_blocks = ConstraintList()
     declare(m.cost_blocks, Rigid())
     terms = [_curve(m, u.cost, m.pg[u.key], base * m.price[u.key]) for u in units]
@@ -58,6 +58,7 @@ def _curve(m: Any, cost: Cost, power: Any, price: Any) -> Any:
             block = m.homotopy.dearer.add()
             block.value, block.bounds = 0.0, (0.0, high - low)
             blocks.append(block)
+            m.homotopy.block_starts.append((block, power, low))
             total += max(slope - first, 0.0) * block
     if blocks:
         m.cost_blocks.add(power - sum(blocks) <= knots[-1 - len(blocks)])

@@ -8,7 +8,7 @@ from pyomo_imbd.homotopy.declarations import add_factors, homotopy_block
 
 SHORTING = 10.0
 LOAD_SHED = 0.99
-LIMIT_MARGIN = 0.01
+LIMIT_MARGIN = 0.1
 SLACK_WEIGHT = 1e3
 
 

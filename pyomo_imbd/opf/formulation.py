@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.physics import Complexes
+from pyomo_imbd.network.settings import Floats
 
 Pair = tuple[Any, Any]
 
@@ -32,11 +34,8 @@ class Formulation(Protocol):
     def variable_phase(self, m: Any, network: Network) -> None:
         """Add what, with `m.vm`, makes a complex voltage, and `m.va`."""
 
-    def series_flows(self, m: Any, element: Element) -> tuple[Pair, Pair]:
-        """The flows into the two ends of the series element, from its voltages."""
-
-    def lifted_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
-        """The same from a variable `flow`, and then the residual of Ohm's law, in volts."""
+    def series_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
+        """From the `flow` through the impedance: the flows into its ends, and Ohm's law's error."""
 
     def shunt_flow(self, m: Any, bus: int, g: Any, b: Any) -> Pair:
         """The flow into an admittance to ground."""
@@ -54,6 +53,9 @@ class Formulation(Protocol):
 
     def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:
         """Give the phase variables values, from each bus's magnitude and angle."""
+
+    def angles(self, m: Any, read: Callable[[Any], Floats]) -> Floats:
+        """Each bus's angle, given a function that reads variables."""
 
     def power_per_flow(self, voltage: Complexes, flow: Complexes) -> Complexes:
         """The powers that flows carry."""

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pyomo.core import Constraint, Expression, Var, atan, cos, sin
 
 from pyomo_imbd.homotopy.declarations import Rigid, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.physics import Complexes
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero, times
 
 
@@ -28,16 +31,11 @@ class CurrentVoltage:
             m.vi[bus].fix()
             m.vr[bus].setlb(0.0)
 
-    def series_flows(self, m: Any, element: Element) -> tuple[Pair, Pair]:
-        y = 1 / complex(element.branch.r, element.branch.x)
-        real, imaginary = _product((y.real, y.imag), _drop(m, element))
-        return _ends(element, (element.stiffness * real, element.stiffness * imaginary))
-
-    def lifted_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
+    def series_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
         branch, drop = element.branch, _drop(m, element)
         real, imaginary = _product((branch.r, branch.x), flow)
         ohm = real / element.stiffness - drop[0], imaginary / element.stiffness - drop[1]
-        return *_ends(element, flow), ohm
+        return _turned(flow, element.ratio, element.shift), (-flow[0], -flow[1]), ohm
 
     def shunt_flow(self, m: Any, bus: int, g: Any, b: Any) -> Pair:
         return _product((g, b), _voltage(m, bus))
@@ -68,12 +66,17 @@ class CurrentVoltage:
 
     def angle_across(self, m: Any, branch: Branch) -> Any:
         start, end = branch.from_bus, branch.to_bus
-        return _angle(_product(_voltage(m, start), (m.vr[end], -m.vi[end])), m.vm[start] * m.vm[end])
+        return _angle(
+            _product(_voltage(m, start), (m.vr[end], -m.vi[end])), m.vm[start] * m.vm[end]
+        )
 
     def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:
         for bus, (magnitude, angle) in voltage.items():
             m.vr[bus].value = magnitude * math.cos(angle)
             m.vi[bus].value = magnitude * math.sin(angle)
+
+    def angles(self, m: Any, read: Callable[[Any], Floats]) -> Floats:
+        return np.arctan2(read(m.vi.values()), read(m.vr.values()))
 
     def power_per_flow(self, voltage: Complexes, flow: Complexes) -> Complexes:
         return voltage * flow.conj()
@@ -104,7 +107,3 @@ def _drop(m: Any, element: Element) -> Pair:
     behind = _turned(_voltage(m, element.branch.from_bus), element.ratio, -element.shift)
     end = _voltage(m, element.branch.to_bus)
     return behind[0] - end[0], behind[1] - end[1]
-
-
-def _ends(element: Element, current: Pair) -> tuple[Pair, Pair]:
-    return _turned(current, element.ratio, element.shift), (-current[0], -current[1])

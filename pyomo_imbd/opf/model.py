@@ -44,13 +44,14 @@ def build_model(
 
         buses.variable_voltage(m, network)
         form.variable_phase(m, network)
+        branches.variable_flow(m, network)
         generation.variable_output(m, network, nu)
         generation.variable_dc_flow(m, network, nu)
         devices.variable_setting(m, network, fixed, share_devices)
         settings = devices.expression_setting(m, network, nu, fixed)
         buses.variable_slack(m)
 
-        branches.expression_flow(m, network, form, nu, settings)
+        branches.constraint_ohm(m, network, form, nu, settings)
         buses.constraint_balance(m, network, form, nu, settings)
         branches.constraint_thermal(m, network, form)
         branches.constraint_angle(m, network, form)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import cmath
+from collections.abc import Callable
 from typing import Any
 
 from pyomo.core import Expression, Var, cos, sin
 
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.physics import Complexes
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero
 
 
@@ -20,19 +21,10 @@ class Polar:
         for bus in network.references:
             m.va[bus].fix()
 
-    def series_flows(self, m: Any, element: Element) -> tuple[Pair, Pair]:
-        u, v, angle = _across(m, element)
-        admittance = 1 / complex(element.branch.r, element.branch.x)
-        g, b, (y, phase) = admittance.real, admittance.imag, cmath.polar(admittance)
-        at_from, at_to = element.stiffness * u, element.stiffness * v
-        yu, yv, ahead, behind = y * u, y * v, angle + phase, angle + -phase
-        return (
-            (at_from * (g * u - yv * cos(behind)), at_from * (-b * u - yv * sin(behind))),
-            (at_to * (g * v - yu * cos(ahead)), at_to * (-b * v + yu * sin(ahead))),
-        )
-
-    def lifted_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
-        u, v, angle = _across(m, element)
+    def series_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
+        start, end = element.branch.from_bus, element.branch.to_bus
+        u, v = m.vm[start] / element.ratio, m.vm[end]
+        angle = m.va[start] - m.va[end] - element.shift
         p, q = flow
         r, x = element.branch.r / element.stiffness, element.branch.x / element.stiffness
         current_squared = (p**2 + q**2) / u**2
@@ -66,14 +58,11 @@ class Polar:
         for bus, (_, angle) in voltage.items():
             m.va[bus].value = angle
 
+    def angles(self, m: Any, read: Callable[[Any], Floats]) -> Floats:
+        return read(m.va.values())
+
     def power_per_flow(self, voltage: Complexes, flow: Complexes) -> Complexes:
         return flow
 
     def flow_per_power(self, voltage: Complexes, power: Complexes) -> Complexes:
         return power
-
-
-def _across(m: Any, element: Element) -> tuple[Any, Any, Any]:
-    """The magnitudes at the two ends of the series impedance, and the angle between them."""
-    start, end = element.branch.from_bus, element.branch.to_bus
-    return m.vm[start] / element.ratio, m.vm[end], m.va[start] - m.va[end] - element.shift

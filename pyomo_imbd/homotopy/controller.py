@@ -1,0 +1,151 @@
+"""The two-stage homotopy: Stage I, round, Stage II."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.homotopy import failure
+from pyomo_imbd.homotopy.few_moves import limit_moves
+from pyomo_imbd.homotopy.options import Options
+from pyomo_imbd.homotopy.outcome import Outcome, Status
+from pyomo_imbd.homotopy.path import Step, path_table
+from pyomo_imbd.homotopy.program import Program
+from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
+from pyomo_imbd.homotopy.relaxing import relax
+from pyomo_imbd.homotopy.session import Session
+from pyomo_imbd.homotopy.stage2 import fixed_at
+from pyomo_imbd.homotopy.stopping import Stopped, Stopper
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.nlp.solvers import make_solver
+
+
+class Homotopy:
+    """One run of the method on a Pyomo model, whole with `solve` or a step at a time.
+
+    The keywords are those of `SolverFactory("imbd")`. Only the variables' values are changed.
+    """
+
+    def __init__(self, model: Any, *, _began: float | None = None, **options: Any) -> None:
+        self._options = chosen = Options(**options)
+        self._stopper = Stopper(chosen.time_limit, _began)
+        solver = make_solver(chosen.solver, chosen.solver_options, chosen.tee)
+        self._program = Program(model)
+        self._session = Session(self._program, solver, self._stopper, chosen.callback)
+        self._session.max_moves = chosen.max_moves
+        self._relaxation: Relaxation | None = None
+        self._relaxed_point: Point | None = None
+        self._outcome: Outcome | None = None
+
+    def solve(self, load: bool = True) -> Outcome:
+        """Run every step, and with `load` leave a verified solution in the model."""
+        outcome = self.stage1(load and self._options.relaxed)
+        if outcome.status == "relaxed" and not self._options.relaxed:
+            outcome = self.stage2(self.round(), load)
+        elif outcome.status == "solved" and load:
+            self._load(outcome)
+        return outcome
+
+    def stage1(self, load: bool = True) -> Outcome:
+        """Walk `nu1` to 0. The status is `relaxed` if the relaxed optimum was found."""
+        self._outcome = None
+        with self._running():
+            self._relaxation = relax(self._session, self._options)
+            self._relaxed_point = self._relaxation.optimum.point
+            self._outcome = self._ended(
+                "relaxed", "the relaxed optimum was found", self._relaxed_point
+            )
+        return self._reported(load)
+
+    def round(self) -> Floats:
+        """The strategy's setting for each of `relaxation.names`."""
+        settings = self.relaxation.nearest()
+        with self._running():
+            if self._options.max_moves is not None:
+                self._relaxation = limit_moves(self.relaxation, self._options.max_moves)
+            settings = self.relaxation.checked(self._options.strategy(self.relaxation))
+        return settings
+
+    def stage2(self, settings: Sequence[float] | Floats, load: bool = True) -> Outcome:
+        """Hold the settings and walk `nu2` to 0."""
+        relaxation, session = self.relaxation, self._session
+        settings = relaxation.checked(settings)
+        with self._running():
+            self._stopper.check()
+            problem = fixed_at(session, relaxation.problem, settings)
+            if self._options.no_stage2 and relaxation.movable.any():
+                start = relaxation.optimum.point.replace(barrier=None)
+                goal = session.final_goal(relaxation.optimum.cost, max_iterations=200)
+                solved = session.solve("stage2", problem, start, goal)
+            else:
+                solved = relaxation.stage2(settings)
+            if not is_feasible(solved):
+                solved = failure.after_rounding(session, problem, relaxation)
+            if not session.allows(solved.point.x):
+                raise failure.Unsolved("failed", "the settings move more than max_moves allows")
+            self._outcome = self._ended(
+                "solved", "a verified local optimum was found", solved.point
+            )
+        return self._reported(load)
+
+    @property
+    def relaxation(self) -> Relaxation:
+        if self._relaxation is None:
+            raise InputError("there is no relaxed optimum to round: stage1() must succeed first")
+        return self._relaxation
+
+    @property
+    def steps(self) -> list[Step]:
+        return list(self._session.path)
+
+    @property
+    def path(self) -> Any:
+        """Every sub-problem so far, as a pandas table."""
+        return path_table(self._session.path)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Turn a stop or a failure into an outcome."""
+        best = None
+        try:
+            # Threads only slow down the small dense blocks of a grid, and vary the last digits.
+            with self._stopper.listening(), threadpool_limits(1), np.errstate(all="ignore"):
+                yield
+            return
+        except (Stopped, KeyboardInterrupt) as stop:
+            self._stopper.interrupted |= isinstance(stop, KeyboardInterrupt)
+            ending = failure.stopped(self._session)
+            best = None if self._options.relaxed else self._session.best
+        except failure.Unsolved as unsolved:
+            ending = unsolved
+        if best is not None:
+            message = f"{ending.message}; this is the best verified point so far"
+            self._outcome = self._ended("solved", message, best.point, ending.stopped)
+        else:
+            self._outcome = self._ended(ending.status, ending.message, ending.point, ending.stopped)
+
+    def _ended(
+        self, status: Status, message: str, point: Point | None, stopped: Any = None
+    ) -> Outcome:
+        if point is not None and status == "solved":
+            choices = self._program.choices
+            point = point.replace(x=choices.placed(point.x, point.x[choices.columns]))
+        if point is not None and status in ("solved", "relaxed"):
+            self._program.memory.solution, self._program.memory.scale = point, self._program.scale
+        return Outcome(status, message, self._program, point, self._relaxed_point, stopped)
+
+    def _reported(self, load: bool) -> Outcome:
+        assert self._outcome is not None
+        if load:
+            self._load(self._outcome)
+        return self._outcome
+
+    def _load(self, outcome: Outcome) -> None:
+        if outcome.point is not None and outcome.status in ("solved", "relaxed"):
+            self._program.model.load(outcome.point.x)

@@ -1,0 +1,29 @@
+"""Lower the barrier on one sub-problem."""
+
+from __future__ import annotations
+
+from pyomo_imbd.homotopy.path import Stage
+from pyomo_imbd.homotopy.session import Session, Solved
+from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+
+PATH_BARRIER = 0.1
+# Low enough to compare costs, and high enough that Newton's method can take a new setting.
+WORKING_BARRIER = 1e-3
+
+
+def centre(
+    session: Session, stage: Stage, problem: Subproblem, start: Point, barrier: float
+) -> Solved:
+    """Go down to `barrier` a decade at a time, so that limits are found as they draw near."""
+    while True:
+        level = PATH_BARRIER if start.barrier is None else max(start.barrier / 10, barrier)
+        level = barrier if level < 2 * barrier else level
+        solved = session.solve(stage, problem, start, Goal(level, max_iterations=150))
+        if level == barrier or not solved.converged:
+            return solved
+        start = solved.point.replace(barrier=level)
+
+
+def finish(session: Session, stage: Stage, problem: Subproblem, start: Solved) -> Solved:
+    """From a centred point to an optimum."""
+    return session.solve(stage, problem, start.point, session.final_goal(start.cost))

@@ -1,0 +1,54 @@
+"""How a run ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pyomo_imbd.homotopy.program import Program
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.compiled import OBJECTIVE
+from pyomo_imbd.nlp.problem import Point
+
+Status = Literal["solved", "relaxed", "infeasible", "failed"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`point` is verified if the status is `solved` or `relaxed`, the least violating one if it
+    is `infeasible`, and otherwise where the run ended, if anywhere. `stopped` is `time limit` or
+    `interrupt` if one of those ended the run.
+    """
+
+    status: Status
+    message: str
+    program: Program
+    point: Point | None = None
+    relaxed_point: Point | None = None
+    stopped: Literal["time limit", "interrupt"] | None = None
+
+    @property
+    def objective(self) -> float | None:
+        if self.point is None or self.status not in ("solved", "relaxed"):
+            return None
+        return float(self.program.rows(self.point.x)[OBJECTIVE])
+
+    def duals(self, constraints: Any) -> Floats:
+        """The objective's slope in each constraint's right-hand side, which is Pyomo's sign.
+
+        Where the status is `infeasible` it is the slope of the sum of the violations.
+        """
+        assert self.point is not None
+        rows = self.program.model.rows_of(constraints)
+        return -self.point.y[rows] * (rows >= 0) * self._unit
+
+    def bound_duals(self, variables: Any) -> tuple[Floats, Floats]:
+        """The same for the variables' lower bounds, and for their upper bounds."""
+        assert self.point is not None
+        columns = self.program.model.columns_of(variables)
+        unit = (columns >= 0) * self._unit
+        return self.point.z_lower[columns] * unit, -self.point.z_upper[columns] * unit
+
+    @property
+    def _unit(self) -> float:
+        return 1.0 if self.status == "infeasible" else self.program.sign * self.program.scale

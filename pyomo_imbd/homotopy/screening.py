@@ -1,0 +1,60 @@
+"""Which lazy rows a sub-problem holds, and the fences that stand in for the rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_imbd.homotopy.program import Program
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.problem import Point, Subproblem
+
+# With so few lazy rows, leaving some out saves less than one repeated solve costs.
+_FEW_ROWS = 400
+_TOUCHING = 0.98
+
+
+class Screen:
+    """Rows are only ever taken in, and fences only taken down."""
+
+    def __init__(self, program: Program) -> None:
+        self._margins, self._bounded = program.margins, program.relaxed.kept
+        lazy = np.isfinite(self._margins)
+        self.kept = self._bounded & (~lazy | (lazy.sum() <= _FEW_ROWS))
+        self._fences = program.fences.copy()
+
+    def apply(self, problem: Subproblem) -> Subproblem:
+        fenced = np.flatnonzero(np.isfinite(self._fences) & problem.free)
+        fences = self._fences[fenced]
+        return problem.replace(kept=self.kept.copy()).bounded(fenced, -fences, fences)
+
+    def take_in(self, problem: Subproblem, rows: Floats) -> float:
+        """Keep the rows that are near a bound. Returns how far the worst newcomer is past one."""
+        excess = excess_of(problem, rows)
+        newcomers = self._bounded & ~self.kept & (excess > -self._margins)
+        self.kept |= newcomers
+        return float(excess[newcomers].max(initial=-np.inf))
+
+    def take_down(self, x: Floats) -> bool:
+        """Remove the fences that `x` touches, and say whether there were any."""
+        touched = abs(x) > _TOUCHING * self._fences
+        self._fences[touched] = np.inf
+        return bool(touched.any())
+
+    def seeded(self, problem: Subproblem, point: Point, rows: Floats) -> Point:
+        """With multipliers for the rows that are new to `point`, or Newton would ignore them."""
+        new = self.kept & np.isfinite(self._margins) & (point.y == 0)
+        if point.barrier is None or not new.any():
+            return point
+        lower, upper = (side[new] for side in problem.row_bounds)
+        above, below = upper - rows[new], rows[new] - lower
+        size = point.barrier / np.maximum(np.minimum(above, below), point.barrier)
+        y = point.y.copy()
+        y[new] = np.where(above < below, size, -size)
+        return point.replace(y=y)
+
+
+def excess_of(problem: Subproblem, rows: Floats) -> Floats:
+    """How far each row is past its nearer bound; negative inside."""
+    lower, upper = problem.row_bounds
+    with np.errstate(invalid="ignore"):
+        return np.maximum(lower - rows, rows - upper)

@@ -1,0 +1,137 @@
+"""Solves sub-problems for the stages, keeps their record, and holds the best verified point."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_imbd.homotopy.path import Stage, Step
+from pyomo_imbd.homotopy.program import Program
+from pyomo_imbd.homotopy.screening import Screen, excess_of
+from pyomo_imbd.homotopy.stopping import Stopper
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.compiled import OBJECTIVE
+from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
+from pyomo_imbd.nlp.reduced import is_constant
+
+TOLERANCE = 1e-6
+# The barrier at which to restart after a limit was missed.
+_RESTART_BARRIER = 1e-4
+
+
+class Solved(NamedTuple):
+    """Where a sub-problem ended. `cost` is the scaled objective, to be minimised."""
+
+    point: Point
+    converged: bool
+    cost: float
+    violation: float
+    iterations: int
+    message: str
+
+
+class Session:
+    """`best` is the cheapest point so far that is feasible with every choice on a setting."""
+
+    def __init__(
+        self,
+        program: Program,
+        solver: Solver,
+        stopper: Stopper,
+        callback: Callable[[Step], object] | None = None,
+    ) -> None:
+        self.program, self.stopper = program, stopper
+        self.screen = Screen(program)
+        self.path: list[Step] = []
+        self.best: Solved | None = None
+        self.max_moves: int | None = None
+        self._solver, self._callback = solver, callback
+
+    @property
+    def iterations(self) -> int:
+        return sum(step.iterations for step in self.path)
+
+    def final_goal(self, cost: float, max_iterations: int = 500) -> Goal:
+        """The barrier adds under 0.01 % to a cost of this size; less where iterations are cheap."""
+        size = max(len(self.program.initial), 1)
+        barrier = min(1e-4 * abs(cost) / size, 1e-10 * size, 1e-6)
+        return Goal(max(barrier, 1e-9), tight=True, max_iterations=max_iterations)
+
+    def solve(
+        self, stage: Stage, problem: Subproblem, start: Point, goal: Goal, nu1: float = 0.0
+    ) -> Solved:
+        """Solve, and for a tight goal solve again until no lazy row or fence is in the way."""
+        self.stopper.check()
+        program, screen, iterations = self.program, self.screen, 0
+        while True:
+            rows = program.rows(start.x, problem)
+            start = screen.seeded(problem, start, rows)
+            attempt = self._attempt(screen.apply(problem), start, goal)
+            iterations += attempt.iterations
+            rows = program.rows(attempt.point.x, problem)
+            if not attempt.converged:
+                break
+            touched = screen.take_down(attempt.point.x)
+            missed = screen.take_in(problem, rows) > TOLERANCE
+            if not (goal.tight and (touched or missed)):
+                break
+            start = attempt.point.replace(barrier=_RESTART_BARRIER)
+
+        excess = excess_of(problem.replace(nu2=0.0), rows)[problem.kept]
+        violation = float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
+        cost = float(program.relaxed.objective_weight * rows[OBJECTIVE])
+        solved = Solved(
+            attempt.point, attempt.converged, cost, violation, iterations, attempt.message
+        )
+        if nu1 == 0 and problem.nu2 == 0:
+            self._offer(solved)
+        seconds = time.perf_counter() - self.stopper.began
+        objective = float(rows[OBJECTIVE])
+        self.path.append(
+            Step(
+                stage, nu1, problem.nu2, solved.converged, objective, violation, iterations, seconds
+            )
+        )
+        if self._callback is not None:
+            self._callback(self.path[-1])
+        if not solved.converged:
+            self.stopper.check()
+        return solved
+
+    def _attempt(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        x = np.where(problem.free, start.x, problem.data.lower)
+        start = start.replace(x=x)
+        constant = is_constant(problem) & (problem.elastic == 0)
+        excess = excess_of(problem, self.program.rows(x, problem)) if constant.any() else 0.0
+        if (broken := np.flatnonzero(constant & ~(excess <= TOLERANCE))).size:
+            name = problem.model.row_name(broken[0])
+            return Attempt(start, False, 0, f"{name} is broken and has no free variable")
+        if (problem.data.lower > problem.data.upper).any():
+            return Attempt(start, False, 0, "a variable's lower bound is above its upper bound")
+        if not problem.free.any():
+            return Attempt(start.replace(barrier=goal.barrier), True, 0, "nothing is free")
+        goal = replace(goal, stop=self.stopper.due, seconds=self.stopper.seconds_left)
+        return self._solver.solve(problem, start, goal)
+
+    def _offer(self, solved: Solved) -> None:
+        if not (solved.violation <= TOLERANCE and np.isfinite(solved.cost)):
+            return
+        if self.best is not None and solved.cost > self.best.cost:
+            return
+        if self.allows(solved.point.x):
+            self.best = solved
+
+    def allows(self, x: Floats) -> bool:
+        """Whether `x` is within its bounds, on available settings, and moves few enough."""
+        choices, data = self.program.choices, self.program.relaxed.data
+        settings, room = x[choices.columns], TOLERANCE * np.maximum(1, abs(x))
+        return bool(
+            self.program.is_complete
+            and ((x >= data.lower - room) & (x <= data.upper + room)).all()
+            and (settings == choices.nearest(settings))[choices.discrete].all()
+            and (self.max_moves is None or choices.moves(settings).sum() <= self.max_moves)
+        )

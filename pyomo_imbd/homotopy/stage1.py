@@ -1,0 +1,59 @@
+"""Stage I: from the trivial problem at `nu1` = 1 to the relaxed one at 0."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_imbd.homotopy.descent import PATH_BARRIER
+from pyomo_imbd.homotopy.session import Session, Solved
+from pyomo_imbd.homotopy.stepping import walk
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.compiled import Data
+from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+
+_FIRST_STEP = 0.3
+_FAILURES = 3
+
+
+def pulled(
+    session: Session, problem: Subproblem, weights: Floats | float, to: Floats
+) -> Subproblem:
+    """Add `weights * ((setting - to) / range)**2` for each choice whose `to` is not NaN."""
+    choices = session.program.choices
+    pull, target = np.zeros(len(problem.pull)), np.zeros(len(problem.pull))
+    pull[choices.columns] = np.where(np.isnan(to), 0.0, weights / choices.span**2)
+    target[choices.columns] = np.nan_to_num(to)
+    return problem.replace(pull=pull, target=target)
+
+
+def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, float]:
+    """The last point on the path, and its `nu1`. That is 0 unless the path was lost."""
+    program = session.program
+    problems = {0.0: program.relaxed}
+
+    def advance(point: Point, nu1: float, target: float) -> Solved:
+        problems[target] = program.deformed(target)
+        problem = pulled(session, problems[target], target * k_adj, program.choices.home)
+        point = carried(point, problems[nu1].data, problem.data)
+        cold = point.barrier is None
+        goal = Goal(PATH_BARRIER, max_iterations=100 if cold else 30, impatient=not cold)
+        return session.solve("stage1", problem, point, goal, target)
+
+    trivial = advance(start, 0.0, 1.0)
+    if not trivial.converged:
+        return start, 1.0
+    return walk(advance, trivial.point, _FIRST_STEP, _FAILURES)
+
+
+def carried(point: Point, before: Data, after: Data) -> Point:
+    """Predict the next point: each variable keeps its place between bounds that have moved."""
+    with np.errstate(all="ignore"):
+        stretch = (after.upper - after.lower) / (before.upper - before.lower)
+        boxed = np.isfinite(stretch) & (stretch > 0)
+        stretch = np.where(boxed, stretch, 1.0)
+        anchors = [
+            (np.isfinite(old) & np.isfinite(new), new + (point.x - old) * stretch)
+            for old, new in ((before.lower, after.lower), (before.upper, after.upper))
+        ]
+    x = np.select(*zip(*anchors, strict=True), point.x).clip(after.lower, after.upper)
+    return point.replace(x=x, z_lower=point.z_lower / stretch, z_upper=point.z_upper / stretch)

@@ -1,0 +1,56 @@
+"""The time limit and Ctrl-C."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Stopped(Exception):
+    """The run must end now, with what it has."""
+
+
+class Stopper:
+    """`seconds` count from `began`, a reading of `time.perf_counter`."""
+
+    def __init__(self, seconds: float | None = None, began: float | None = None) -> None:
+        self.seconds, self.interrupted = seconds, False
+        self.began = time.perf_counter() if began is None else began
+
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self.seconds is None else self.began + self.seconds - time.perf_counter()
+
+    @property
+    def nearly_due(self) -> bool:
+        """Whether a search should end, to leave time for finishing its best point."""
+        return self.seconds is not None and (self.seconds_left or 0) < 0.2 * self.seconds
+
+    def due(self) -> bool:
+        left = self.seconds_left
+        return self.interrupted or (left is not None and left <= 0)
+
+    def check(self) -> None:
+        if self.due():
+            raise Stopped
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a request to stop: an exception cannot cross the solver."""
+        ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not ours or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def note(number: int, frame: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

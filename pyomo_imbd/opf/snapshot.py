@@ -1,0 +1,81 @@
+"""The network that a model describes, after its user has changed it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from pyomo.core import value
+
+from pyomo_imbd.network import Branch, Device, Generator, Load, Network, State
+from pyomo_imbd.opf.costs import with_first_price
+from pyomo_imbd.opf.devices import variable_of
+
+
+def network_of(m: Any) -> Network:
+    """With the model's loads, injections, limits and prices, and its fixed devices locked."""
+    network: Network = m.homotopy.network.value
+    tables: dict[str, list[Any]] = {
+        "buses": [replace(b, **_bounds(m.vm[b.number], "vmin", "vmax")) for b in network.buses],
+        "generators": [_generator(m, unit, network.base_mva) for unit in network.generators],
+        "branches": [_branch(m, branch) for branch in network.branches],
+        "switched_shunts": list(network.switched_shunts),
+        "loads": [*network.loads, *_extra_loads(m, network)],
+    }
+    for device in network.devices:
+        if (variable := variable_of(m, device)).fixed:
+            table = tables["switched_shunts" if device.kind == "shunt" else "branches"]
+            table[device.index] = _locked(table[device.index], device, variable.value)
+    return network.replace(**tables)
+
+
+def carried_over(state: State, source: Network, target: Network) -> State:
+    """`state` for each element that both networks have, and `target`'s own for the others."""
+    stored = State.stored_in(target)
+    for name, table in State.tables().items():
+        places = {element.key: k for k, element in enumerate(getattr(source, table))}
+        for k, element in enumerate(getattr(target, table)):
+            if element.key in places:
+                getattr(stored, name)[k] = getattr(state, name)[places[element.key]]
+    return stored
+
+
+def _bounds(variable: Any, low: str, high: str) -> dict[str, Any]:
+    lower, upper = variable.bounds
+    return {low: -inf if lower is None else lower, high: inf if upper is None else upper}
+
+
+def _generator(m: Any, unit: Generator, base: float) -> Generator:
+    limits = _bounds(m.pg[unit.key], "pmin", "pmax") | _bounds(m.qg[unit.key], "qmin", "qmax")
+    return replace(
+        unit, cost=with_first_price(unit.cost, base * value(m.price[unit.key])), **limits
+    )
+
+
+def _branch(m: Any, branch: Branch) -> Branch:
+    def holds(limits: Any) -> bool:
+        return branch.key in limits and limits[branch.key].active
+
+    rated = holds(m.thermal_from) and holds(m.thermal_to)
+    branch = replace(branch, rating=value(m.rating[branch.key]) if rated else inf)
+    return branch if holds(m.angle_limit) else replace(branch, angle_min=-inf, angle_max=inf)
+
+
+def _extra_loads(m: Any, network: Network) -> list[Load]:
+    extra = {
+        bus: complex(value(m.pd[bus] - m.p_injection[bus]), value(m.qd[bus] - m.q_injection[bus]))
+        for bus in m.buses
+    }
+    for load in network.loads:
+        extra[load.bus] -= complex(load.p, load.q)
+    return [Load(bus, s.real, s.imag, "(model)") for bus, s in extra.items() if abs(s) > 1e-12]
+
+
+def _locked(element: Any, device: Device, setting: float) -> Any:
+    control, field = {
+        "tap": ("tap_changer", "ratio"),
+        "shift": ("phase_shifter", "shift"),
+        "shunt": ("bank", "b"),
+    }[device.kind]
+    return replace(element, **{control: replace(device.settings, locked=True), field: setting})
