@@ -6,6 +6,7 @@ import pytest
 from matpower_samples import mismatch_mva, read_text
 from matpowercaseframes import CaseFrames
 from pypower import api as pypower
+from pypower.t.t_case9_opfv2 import t_case9_opfv2
 
 import pyomo_imbd as imbd
 
@@ -57,3 +58,8 @@ def test_a_held_dispatch_moves_only_at_the_reference(tmp_path):
     reference, other = imbd.read(tmp_path / "out/solved.m").generators
     assert other.p * 50 == pytest.approx(40)
     assert 56 < reference.p * 50 < 58
+
+
+def test_capability_curves_and_angle_limits_cost_what_they_do_in_pypower():
+    result = imbd.solve(t_case9_opfv2(), fixed=True)
+    assert result.objective == pytest.approx(pypower.runopf(t_case9_opfv2(), QUIET)["f"], rel=1e-5)
