@@ -20,7 +20,8 @@ def example(name: str = DEFAULT) -> Network:
     """
     from pyomo_imbd.formats import read
 
-    return read(example_folder(name))
+    # The reader's notices are about data that other GO cases have and these do not.
+    return read(example_folder(name)).replace(notices=())
 
 
 def example_folder(name: str = DEFAULT) -> Path:

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo_imbd import formats
 from pyomo_imbd.cli.console import NO_SOLUTION, SOLVED, Console
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.examples import DEFAULT, example_folder
+from pyomo_imbd.examples import DEFAULT, example, example_folder
 from pyomo_imbd.formats.files import read_bytes, write_atomically
 from pyomo_imbd.network import Network
 from pyomo_imbd.results import storage, summaries
@@ -17,10 +17,11 @@ from pyomo_imbd.results import storage, summaries
 _READING = ("dialect", "controls", "costs", "taps", "voltage", "rating", "line_limits")
 
 
-def solve(console: Console, case: str | None, out: str | None = None, **options: Any) -> int:
+def solve(console: Console, case: Any, out: str | None = None, **options: Any) -> int:
     if case is None:
         console.say(f"No case was given, so this is the bundled example, {DEFAULT}.")
-    network = _read(console, example_folder() if case is None else case, options, out)
+        case = example_folder() if options.keys() & _READING else example()
+    network = _read(console, case, options, out)
 
     from pyomo_imbd import api
 

@@ -130,7 +130,7 @@ def _costs(result: Result, cost: float) -> Iterator[Row]:
         text += f", {money(cost * result.interval_hours)} per interval of {minutes:.4g} minutes"
     yield "Cost", text
     relaxed = result.relaxed_objective
-    if relaxed and result.status == "solved":
+    if relaxed and relaxed != cost:
         gap = round(100 * (cost - relaxed) / abs(relaxed), 3) + 0.0
         yield "Relaxed", f"{money(relaxed)} per hour, a gap of {gap:.3f} %"
 

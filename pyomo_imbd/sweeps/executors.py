@@ -5,6 +5,7 @@ Each function yields `(name, outcome)` as tasks end; an outcome is a value or an
 
 from __future__ import annotations
 
+import multiprocessing
 import signal
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
@@ -60,8 +61,10 @@ def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
                 else:
                     yield name, outcome
     finally:
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        for _, pool in running.values():
             pool.shutdown(kill_workers=True)
+        for pool in idle:
+            pool.shutdown()
 
 
 def on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
@@ -105,13 +108,15 @@ def dask_client(address: str) -> Iterator[Any]:
 def _new_pool() -> Any:
     import loky
 
-    # Ctrl-C reaches the whole process group; the parent alone decides what it means.
-    return loky.ProcessPoolExecutor(
-        1,
-        timeout=_IDLE_SECONDS,
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),
-    )
+    def prepare() -> None:
+        # Ctrl-C reaches the whole process group; the parent alone decides what it means.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        # Pyomo makes locks on import. Under any other method they have names, and a worker
+        # that is killed leaves them behind with a warning.
+        if "fork" in multiprocessing.get_all_start_methods():
+            multiprocessing.set_start_method("fork", force=True)
+
+    return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=prepare)
 
 
 def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:

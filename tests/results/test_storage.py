@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from made_results import as_stored, infeasible, solution, solved, strict_json, two_buses
 
+import pyomo_imbd as imbd
 from pyomo_imbd import network as grid
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.examples import example, example_folder
@@ -165,3 +166,15 @@ def test_a_record_cannot_name_files_outside_its_folder(tmp_path):
 def test_a_missing_result_is_named(tmp_path):
     with pytest.raises(InputError, match="no saved result"):
         load_result(tmp_path / "nowhere")
+
+
+def test_a_result_saved_in_format_1_still_loads_and_starts_a_solve():
+    folder = Path(__file__).parent / "format1"
+    result = load_result(folder)
+    saved = strict_json((folder / "summary.json").read_text())
+    assert (result.status, result.iterations) == (saved["status"], saved["iterations"])
+    assert result.objective == pytest.approx(saved["objective"], rel=1e-12)
+    assert result.max_violation < 1e-5
+    assert list(result.devices["kind"]) == ["tap", "tap", "shift", "shunt"]
+    again = imbd.solve(result.network, start=result)
+    assert again.objective == pytest.approx(result.objective, rel=1e-3)

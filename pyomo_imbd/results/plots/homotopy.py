@@ -55,7 +55,7 @@ def path(result: Result) -> Figure:
     if len(taken):
         violations.set_yscale("log")
     violations.locator_params(axis="x", integer=True, min_n_ticks=1)
-    legend(figure)
+    legend(figure, columns=6)
     return figure
 
 

@@ -40,7 +40,8 @@ def sweep(sweep: Sweep) -> Figure:
             _draw_runs(panels, line, np.array([run.k_adj for run in line]), style)
     cost_axis(panels[0])
     panels[1].set_ylabel("Devices adjusted (%)")
-    panels[1].set_ylim(0, max(1.1 * panels[1].dataLim.y1, 1))
+    most = max(panels[1].dataLim.y1, 1)
+    panels[1].set_ylim(-0.05 * most, 1.08 * most)
     legend(figure, columns=4)
     return figure
 
