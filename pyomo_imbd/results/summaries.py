@@ -138,8 +138,8 @@ def _costs(result: Result, cost: float) -> Iterator[Row]:
 def _operating_point(result: Result) -> Iterator[Row]:
     solution = result._solution
     buses, branches = tables.buses(solution), tables.branches(solution)
-    losses = branches["loss_mw"].sum() + tables.dc_lines(solution)["loss_mw"].sum()
     made, drawn = buses["generation_mw"].sum(), buses["load_mw"].sum()
+    losses = round(made - drawn, 1) + 0.0  # In shunts and DC lines too.
     yield "Power", f"{made:,.1f} MW generated, {drawn:,.1f} MW of load, {losses:,.1f} MW of losses"
     yield "Moved", _moves(result)
     yield "Voltage", _span(buses, "vm", ".4f", "p.u.")
