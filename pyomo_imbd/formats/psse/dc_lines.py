@@ -21,6 +21,8 @@ _OUT, _HOLDS_DC_VOLTAGE, _HOLDS_POWER = 0, 1, 2
 # A six-pulse bridge's DC voltage without load, for each kV on its AC side.
 _BRIDGE = 3 * sqrt(2) / pi
 _LOSS_ROUNDS = 20
+# No converter runs steadily beyond this firing angle, in degrees; files give 90 for no limit.
+_STEEPEST = 60.0
 
 
 def dc_lines(case: Reading) -> Iterator[DcLine]:
@@ -104,7 +106,7 @@ def _converter(row: Row, vm: float, dc_kv: float, current: float, direction: int
     if dc_kv <= 0 or overlap_kv < 0:
         raise row.error("XC", "the converter cannot carry its scheduled current")
     needed, no_load = dc_kv + overlap_kv, bridges * _BRIDGE * valve_kv
-    low, high = sorted(min(radians(abs(row.number(name))), 1.5) for name in ("ANMN", "ANMX"))
+    low, high = sorted(radians(min(abs(row.number(name)), _STEEPEST)) for name in ("ANMN", "ANMX"))
     angle = min(max(acos(needed / max(no_load, needed)), low), high)
     ending = acos(max(cos(angle) * (1 - 2 * overlap_kv / needed), -1.0))
     swing = cos(2 * angle) - cos(2 * ending)
