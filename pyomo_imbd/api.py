@@ -46,6 +46,7 @@ def solve(
     no_stage2: bool = False,
     solver: Any = "cyipopt",
     solver_options: Mapping[str, Any] | None = None,
+    corrector: bool | None = None,
     time_limit: float | None = None,
     callback: Callable[[Step], object] | None = None,
     progress: bool = False,
@@ -69,6 +70,7 @@ def solve(
             "no_stage2": no_stage2,
             "solver": solver,
             "solver_options": solver_options,
+            "corrector": corrector,
             "time_limit": time_limit,
             "callback": report,
         }

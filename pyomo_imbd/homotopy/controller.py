@@ -22,6 +22,7 @@ from pyomo_imbd.homotopy.session import Session
 from pyomo_imbd.homotopy.stage2 import fixed_at
 from pyomo_imbd.homotopy.stopping import Stopped, Stopper
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.corrected import Corrected
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.nlp.solvers import make_solver
 
@@ -36,6 +37,7 @@ class Homotopy:
         self._options = chosen = Options(**options)
         self._stopper = Stopper(chosen.time_limit, _began)
         solver = make_solver(chosen.solver, chosen.solver_options, chosen.tee)
+        solver = Corrected(solver) if chosen.corrects else solver
         self._program = Program(model)
         self._session = Session(self._program, solver, self._stopper, chosen.callback)
         self._session.max_moves = chosen.max_moves

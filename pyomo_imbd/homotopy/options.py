@@ -18,6 +18,7 @@ from pyomo_imbd.homotopy.rounding import STRATEGIES
 class Options:
     """`start` is `flat` for Stage I in full, or `case` to begin at the variables' own values.
     None begins at the model's last solution where it has one, and is `flat` otherwise.
+    `corrector` puts Newton steps in front of the solver: by default, for cyipopt with no options.
     """
 
     k_adj: float = 0.1
@@ -29,6 +30,7 @@ class Options:
     no_stage2: bool = False
     solver: Any = "cyipopt"
     solver_options: Mapping[str, Any] | None = None
+    corrector: bool | None = None
     tee: bool = False
     time_limit: float | None = None
     callback: Callable[[Step], object] | None = None
@@ -58,6 +60,11 @@ class Options:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+
+    @property
+    def corrects(self) -> bool:
+        is_default = isinstance(self.solver, str) and self.solver == "cyipopt"
+        return is_default and not self.solver_options if self.corrector is None else self.corrector
 
     @property
     def strategy(self) -> Rounding:

@@ -50,8 +50,10 @@ class Program:
         self.scaffold = self._columns(roles.Scaffold)
         self.watched = self._columns(roles.Watched)
         self.margins = np.full(len(data.row_lower), np.inf)
+        self.lazy_families = []
         for component, role in declared(pyomo_model, roles.Lazy):
-            self.margins[self._rows(component)] = role.margin
+            self.lazy_families.append(self._rows(component))
+            self.margins[self.lazy_families[-1]] = role.margin
         self.fences = self._fences()
         self.rigid = np.array([owner is None for owner in model.components])
         self.rigid[self.choices.links] = True

@@ -10,6 +10,8 @@ from pyomo_imbd.nlp.problem import Point, Subproblem
 
 # With so few lazy rows, leaving some out saves less than one repeated solve costs.
 _FEW_ROWS = 400
+# Where this share of a family is near its limit, more will follow, and each would cost a restart.
+_CROWDED = 0.08
 _TOUCHING = 0.98
 
 
@@ -20,7 +22,7 @@ class Screen:
         self._margins, self._bounded = program.margins, program.relaxed.kept
         lazy = np.isfinite(self._margins)
         self.kept = self._bounded & (~lazy | (lazy.sum() <= _FEW_ROWS))
-        self._fences = program.fences.copy()
+        self._fences, self._families = program.fences.copy(), program.lazy_families
 
     def apply(self, problem: Subproblem) -> Subproblem:
         fenced = np.flatnonzero(np.isfinite(self._fences) & problem.free)
@@ -32,6 +34,9 @@ class Screen:
         excess = excess_of(problem, rows)
         newcomers = self._bounded & ~self.kept & (excess > -self._margins)
         self.kept |= newcomers
+        for family in self._families:
+            if self.kept[family].sum() > _CROWDED * len(family):
+                self.kept[family] = self._bounded[family]
         return float(excess[newcomers].max(initial=-np.inf))
 
     def take_down(self, x: Floats) -> bool:

@@ -9,7 +9,6 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
 
-FEASIBILITY = 5e-7
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
 _RESTORATION = 1
 
@@ -26,41 +25,37 @@ _LINEAR_ALGEBRA = {
 
 def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
     """The options, in IPOPT's names, that reach a goal from a start."""
-    options: dict[str, Any] = {"max_iter": goal.max_iterations, "mu_linear_decrease_factor": 0.1}
+    options: dict[str, Any] = {
+        "max_iter": goal.max_iterations,
+        "mu_linear_decrease_factor": 0.1,
+        "tol": goal.dual_tolerance,
+        "constr_viol_tol": goal.primal_tolerance,
+        "compl_inf_tol": (10 if goal.tight else 5) * goal.barrier,
+    }
     if goal.tight:
-        tolerance = 10 * goal.barrier
         options |= {
-            "tol": max(tolerance, 1e-7),
-            "compl_inf_tol": tolerance,
-            "constr_viol_tol": FEASIBILITY,
-            "acceptable_tol": 1e-3,
+            "acceptable_tol": goal.acceptable_dual,
             "acceptable_iter": 5,
-            "acceptable_compl_inf_tol": 10 * tolerance,
-            "acceptable_constr_viol_tol": FEASIBILITY,
+            "acceptable_compl_inf_tol": 100 * goal.barrier,
+            "acceptable_constr_viol_tol": goal.primal_tolerance,
         }
     else:
-        options |= {
-            "mu_target": goal.barrier,
-            "mu_init": goal.barrier,
-            "tol": max(10 * goal.barrier, 1e-2),
-            "dual_inf_tol": 1e3,
-            "compl_inf_tol": 5 * goal.barrier,
-            "constr_viol_tol": goal.barrier,
-        }
+        options |= {"mu_target": goal.barrier, "mu_init": goal.barrier, "dual_inf_tol": 1e3}
     if start.barrier is None and goal.near:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
         options |= dict.fromkeys(pushes, goal.barrier) | {"bound_mult_init_method": "mu-based"}
     elif start.barrier is not None:
         barrier = max(start.barrier, goal.barrier)
+        # A limit that has just been added starts outside its bound.
+        push = 1e-9 if goal.confirming else barrier / 10
         options |= {
             "warm_start_init_point": "yes",
             "mu_init": barrier,
             "warm_start_bound_push": 1e-9,
             "warm_start_bound_frac": 1e-9,
             "warm_start_mult_bound_push": 1e-9,
-            # A limit that has just been added starts outside its bound.
-            "warm_start_slack_bound_push": barrier / 10,
-            "warm_start_slack_bound_frac": min(barrier / 10, 0.1),
+            "warm_start_slack_bound_push": push,
+            "warm_start_slack_bound_frac": push,
         }
     return options
 

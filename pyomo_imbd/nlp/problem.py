@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -118,7 +118,8 @@ class Goal:
     A `tight` solve ends at a true optimum, with a barrier of about `barrier`. Any other need
     only come near the central path at `barrier`. An `impatient` one gives up at the first sign
     of infeasibility. `near` says that a start without multipliers is close to the solution.
-    `stop` is asked at each iteration, and `seconds` is the time left.
+    `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
+    start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
     """
 
     barrier: float
@@ -128,6 +129,20 @@ class Goal:
     near: bool = False
     seconds: float | None = None
     stop: Callable[[], bool] = bool
+    confirming: bool = False
+    feasible: bool = False
+
+    acceptable_dual: ClassVar[float] = 1e-3
+
+    @property
+    def primal_tolerance(self) -> float:
+        return 5e-7 if self.tight or self.feasible else self.barrier
+
+    @property
+    def dual_tolerance(self) -> float:
+        if self.confirming:
+            return 2 * self.acceptable_dual
+        return max(10 * self.barrier, 1e-7 if self.tight else 1e-2)
 
 
 class Attempt(NamedTuple):

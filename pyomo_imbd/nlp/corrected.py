@@ -1,0 +1,26 @@
+"""Newton's corrector in front of a full NLP solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyomo_imbd.nlp.newton import correct
+from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
+
+
+class Corrected:
+    """The corrector takes the steps that are easy. The solver confirms or finishes every
+    optimum, and starts afresh where the corrector fails, unless the goal is impatient.
+    """
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        quick = correct(problem, start, goal)
+        if goal.stop() or (not goal.tight if quick.converged else goal.impatient):
+            return quick
+        if quick.converged:
+            start, goal = quick.point, replace(goal, confirming=True)
+        full = self.solver.solve(problem, start, goal)
+        return full._replace(iterations=quick.iterations + full.iterations)
