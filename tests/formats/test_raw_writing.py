@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -96,10 +95,13 @@ def test_set_points_and_bands_are_moved_to_the_solution(tmp_path):
     assert numbers(network.switched_shunts[0], 4, 5) == band(state.vm[3], 0.02)
 
 
-def test_plants_that_hold_one_bus_get_their_shares(tmp_path):
-    network = Raw().generator(1, remote=2).generator(3, remote=2).read(tmp_path)
-    rows = fields_of(network, replace(State.stored_in(network), qg=np.array([0.1, 0.3])))
-    assert [float(rows[unit.origin - 1][15]) for unit in network.generators] == [25, 75]
+def test_plants_that_held_one_bus_together_hold_their_own(tmp_path):
+    case = Raw().bus(4).generator(1, remote=2).generator(3, remote=2).generator(4, remote=3)
+    network = case.read(tmp_path)
+    state = shaken(network)
+    rows = [fields_of(network, state)[unit.origin - 1] for unit in network.generators]
+    assert [row[7] for row in rows] == ["0", "0", "0"]
+    assert [float(row[6]) for row in rows] == approx(state.vm[[0, 2, 3]])
 
 
 def test_records_that_stop_short_are_filled_in(tmp_path):

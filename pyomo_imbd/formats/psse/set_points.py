@@ -31,18 +31,26 @@ class SetPoints:
         self.draft.set(row, **{high: value + half, low: value - half})
 
     def generators(self, units: list[tuple[Row, Generator]]) -> None:
-        """Plants that regulate one bus share its reactive power by RMPCT."""
-        plants: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
-        targets = []
-        for row, unit in units:
-            remote = "IREG" if "IREG" in row.layout.places else "REMOT"
-            targets.append(self._regulated(row, remote, unit.bus))
-            plants[targets[-1]][unit.bus] += unit.q
-        for (row, unit), target in zip(units, targets, strict=True):
+        """Plants that regulated one bus together each hold their own instead.
+
+        Tools differ in how such plants share reactive power, and no shares give opposite signs.
+        """
+        plants: dict[int, set[int]] = defaultdict(set)
+        remotes = ["IREG" if "IREG" in row.layout.places else "REMOT" for row, _ in units]
+        for (row, unit), remote in zip(units, remotes, strict=True):
+            plants[self._regulated(row, remote, unit.bus)].add(unit.bus)
+        # A plant that turns to its own bus shares that with whoever regulated it from afar.
+        own = {bus for shared in plants.values() if len(shared) > 1 for bus in shared}
+        waiting = list(own)
+        while waiting:
+            waiting += (others := plants[waiting.pop()] - own)
+            own |= others
+        for (row, unit), remote in zip(units, remotes, strict=True):
+            target = self._regulated(row, remote, unit.bus)
+            if unit.bus in own and target != unit.bus:
+                target = unit.bus
+                self.draft.set(row, **{remote: 0, "NREG": 0})
             self.draft.set(row, VS=self.buses[target].vm, VSET=self.buses[target].vm)
-            outputs = plants[target].values()
-            if len(outputs) > 1 and min(outputs) * max(outputs) > 0:
-                self.draft.set(row, RMPCT=100 * plants[target][unit.bus] / sum(outputs))
 
     def transformer(self, row: Row, inflow: complex) -> None:
         """`inflow` enters the winding at its bus, in MVA."""
