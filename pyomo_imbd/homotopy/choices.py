@@ -45,12 +45,10 @@ class Choice:
             return float(np.clip(value, self.values[0], self.values[-1]))
         return float(self.values[self.position(value)])
 
-    def neighbours(self, value: float) -> list[float]:
-        """The settings on either side of the one nearest to `value`."""
-        if self.continuous:
-            return []
-        here = self.position(value)
-        return [float(self.values[k]) for k in (here - 1, here + 1) if 0 <= k < len(self.values)]
+    def stepped(self, value: float, steps: float) -> float:
+        """The setting about `steps` positions from `value`: at least one, while there is room."""
+        count = int(np.sign(steps) * max(round(abs(steps)), 1))
+        return float(self.values[np.clip(self.position(value) + count, 0, len(self.values) - 1)])
 
     def members(self, value: float) -> Floats:
         """Every variable's setting where the leader's is `value`."""

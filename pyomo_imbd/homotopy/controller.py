@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.homotopy import failure
 from pyomo_imbd.homotopy.few_moves import limit_moves
+from pyomo_imbd.homotopy.holding import fixed_at
 from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.outcome import Outcome, Status
 from pyomo_imbd.homotopy.path import Step, path_table
@@ -19,7 +20,6 @@ from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.relaxing import relax
 from pyomo_imbd.homotopy.session import Session
-from pyomo_imbd.homotopy.stage2 import fixed_at
 from pyomo_imbd.homotopy.stopping import Stopped, Stopper
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrected import Corrected

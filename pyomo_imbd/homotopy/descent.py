@@ -24,6 +24,8 @@ def centre(
         start = solved.point.replace(barrier=level)
 
 
-def finish(session: Session, stage: Stage, problem: Subproblem, start: Solved) -> Solved:
-    """From a centred point to an optimum."""
-    return session.solve(stage, problem, start.point, session.final_goal(start.cost))
+def finish(
+    session: Session, stage: Stage, problem: Subproblem, start: Point, cost: float
+) -> Solved:
+    """From a centred point, of about this cost, to an optimum."""
+    return session.solve(stage, problem, start, session.final_goal(cost))

@@ -47,6 +47,12 @@ def after_rounding(session: Session, problem: Subproblem, relaxation: Relaxation
     return _rescued(session, "stage2", problem, relaxation.centred, infeasible, advice)
 
 
+def after_few_moves(session: Session, problem: Subproblem, start: Point, most: int) -> Solved:
+    """The relaxed optimum with most choices at their priors, or else `Unsolved`."""
+    infeasible = f"no feasible point was found that moves at most {most} devices"
+    return _rescued(session, "rounding", problem, start, infeasible, "allow more moves")
+
+
 def stopped(session: Session) -> Unsolved:
     where = f" in {_place(session.path[-1])}" if session.path else ""
     if session.stopper.interrupted:
@@ -66,7 +72,9 @@ def _rescued(
     solved = least
     if least.converged:
         solved = centre(session, stage, problem, least.point.replace(barrier=None), WORKING_BARRIER)
-        solved = finish(session, stage, problem, solved if solved.converged else least)
+        solved = finish(
+            session, stage, problem, (solved if solved.converged else least).point, solved.cost
+        )
         if is_feasible(solved):
             return solved
     reason = solved.message.rstrip(". ")

@@ -8,9 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.descent import finish
+from pyomo_imbd.homotopy.descent import WORKING_BARRIER, finish
+from pyomo_imbd.homotopy.holding import fixed_at
 from pyomo_imbd.homotopy.session import TOLERANCE, Session, Solved
-from pyomo_imbd.homotopy.stage2 import fixed_at, follow_nu2
+from pyomo_imbd.homotopy.stage2 import follow_nu2
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
@@ -23,9 +24,15 @@ class Relaxation:
     """
 
     def __init__(
-        self, session: Session, problem: Subproblem, optimum: Solved, centred: Point
+        self, session: Session, problem: Subproblem, optimum: Solved, centred: Solved
     ) -> None:
-        self.session, self.problem, self.optimum, self.centred = session, problem, optimum, centred
+        self.session, self.problem, self.optimum = session, problem, optimum
+        self.centred = centred.point.replace(
+            barrier=max(centred.point.barrier or 0, WORKING_BARRIER)
+        )
+        self.centred_cost = centred.cost
+        # What gaps are measured against: the cost, unless that is next to nothing.
+        self.size = max(abs(optimum.cost), 1e-2)
         self.choices = choices = session.program.choices
         self.names = [choice.name for choice in choices.items]
         self.values = optimum.point.x[choices.columns]
@@ -33,6 +40,8 @@ class Relaxation:
         self.movable = problem.free[choices.columns] & choices.discrete
         self.incumbent: Solved | None = None
         self._finished: dict[bytes, Solved] = {}
+        if not self.movable.any():
+            self.remember(optimum)
 
     def nearest(self) -> Floats:
         """Each variable's setting nearest to its relaxed value."""
@@ -52,18 +61,36 @@ class Relaxation:
             raise InputError(f"{given[k]:g} is not one of the settings of {self.names[k]}")
         return exact
 
-    def stage2(self, settings: Floats, start: Point | None = None, failures: int = 4) -> Solved:
+    def whole(self, settings: Floats) -> Floats:
+        """With the nearest setting wherever one is NaN."""
+        return np.where(np.isnan(settings), self.nearest(), settings)
+
+    def stage2(
+        self,
+        settings: Floats,
+        start: Point | None = None,
+        failures: int = 4,
+        only_if_better: bool = False,
+    ) -> Solved:
         """Stage II to an optimum. Settings that have been finished before cost nothing."""
-        key = settings[self.choices.discrete].tobytes()
-        if key not in self._finished:
-            session, point = self.session, start or self.centred
-            solved, reached = follow_nu2(session, self.problem, point, settings, failures=failures)
-            if reached > 0:
-                return solved._replace(converged=False)
-            self._finished[key] = finish(
-                session, "stage2", fixed_at(session, self.problem, settings), solved
-            )
-        return self._finished[key]
+        if known := self._finished.get(settings[self.choices.discrete].tobytes()):
+            return known
+        session, best, point = self.session, self.session.best, start or self.centred
+        solved, reached = follow_nu2(session, self.problem, point, settings, failures=failures)
+        if reached > 0:
+            return solved._replace(converged=False)
+        # The barrier adds about as much to this cost as it does to the relaxed one.
+        least = solved.cost - 1.2 * abs(self.centred_cost - self.optimum.cost)
+        return solved if only_if_better and best and least > best.cost else self.polish(solved)
+
+    def polish(self, solved: Solved) -> Solved:
+        """The optimum at the settings of a point that is centred or better."""
+        if not solved.is_optimum:
+            problem = fixed_at(self.session, self.problem, solved.point.x[self.choices.columns])
+            solved = finish(self.session, "stage2", problem, solved.point, solved.cost)
+        if is_feasible(solved):
+            self.remember(solved)
+        return solved
 
     def remember(self, solved: Solved) -> None:
         """Note a finished point, so that its settings are not solved again."""

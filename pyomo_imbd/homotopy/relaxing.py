@@ -6,16 +6,13 @@ import numpy as np
 
 from pyomo_imbd.homotopy import failure
 from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
+from pyomo_imbd.homotopy.holding import fixed_at, released, tie_broken
 from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.session import Session, Solved
-from pyomo_imbd.homotopy.stage1 import follow_nu1, pulled
-from pyomo_imbd.homotopy.stage2 import fixed_at
-from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.homotopy.stage1 import follow_nu1
+from pyomo_imbd.nlp.problem import Goal, Point
 
-# A pull to the prior, per range squared, in multiples of the final barrier: enough to keep a
-# device that gains nothing from drifting with the barrier, and too little to cost anything.
-_TIE_BREAK = 200
 _NEAR_BARRIER = 1e-5
 
 
@@ -31,11 +28,11 @@ def relax(session: Session, options: Options) -> Relaxation:
     centred = centre(session, "stage1", program.relaxed, cold if nu1 else point, WORKING_BARRIER)
     optimum = centred
     if centred.converged:
-        optimum = finish(session, "stage1", _tie_broken(session, options, centred), centred)
+        optimum = _optimum(session, options, centred.point, centred.cost)
     if not is_feasible(optimum):
         optimum = failure.after_stage1(session, program.relaxed, cold)
         centred = centred if centred.converged else optimum
-    return _relaxation(session, optimum, centred.point.replace(barrier=WORKING_BARRIER))
+    return _relaxation(session, optimum, centred)
 
 
 def _from_known(session: Session, options: Options, known: Point) -> Relaxation | None:
@@ -52,46 +49,26 @@ def _from_known(session: Session, options: Options, known: Point) -> Relaxation 
     first = session.solve("stage1", held, start, goal)
     if not first.converged:
         return None
-    incumbent = optimum = finish(session, "stage1", held, first)
+    incumbent = optimum = finish(session, "stage1", held, first.point, first.cost)
     if choices.discrete.any() or not program.is_complete:
-        start = _released(session, first.point)
-        optimum = finish(
-            session, "stage1", _tie_broken(session, options, first), first._replace(point=start)
-        )
+        start = released(session, first.point, choices.discrete)
+        optimum = _optimum(session, options, start, first.cost)
     if not is_feasible(optimum):
         return None
-    relaxation = _relaxation(session, optimum, first.point.replace(barrier=WORKING_BARRIER))
+    relaxation = _relaxation(session, optimum, optimum)
     if is_feasible(incumbent) and session.allows(incumbent.point.x):
         relaxation.remember(incumbent)
         relaxation.incumbent = incumbent
     return relaxation
 
 
-def _released(session: Session, point: Point) -> Point:
-    """A point whose choices were fixed, moved just inside their bounds and given multipliers."""
-    choices, barrier = session.program.choices, point.barrier or _NEAR_BARRIER
-    x, z_lower, z_upper = point.x.copy(), point.z_lower.copy(), point.z_upper.copy()
-    slope = session.program.relaxed.lagrangian_gradient(point)[choices.columns]
-    inset = np.minimum(barrier / abs(slope), 1e-2 * choices.span)
-    settings = x[choices.columns].clip(choices.lower + inset, choices.upper - inset)
-    x[choices.columns] = settings
-    z_lower[choices.columns] = barrier / np.maximum(settings - choices.lower, inset)
-    z_upper[choices.columns] = barrier / np.maximum(choices.upper - settings, inset)
-    return point.replace(x=x, z_lower=z_lower, z_upper=z_upper)
+def _optimum(session: Session, options: Options, start: Point, cost: float) -> Solved:
+    problem = session.program.relaxed
+    problem = problem if options.relaxed else tie_broken(session, problem, cost)
+    return finish(session, "stage1", problem, start, cost)
 
 
-def _tie_broken(session: Session, options: Options, near: Solved) -> Subproblem:
-    program = session.program
-    barrier = max(session.final_goal(near.cost).barrier, 1e-7)
-    weight = 0.0 if options.relaxed else _TIE_BREAK * barrier
-    return pulled(session, program.relaxed, weight, program.choices.home)
-
-
-def _relaxation(session: Session, optimum: Solved, centred: Point) -> Relaxation:
-    program = session.program
-    if not program.is_complete:
-        program.widen(optimum.point.x)
-    relaxation = Relaxation(session, program.relaxed, optimum, centred)
-    if not relaxation.movable.any():
-        relaxation.remember(optimum)
-    return relaxation
+def _relaxation(session: Session, optimum: Solved, centred: Solved) -> Relaxation:
+    if not session.program.is_complete:
+        session.program.widen(optimum.point.x)
+    return Relaxation(session, session.program.relaxed, optimum, centred)

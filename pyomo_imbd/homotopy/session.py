@@ -32,6 +32,7 @@ class Solved(NamedTuple):
     violation: float
     iterations: int
     message: str
+    is_optimum: bool = False
 
 
 class Session:
@@ -85,7 +86,16 @@ class Session:
         violation = float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
         cost = float(program.relaxed.objective_weight * rows[OBJECTIVE])
         solved = Solved(
-            attempt.point, attempt.converged, cost, violation, iterations, attempt.message
+            attempt.point,
+            attempt.converged,
+            cost,
+            violation,
+            iterations,
+            attempt.message,
+            attempt.converged
+            and goal.tight
+            and not problem.pull.any()
+            and not problem.elastic.any(),
         )
         if nu1 == 0 and problem.nu2 == 0:
             self._offer(solved)
@@ -133,5 +143,11 @@ class Session:
             self.program.is_complete
             and ((x >= data.lower - room) & (x <= data.upper + room)).all()
             and (settings == choices.nearest(settings))[choices.discrete].all()
-            and (self.max_moves is None or choices.moves(settings).sum() <= self.max_moves)
+            and self.permits(settings)
+        )
+
+    def permits(self, settings: Floats) -> bool:
+        """Whether these settings move few enough variables."""
+        return (
+            self.max_moves is None or self.program.choices.moves(settings).sum() <= self.max_moves
         )

@@ -5,25 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.homotopy.descent import PATH_BARRIER
+from pyomo_imbd.homotopy.holding import pulled
 from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stepping import walk
-from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compiled import Data
-from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.nlp.problem import Goal, Point
 
 _FIRST_STEP = 0.3
 _FAILURES = 3
-
-
-def pulled(
-    session: Session, problem: Subproblem, weights: Floats | float, to: Floats
-) -> Subproblem:
-    """Add `weights * ((setting - to) / range)**2` for each choice whose `to` is not NaN."""
-    choices = session.program.choices
-    pull, target = np.zeros(len(problem.pull)), np.zeros(len(problem.pull))
-    pull[choices.columns] = np.where(np.isnan(to), 0.0, weights / choices.span**2)
-    target[choices.columns] = np.nan_to_num(to)
-    return problem.replace(pull=pull, target=target)
 
 
 def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, float]:

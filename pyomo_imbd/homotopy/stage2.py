@@ -4,18 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.homotopy.holding import fixed_at
 from pyomo_imbd.homotopy.path import Stage
 from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stepping import walk
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-
-
-def fixed_at(session: Session, problem: Subproblem, settings: Floats) -> Subproblem:
-    """`problem` with each discrete choice held, unless its setting is NaN."""
-    choices = session.program.choices
-    held = choices.discrete & ~np.isnan(settings)
-    return problem.fixing(choices.columns[held], settings[held])
 
 
 def with_residuals(

@@ -124,6 +124,11 @@ class Barrier:
         slope = self._problem.gradient(at.v[: self._count]) @ step[: self._count] - push @ step
         return Iterate(step, y_step, z_step), float(slope)
 
+    def give(self, place: int) -> Floats:
+        """How the variables yield to a unit force on one of them, from the last factorisation."""
+        force = -1.0 * (np.arange(len(self._lower)) == place)
+        return self._solve(force, np.zeros(len(self._problem.rows)))[0]
+
     def factorise(self, at: Iterate, dampings: Iterable[float]) -> float | None:
         """The first damping with which the step would go downhill, if there is one."""
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
@@ -132,9 +137,9 @@ class Barrier:
 
     def _factorise(self, at: Iterate, hessian: Floats, curvature: Floats) -> bool:
         # An inequality's own variable is eliminated, which leaves its row a diagonal entry.
-        self._give = 1 / curvature[self._count :]
+        self._compliance = 1 / curvature[self._count :]
         give = self._dual_shift.copy()
-        give[self._inequalities] += self._give
+        give[self._inequalities] += self._compliance
         jacobian = self._problem.jacobian(at.v[: self._count])
         return self._system.factorise(
             hessian, jacobian, curvature[: self._count] + _PRIMAL_SHIFT, give
@@ -143,10 +148,10 @@ class Barrier:
     def _solve(self, force: Floats, residual: Floats) -> tuple[Floats, Floats]:
         count, slacks = self._count, self._inequalities
         right = -np.concatenate([force[:count], residual])
-        right[count + slacks] -= self._give * force[count:]
+        right[count + slacks] -= self._compliance * force[count:]
         shifts = np.concatenate([np.full(count, _PRIMAL_SHIFT), -self._dual_shift])
         step, y_step = np.split(self._system.solve(right, shifts), [count])
-        return np.concatenate([step, self._give * (y_step[slacks] - force[count:])]), y_step
+        return np.concatenate([step, self._compliance * (y_step[slacks] - force[count:])]), y_step
 
     def _spread(self, by_bound: Floats) -> Floats:
         return np.bincount(self._bounded, by_bound, len(self._lower)).astype(float, copy=False)

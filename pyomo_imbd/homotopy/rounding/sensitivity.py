@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.homotopy.holding import pulled
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.kkt import Sensitivities
+
+# So stiff a pull holds the other variables still, yet lets one factorisation serve them all.
+_STIFF = 1e8
 
 
 def sensitivity(relaxation: Relaxation) -> Floats:
@@ -15,19 +19,19 @@ def sensitivity(relaxation: Relaxation) -> Floats:
     The second nearest setting is taken where it would break the watched bounds by less.
     """
     session, choices, x = relaxation.session, relaxation.choices, relaxation.optimum.point.x
+    settings = relaxation.nearest()
+    if not relaxation.movable.any():
+        return settings
     problem = session.screen.apply(relaxation.problem)
-    movable = np.flatnonzero(relaxation.movable)
-    slopes = Sensitivities(problem, relaxation.centred, choices.columns[movable])
+    held = pulled(session, problem, _STIFF, np.where(relaxation.movable, relaxation.values, np.nan))
+    sensitivities = Sensitivities(held, relaxation.centred)
     watched = session.program.watched if len(session.program.watched) else np.arange(len(x))
     lower, upper, now = problem.data.lower[watched], problem.data.upper[watched], x[watched]
 
-    settings = relaxation.nearest()
-    for place, k in enumerate(movable):
-        value, slope = relaxation.values[k], slopes.of(place)[watched]
-        closest = choices.items[k].values[
-            np.argsort(abs(choices.items[k].values - value), kind="stable")[:2]
-        ]
-        predicted = now + np.outer(closest - value, slope)
+    for k in np.flatnonzero(relaxation.movable):
+        value, available = relaxation.values[k], relaxation.available[k]
+        closest = available[np.argsort(abs(available - value), kind="stable")[:2]]
+        predicted = now + np.outer(closest - value, sensitivities.of(choices.columns[k])[watched])
         excess = np.maximum(lower - predicted, predicted - upper).max(axis=1, initial=0.0)
         settings[k] = closest[np.maximum(excess, 1e-6).argmin()]
     return settings
