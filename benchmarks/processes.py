@@ -1,0 +1,100 @@
+"""Run each tool as a whole process, and describe the run in the same words for all."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from harness import SHARED
+
+HERE = Path(__file__).parent
+SOLUTION = "solution_BASECASE.txt"
+_MAXRSS_PER_MB = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+
+
+def imbd(arguments, folder, timeout):
+    """The command as a user runs it. A GO case's solution is written and checked."""
+    split, is_go = folder / "split.json", Path(arguments[0]).is_dir()
+    out = ["--out", folder / "out"] if is_go else []
+    command = [HERE / "timed_imbd.py", split, "solve", *arguments, "--json", *out]
+    row, answer = _measure(command, folder, timeout)
+    row |= {name: answer[name] for name in ("status", "objective", "iterations") if answer}
+    if split.exists():
+        row["split"] = json.loads(split.read_text())
+    return row | _verdict(arguments[0], folder / "out" / SOLUTION)
+
+
+def casadi(arguments, folder, timeout):
+    command = [SHARED / "tools" / "peer.py", arguments[0], "--out", folder / SOLUTION]
+    row, answer = _measure(command, folder, timeout)
+    if answer:
+        last = answer["discrete"]
+        solved = last["status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        row["status"] = "solved" if solved else "failed"
+        row["objective"] = last["cost_per_hour"] if solved else None
+        row["iterations"] = answer["relaxed"]["iterations"] + last["iterations"]
+    return row | _verdict(arguments[0], folder / SOLUTION)
+
+
+def plain_peer(tool, arguments, folder, timeout):
+    row, answer = _measure([HERE / "peers.py", tool, arguments[0]], folder, timeout)
+    return row | answer
+
+
+def bare_imbd(arguments, folder, timeout):
+    """With nothing wrapped, so that nothing is imported early."""
+    row, _ = _measure(["-m", "pyomo_imbd", *arguments], folder, timeout)
+    return row | ({"status": "done"} if row["exit code"] == 0 else {})
+
+
+def _measure(command, folder, timeout):
+    """A Python process's time and peak memory, and the JSON object that it printed."""
+    output, errors = folder / "stdout", folder / "stderr"
+    with output.open("w") as out, errors.open("w") as err:
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, *command], stdout=out, stderr=err, start_new_session=True
+        )
+    timer = threading.Timer(timeout, _end, [process])
+    timer.start()
+    try:
+        _, ending, usage = os.wait4(process.pid, 0)
+    except KeyboardInterrupt:
+        _end(process)
+        raise
+    finally:
+        timer.cancel()
+    seconds = time.perf_counter() - began
+    process.returncode = os.waitstatus_to_exitcode(ending)
+    row = {
+        "status": "time-out" if seconds >= timeout else "failed",
+        "seconds": seconds,
+        "processor seconds": usage.ru_utime + usage.ru_stime,
+        "MB": usage.ru_maxrss / _MAXRSS_PER_MB,
+        "exit code": process.returncode,
+    }
+    if process.returncode:
+        row["error"] = errors.read_text()[-300:]
+    text = "\n" + output.read_text()
+    with suppress(ValueError):
+        return row, json.loads(text[text.index("\n{") :])
+    return row, {}
+
+
+def _end(process):
+    """With its group, since Egret runs its solver as a further process."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+
+
+def _verdict(case, solution):
+    if not solution.exists():
+        return {}
+    command = [sys.executable, SHARED / "tools" / "check.py", case, solution]
+    passed = subprocess.run(command, capture_output=True, check=False).returncode == 0
+    return {"check": "passes" if passed else "FAILS"}
