@@ -12,13 +12,23 @@ WORKING_BARRIER = 1e-3
 
 
 def centre(
-    session: Session, stage: Stage, problem: Subproblem, start: Point, barrier: float
+    session: Session,
+    stage: Stage,
+    problem: Subproblem,
+    start: Point,
+    barrier: float,
+    impatient: bool = False,
 ) -> Solved:
     """Go down to `barrier` a decade at a time, so that limits are found as they draw near."""
     while True:
         level = PATH_BARRIER if start.barrier is None else max(start.barrier / 10, barrier)
         level = barrier if level < 2 * barrier else level
-        solved = session.solve(stage, problem, start, Goal(level, max_iterations=150))
+        solved = session.solve(
+            stage,
+            problem,
+            start,
+            Goal(level, max_iterations=60 if impatient else 200, impatient=impatient),
+        )
         if level == barrier or not solved.converged:
             return solved
         start = solved.point.replace(barrier=level)

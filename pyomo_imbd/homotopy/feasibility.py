@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.homotopy.descent import centre
+from pyomo_imbd.homotopy.path import Stage
 from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 
@@ -18,7 +19,9 @@ def softened(session: Session, problem: Subproblem, price: float) -> Subproblem:
     return problem.replace(elastic=np.where(session.program.rigid, 0.0, price))
 
 
-def least_violation(session: Session, problem: Subproblem, start: Point) -> Solved:
+def least_violation(
+    session: Session, problem: Subproblem, start: Point, stage: Stage = "diagnosis"
+) -> Solved:
     """Minimise the sum of the violations. Its multipliers then say which limits are to blame."""
     weight = _OBJECTIVE_SHARE * problem.objective_weight
     for soft in (
@@ -26,10 +29,10 @@ def least_violation(session: Session, problem: Subproblem, start: Point) -> Solv
         problem.replace(elastic=np.ones(len(problem.kept))),
     ):
         soft = soft.replace(objective_weight=weight, pull=0 * problem.pull)
-        solved = centre(session, "diagnosis", soft, start.replace(barrier=None), 1e-4)
+        solved = centre(session, stage, soft, start.replace(barrier=None), 1e-4)
         if solved.converged:
             goal = Goal(1e-7, tight=True, max_iterations=150)
-            tight = session.solve("diagnosis", soft, solved.point, goal)
+            tight = session.solve(stage, soft, solved.point, goal)
             # The barrier keeps a loose point short of zero, so only a large violation is sure.
             return tight if tight.converged or solved.violation < 1e-2 else solved
     return solved

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
+from pyomo_imbd.homotopy.descent import WORKING_BARRIER, finish
 from pyomo_imbd.homotopy.failure import after_few_moves
-from pyomo_imbd.homotopy.feasibility import softened
+from pyomo_imbd.homotopy.feasibility import least_violation
 from pyomo_imbd.homotopy.holding import marginals, released, tie_broken
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.session import Solved
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Goal, Subproblem
 
-# What a violation costs, in mean prices: the priors need not be feasible.
-_VIOLATION_PRICE = 1e3
 _GROWING_ROUNDS, _SWAPPING_ROUNDS = 4, 6
 
 
@@ -25,9 +23,8 @@ def limit_moves(relaxation: Relaxation, most: int) -> Relaxation:
         return relaxation
     free, solved = selection.choose(most)
     session, problem = relaxation.session, selection.held(free)
-    centred = centre(session, "rounding", problem, solved.point, WORKING_BARRIER)
-    optimum = centred
-    if centred.converged:
+    centred = optimum = solved
+    if solved.converged:
         optimum = finish(
             session,
             "rounding",
@@ -48,7 +45,6 @@ class _Selection:
         self._choices = choices = relaxation.choices
         self.candidates = choices.has_prior & relaxation.problem.free[choices.columns]
         self.counts = np.array([len(choice.columns) for choice in choices.items], int)
-        self._soft = False
 
     def held(self, free: Mask) -> Subproblem:
         held, choices = self.candidates & ~free, self._choices
@@ -83,7 +79,7 @@ class _Selection:
             kept = self._top(np.where(free | new, worth * moved, 0.0), most)
             if (kept != free).any():
                 swapped = self._solve(kept, kept & ~kept, wider)
-                if swapped.converged and self._merit(swapped) < self._merit(solved):
+                if _rank(swapped) < _rank(solved):
                     free, solved = kept, swapped
         return free, solved
 
@@ -103,25 +99,23 @@ class _Selection:
                 chosen[k], places = True, places - self.counts[k]
         return chosen
 
-    def _merit(self, solved: Solved) -> float:
-        return solved.cost + (_VIOLATION_PRICE * solved.violation if self._soft else 0.0)
-
     def _solve(self, free: Mask, new: Mask, last: Solved | None) -> Solved:
-        session, choices, problem = self._session, self._choices, self.held(free)
-        start = self._relaxation.centred if last is None else released(session, last.point, new)
-        values = np.where(self.candidates & ~free, choices.home, start.x[choices.columns])
-        start = start.replace(x=choices.placed(start.x, values))
-        if not self._soft:
-            solved = session.solve(
-                "rounding", problem, start, Goal(WORKING_BARRIER, max_iterations=60, impatient=True)
-            )
-            if solved.converged or (last is not None and not new.any()):
-                return solved
-            self._soft, start = True, start.replace(barrier=None)
-        return centre(
-            session,
-            "rounding",
-            softened(session, problem, _VIOLATION_PRICE),
-            start,
-            WORKING_BARRIER,
+        """The optimum with these variables free, or failing that the least violating point."""
+        relaxation, session, problem = self._relaxation, self._session, self.held(free)
+        start = relaxation.centred if last is None else released(session, last.point, new)
+        values = np.where(
+            self.candidates & ~free, self._choices.home, start.x[self._choices.columns]
         )
+        start = start.replace(x=self._choices.placed(start.x, values))
+        if last is not None and last.converged:
+            goal = Goal(WORKING_BARRIER, max_iterations=30, impatient=True)
+            if (solved := session.solve("rounding", problem, start, goal)).converged:
+                return solved
+        solved = relaxation.afresh(problem, values)
+        if solved.converged or (last is not None and last.converged):
+            return solved
+        return least_violation(session, problem, start, "rounding")._replace(converged=False)
+
+
+def _rank(solved: Solved) -> tuple[bool, float]:
+    return not solved.converged, solved.cost if solved.converged else solved.violation

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.descent import WORKING_BARRIER, finish
+from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
 from pyomo_imbd.homotopy.holding import fixed_at
 from pyomo_imbd.homotopy.session import TOLERANCE, Session, Solved
 from pyomo_imbd.homotopy.stage2 import follow_nu2
@@ -65,23 +65,21 @@ class Relaxation:
         """With the nearest setting wherever one is NaN."""
         return np.where(np.isnan(settings), self.nearest(), settings)
 
-    def stage2(
-        self,
-        settings: Floats,
-        start: Point | None = None,
-        failures: int = 4,
-        only_if_better: bool = False,
-    ) -> Solved:
+    def stage2(self, settings: Floats, start: Point | None = None, failures: int = 4) -> Solved:
         """Stage II to an optimum. Settings that have been finished before cost nothing."""
-        if known := self._finished.get(settings[self.choices.discrete].tobytes()):
+        if known := self.known(settings):
             return known
-        session, best, point = self.session, self.session.best, start or self.centred
-        solved, reached = follow_nu2(session, self.problem, point, settings, failures=failures)
-        if reached > 0:
-            return solved._replace(converged=False)
-        # The barrier adds about as much to this cost as it does to the relaxed one.
-        least = solved.cost - 1.2 * abs(self.centred_cost - self.optimum.cost)
-        return solved if only_if_better and best and least > best.cost else self.polish(solved)
+        point = start or self.centred
+        solved, reached = follow_nu2(self.session, self.problem, point, settings, failures=failures)
+        return solved._replace(converged=False) if reached > 0 else self.polish(solved)
+
+    def afresh(self, problem: Subproblem, settings: Floats) -> Solved:
+        """A centred point for settings too far from the relaxed ones for a warm start."""
+        start = self.centred.replace(x=self.choices.placed(self.centred.x, settings), barrier=None)
+        return centre(self.session, "rounding", problem, start, WORKING_BARRIER, impatient=True)
+
+    def known(self, settings: Floats) -> Solved | None:
+        return self._finished.get(settings[self.choices.discrete].tobytes())
 
     def polish(self, solved: Solved) -> Solved:
         """The optimum at the settings of a point that is centred or better."""

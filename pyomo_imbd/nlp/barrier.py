@@ -43,8 +43,10 @@ class Barrier:
     def __init__(self, problem: Reduced) -> None:
         self._problem, self._count = problem, len(problem.lower)
         self._inequalities = slacks = np.flatnonzero(problem.row_lower < problem.row_upper)
-        self._lower = np.r_[problem.lower, problem.row_lower[slacks]] - _EASING
-        self._upper = np.r_[problem.upper, problem.row_upper[slacks]] + _EASING
+        lower = np.r_[problem.lower, problem.row_lower[slacks]]
+        upper = np.r_[problem.upper, problem.row_upper[slacks]]
+        self._lower = lower - _EASING * abs(lower).clip(1, 50)
+        self._upper = upper + _EASING * abs(upper).clip(1, 50)
         below, above = (np.flatnonzero(np.isfinite(side)) for side in (self._lower, self._upper))
         self._bounded = np.r_[below, above]
         self._bounds = np.r_[self._lower[below], self._upper[above]]
@@ -58,22 +60,19 @@ class Barrier:
         x, y, z_lower, z_upper = self._problem.shrink(start)
         count, slacks, cold = self._count, self._inequalities, start.barrier is None
         z_lower, z_upper = np.r_[z_lower, (-y[slacks]).clip(0)], np.r_[z_upper, y[slacks].clip(0)]
-        if cold:
-            inset = np.full(len(z_lower), barrier if near else 1e-2)
-        else:
-            inset = barrier / np.maximum(np.maximum(z_lower, z_upper), 10 * barrier) / 10
+        inset = barrier / np.maximum(np.maximum(z_lower, z_upper), 10 * barrier) / 10
+        inset = np.minimum(inset, barrier) if cold and near else inset
         inset = np.minimum(inset, 1e-2 * (self._upper - self._lower))
         lower, upper = self._lower + inset, self._upper - inset
         x = x.clip(lower[:count], upper[:count])
         v = np.r_[x, self._problem.constraints(x)[slacks]].clip(lower, upper)
 
         z = np.where(self._sides > 0, z_lower[self._bounded], z_upper[self._bounded])
-        centred = barrier / self.room(v)
-        z = (centred if near else np.ones(len(z))) if cold else np.where(z > 0, z, centred)
+        z = np.where(z > 0, z, 1.0 if cold and not near else barrier / self.room(v))
         slopes = np.ones(len(y))
         np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
         self.row_scales = np.minimum(1.0, _STEEPEST / slopes)
-        self._dual_shift = _DUAL_SHIFT * slopes**2
+        self._dual_shift = _DUAL_SHIFT * slopes
         return self._fitted(Iterate(v, 0 * y, z)) if cold else Iterate(v, y, z)
 
     def _fitted(self, at: Iterate) -> Iterate:

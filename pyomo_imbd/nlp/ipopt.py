@@ -30,13 +30,13 @@ def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
         "mu_linear_decrease_factor": 0.1,
         "tol": goal.dual_tolerance,
         "constr_viol_tol": goal.primal_tolerance,
-        "compl_inf_tol": (10 if goal.tight else 5) * goal.barrier,
+        "compl_inf_tol": (1e3 if goal.confirming else 5) * goal.barrier,
     }
     if goal.tight:
         options |= {
             "acceptable_tol": goal.acceptable_dual,
             "acceptable_iter": 5,
-            "acceptable_compl_inf_tol": 100 * goal.barrier,
+            "acceptable_compl_inf_tol": 1e3 * goal.barrier,
             "acceptable_constr_viol_tol": goal.primal_tolerance,
         }
     else:

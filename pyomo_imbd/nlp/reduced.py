@@ -63,23 +63,18 @@ class Reduced:
 
     def shrink(self, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
         """A point as this problem's x, y, z_lower and z_upper."""
-        x, y = point.x[self.columns], point.y[self.rows]
-        extra, z_extra = np.zeros(len(self._prices)), self._prices.copy()
-        broken, count = self._broken, len(self._broken)
-        if count:
-            values = self.constraints(np.r_[x, extra])[broken]
-            excess = np.where(
-                self._signs < 0, values - self.row_upper[broken], self.row_lower[broken] - values
-            )
-            y[broken] = np.clip(y[broken], -self._prices[:count], self._prices[:count])
-            barrier = point.barrier or 0.1
-            room = np.maximum(
-                self._prices[:count] + self._signs * y[broken], 1e-2 * self._prices[:count]
-            )
-            extra[:count] = np.maximum(excess, barrier / room)
-            z_extra[:count] = barrier / extra[:count]
-        z_lower = np.r_[point.z_lower[self.columns], z_extra]
-        return np.r_[x, extra], y, z_lower, np.r_[point.z_upper[self.columns], 0 * extra]
+        warm = point.barrier is not None
+        x, y = point.x[self.columns], warm * point.y[self.rows]
+        barrier, broken, count = point.barrier or 0.1, self._broken, len(self._broken)
+        extra = barrier / self._prices
+        if count and warm:
+            prices, values = self._prices[:count], self.constraints(np.r_[x, 0 * extra])[broken]
+            limits = np.where(self._signs < 0, self.row_upper[broken], self.row_lower[broken])
+            y[broken] = y[broken].clip(-prices, prices)
+            slope = np.maximum(prices + self._signs * y[broken], 1e-2 * prices)
+            extra[:count] = np.maximum(self._signs * (limits - values), barrier / slope)
+        z_lower = np.r_[warm * point.z_lower[self.columns], barrier / extra]
+        return np.r_[x, extra], y, z_lower, np.r_[warm * point.z_upper[self.columns], 0 * extra]
 
     def expand(
         self, x: Floats, y: Floats, z_lower: Floats, z_upper: Floats, barrier: float

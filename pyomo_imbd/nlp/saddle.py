@@ -10,6 +10,8 @@ from pyomo_imbd.nlp.arrays import Floats, Indices
 
 Entries = tuple[Indices, Indices]
 
+_ACCURACY, _REFINEMENTS = 1e-6, 12
+
 
 class SaddleSystem:
     """The matrix [[H + diag(a), J.T], [J, -diag(b)]] on a fixed pattern.
@@ -26,6 +28,7 @@ class SaddleSystem:
         keys, self._places = np.unique(second * size + first, return_inverse=True)
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         self._upper = sparse.csc_matrix((np.zeros(len(keys)), keys % size, starts), (size, size))
+        self._lower = self._upper.T  # shares its numbers
         self._diagonal = self._places[-size:]
         self._factors: qdldl.Solver | None = None
 
@@ -43,26 +46,24 @@ class SaddleSystem:
         return bool((pivots < 0).sum() == self._rows and (pivots > 0).sum() == len(a))
 
     def solve(self, right: Floats, surplus: Floats) -> Floats:
-        """Solve with `surplus` taken off the diagonal, by refining for as long as that helps."""
+        """Solve with `surplus` taken off the diagonal, by conjugate residuals on the factors."""
         assert self._factors is not None
-        upper, doubled = self._upper, self._upper.data[self._diagonal] + surplus
+        upper, lower = self._upper, self._lower
+        doubled = upper.data[self._diagonal] + surplus
         scale = 1 / np.sqrt(np.maximum(abs(doubled), 1.0))
-
-        def residual(solution: Floats) -> tuple[Floats, float]:
-            left = right - upper @ solution - upper.T @ solution + doubled * solution
-            return left, float(abs(scale * left).max())
-
-        solution = self._factors.solve(right)
-        left, error = residual(solution)
-        enough = max(1e-7 * abs(scale * right).max(), 1e-12)
-        for _ in range(8):
-            if not error > enough:
+        solution, left = np.zeros(len(right)), scale * right
+        enough = max(_ACCURACY * np.linalg.norm(left), 1e-13)
+        earlier: list[tuple[Floats, Floats]] = []
+        while len(earlier) < _REFINEMENTS and np.linalg.norm(left) > enough:
+            step = self._factors.solve(left / scale)
+            effect = scale * (upper @ step + lower @ step - doubled * step)
+            for old_step, old_effect in earlier:
+                overlap = effect @ old_effect
+                step, effect = step - overlap * old_step, effect - overlap * old_effect
+            size = np.linalg.norm(effect)
+            if not size > 0:
                 break
-            better = solution + self._factors.solve(left)
-            left, new_error = residual(better)
-            if new_error < error:
-                solution = better
-            if not new_error < 0.7 * error:
-                break
-            error = new_error
-        return np.asarray(solution)
+            earlier.append((step / size, effect / size))
+            share = left @ effect / size**2
+            solution, left = solution + share * step, left - share * effect
+        return solution

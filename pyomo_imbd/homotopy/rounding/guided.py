@@ -52,14 +52,23 @@ def _gap(relaxation: Relaxation, bound: float | None = None) -> float:
 
 
 def _try_priors(relaxation: Relaxation) -> None:
-    """Solve with nothing moved, unless the relaxed optimum's slopes show that to be dearer."""
+    """Solve with nothing moved, so as never to cost more than priors that are available.
+
+    The relaxed optimum's slopes often show at once that they are dearer.
+    """
     choices, optimum = relaxation.choices, relaxation.optimum
-    if choices.has_prior[relaxation.movable].all():
+    priors = np.array([choice.priors[0] for choice in choices.items])
+    wanted = choices.has_prior if _gap(relaxation) > GOOD_GAP else abs(priors - choices.home) < 1e-9
+    if wanted[relaxation.movable].all():
         home = np.where(relaxation.movable, choices.home, relaxation.nearest())
         slopes = marginals(relaxation.session, optimum.point)
         bound = optimum.cost + (slopes * (home - relaxation.values)).sum()
-        if _gap(relaxation, bound) > 0:
-            relaxation.stage2(home, failures=0, only_if_better=True)
+        if _gap(relaxation, bound) > 0 and not relaxation.known(home):
+            solved = relaxation.afresh(fixed_at(relaxation.session, relaxation.problem, home), home)
+            # The barrier adds about as much to this cost as it does to the relaxed one.
+            barrier = 1.2 * abs(relaxation.centred_cost - optimum.cost)
+            if solved.converged and (not barrier or _gap(relaxation, solved.cost - barrier) > 0):
+                relaxation.polish(solved)
 
 
 class _Tiers:
@@ -68,6 +77,8 @@ class _Tiers:
     def __init__(self, relaxation: Relaxation) -> None:
         self._relaxation, self._session = relaxation, relaxation.session
         self._limit = self._session.iterations + _RESCUE_EFFORT
+        # The merit that a trial with no gap would have: the barrier adds to both.
+        self._floor = relaxation.centred_cost
 
     def search(self) -> None:
         relaxation, session = self._relaxation, self._session
@@ -117,8 +128,10 @@ class _Tiers:
                     start if relaxation.incumbent else relaxation.centred,
                 )
             )
-            if found[0] and (relaxation.incumbent or self._share(found[0]) < 4 * GOOD_GAP):
-                return found[0]
+            if found[0]:
+                self._floor = found[0].merit - _gap(relaxation) * relaxation.size
+                if relaxation.incumbent or _gap(relaxation) < 4 * GOOD_GAP:
+                    return found[0]
 
         def distance(anchor: Floats) -> float:
             return float(np.sqrt(np.mean(((anchor - relaxed) / choices.step)[trials.tier] ** 2)))
@@ -137,7 +150,7 @@ class _Tiers:
         return min(allowed, key=lambda trial: trial.merit, default=None)
 
     def _share(self, trial: Trial) -> float:
-        return (trial.merit - self._relaxation.centred_cost) / self._relaxation.size
+        return (trial.merit - self._floor) / self._relaxation.size
 
     def _descend(self, trials: Trials, start: Trial, share: float) -> Trial:
         relaxation = self._relaxation

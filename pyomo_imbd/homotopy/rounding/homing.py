@@ -22,7 +22,7 @@ def send_home(relaxation: Relaxation) -> None:
         tie_break(session, best.cost),
     )
     idle = relaxation.movable & (choices.moves(settings) > 0)
-    idle &= marginals(session, best.point) * (choices.home - settings) < nothing
+    idle &= abs(marginals(session, best.point) * (choices.home - settings)) < nothing
     if not idle.any():
         return
     problem = fixed_at(session, relaxation.problem, np.where(idle, np.nan, settings))
