@@ -41,7 +41,7 @@ def variable_setting(m: Any, network: Network, fixed: bool, shared_with: Any) ->
         if not settings.continuous and device.kind == "shunt":
             values = tuple(sorted({*values, device.home}))  # a large bank offers only a sample
         variable.value, variable.bounds = device.home, (values[0], values[-1])
-        declare(variable, Setting(values, device.home, settings.continuous))
+        declare(variable, Setting(values, device.prior, settings.continuous))
         if fixed:
             variable.fix(device.prior, skip_validation=True)
     if not fixed:
