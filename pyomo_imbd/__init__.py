@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyomo_imbd.registration import register_with_pyomo as _register_with_pyomo
+
 if TYPE_CHECKING:
     from pyomo_imbd import plot
     from pyomo_imbd.api import solve
@@ -83,3 +85,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+_register_with_pyomo()

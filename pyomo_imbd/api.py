@@ -19,6 +19,7 @@ from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.path import Step
 from pyomo_imbd.homotopy.relaxation import Rounding
 from pyomo_imbd.network import Network, State, editing
+from pyomo_imbd.nlp.solvers import make_solver
 from pyomo_imbd.opf.model import build_model
 from pyomo_imbd.opf.snapshot import carried_over, network_of
 from pyomo_imbd.opf.transfer import load_state
@@ -75,6 +76,7 @@ def solve(
             "callback": report,
         }
         Options(**method)
+        make_solver(solver, solver_options)  # so that a missing one is reported before any work
         if isinstance(case, BlockData):
             posing = (
                 fixed,

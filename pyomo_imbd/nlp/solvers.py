@@ -5,9 +5,45 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.ipopt import Ipopt
-from pyomo_imbd.nlp.problem import Solver
+from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
 
 
 def make_solver(solver: Any, options: Mapping[str, Any] | None = None, tee: bool = False) -> Solver:
-    return Ipopt(options, tee)
+    """`solver` is `cyipopt`, `pounce`, or a Pyomo solver or its name. `options` are its own."""
+    if not (options is None or isinstance(options, Mapping)):
+        raise InputError(f"solver_options must be a dictionary, not {options!r}")
+    if isinstance(solver, str) and solver in _IN_PROCESS:
+        return _IN_PROCESS[solver](options, tee)
+
+    from pyomo_imbd.nlp.external.solver import PyomoSolver
+
+    return PyomoSolver(solver, options, tee)
+
+
+class Pounce(Ipopt):
+    """A port of IPOPT, with cyipopt's interface and linear algebra of its own."""
+
+    def _import(self) -> Any:
+        try:
+            import pounce
+        except ImportError as error:
+            raise InputError("pounce is missing: run `pip install pounce-solver`") from error
+        return pounce
+
+    def _own_options(self) -> dict[str, Any]:
+        return {}
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        try:
+            return super().solve(problem, start, goal)
+        except RuntimeError as error:
+            # It checks its options only when it solves.
+            if not (self.options and "OPTION_INVALID" in str(error)):
+                raise
+            option = str(error).partition(":")[0]
+            raise InputError(f"the solver refuses the {option}") from error
+
+
+_IN_PROCESS = {"cyipopt": Ipopt, "pounce": Pounce}

@@ -1,0 +1,1 @@
+"""`SolverFactory("imbd")`, in both of Pyomo's solver interfaces."""

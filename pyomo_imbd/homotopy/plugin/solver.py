@@ -1,0 +1,98 @@
+"""The homotopy as a solver of `pyomo.contrib.solver`."""
+
+from __future__ import annotations
+
+import re
+import time
+from datetime import datetime, timezone
+from typing import TYPE_CHECKING, Any
+
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
+from pyomo_imbd.homotopy.plugin.config import METHOD, ImbdConfig
+from pyomo_imbd.homotopy.plugin.loader import Loader
+from pyomo_imbd.homotopy.plugin.log import Log
+from pyomo_imbd.version import installed_version
+
+if TYPE_CHECKING:
+    from pyomo_imbd.homotopy.outcome import Outcome
+
+_DIVERGED = 1e15
+_STOPS = {
+    "time limit": TerminationCondition.maxTimeLimit,
+    "interrupt": TerminationCondition.interrupted,
+}
+
+
+class Imbd(SolverBase):
+    """Finds a local optimum of a smooth model with discrete variables. It proves no bound."""
+
+    CONFIG = ImbdConfig()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", installed_version())[:3]))
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        config = self.config.updated(keywords)
+        results = self._run(model, config)
+        if config.raise_exception_on_nonoptimal_result:
+            self._require_optimum(results)
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+    @staticmethod
+    def _require_optimum(results: Results) -> None:
+        if results.solution_status != SolutionStatus.optimal:
+            advice = NoOptimalSolutionError.default_message
+            raise NoOptimalSolutionError(f"{results.extra_info.message}\n{advice}")
+
+    def _run(self, model: Any, config: ImbdConfig) -> Results:
+        # Imported here, since every script that imports Pyomo after us also imports this module.
+        from pyomo_imbd.homotopy.controller import Homotopy
+
+        results, began = Results(), time.perf_counter()
+        results.timing_info.start_timestamp = datetime.now(timezone.utc)
+        log = Log(config.tee, config.callback)
+        options = {name: config[name] for name in METHOD} | {"callback": log.step}
+        run = Homotopy(
+            model,
+            solver_options=config.solver_options.value(),
+            tee=config.solver_tee,
+            time_limit=config.time_limit,
+            **options,
+        )
+        outcome = run.solve(load=False)
+        log.end(outcome)
+
+        results.termination_condition, results.solution_status = _verdict(outcome)
+        results.incumbent_objective = outcome.objective
+        results.solution_loader = Loader(model, outcome)
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.text
+        results.extra_info.message = outcome.message
+        results.extra_info.iteration_count = sum(step.iterations for step in run.steps)
+        results.timing_info.wall_time = time.perf_counter() - began
+        return results
+
+
+def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
+    found = outcome.status in ("solved", "relaxed")
+    if outcome.stopped:
+        status = SolutionStatus.feasible if found else SolutionStatus.noSolution
+        return _STOPS[outcome.stopped], status
+    if found:
+        return TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal
+    condition = TerminationCondition.error
+    if outcome.status == "infeasible":
+        condition = TerminationCondition.locallyInfeasible
+    elif outcome.point is not None and (abs(outcome.point.x) > _DIVERGED).any():
+        condition = TerminationCondition.unbounded
+    elif re.search(r"max\w*[ _]?(number of )?iter|iterationLimit", outcome.message, re.I):
+        condition = TerminationCondition.iterationLimit
+    return condition, SolutionStatus.noSolution

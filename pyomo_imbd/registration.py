@@ -1,0 +1,37 @@
+"""Make `SolverFactory("imbd")` known to Pyomo, without being the one to import Pyomo."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+# `pyomo.environ` imports this module, which fills both of Pyomo's solver factories.
+_FACTORY = "pyomo.contrib.solver.common.factory"
+_PLUGIN = "pyomo_imbd.homotopy.plugin.factories"
+
+
+def register_with_pyomo() -> None:
+    """Now if Pyomo has been imported, and otherwise as soon as its factories exist."""
+    if _FACTORY in sys.modules:
+        import_module(_PLUGIN)
+    else:
+        sys.meta_path.insert(0, _AfterFactory())
+
+
+class _AfterFactory:
+    """An import hook that finds only the factory's module, and runs the plug-in's after it."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == _FACTORY else None
+        if spec is not None and spec.loader is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_register(module: ModuleType) -> None:
+                execute(module)
+                import_module(_PLUGIN)
+
+            spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
+        return spec
