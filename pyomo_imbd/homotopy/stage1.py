@@ -24,8 +24,7 @@ def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, flo
         problems[target] = program.deformed(target)
         problem = pulled(session, problems[target], target * k_adj, program.choices.home)
         point = carried(point, problems[nu1].data, problem.data)
-        cold = point.barrier is None
-        goal = Goal(PATH_BARRIER, max_iterations=100 if cold else 30, impatient=not cold)
+        goal = Goal(PATH_BARRIER, max_iterations=40 if target == 1 else 25, impatient=True)
         return session.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)

@@ -87,8 +87,8 @@ def _element(branch: Branch, nu: Deformation, settings: Settings) -> Element:
     if branch.correction is not None:
         setting = ratio if branch.correction.by == "tap" else shift
         stiffness = stiffness / impedance_factor(branch, setting)
-    ratio = nu.toward(1.0, branch.ratio) if ratio is None else ratio
-    shift = nu.toward(0.0, branch.shift) if shift is None else shift
+    ratio = nu.flattened(1.0, branch.ratio) if ratio is None else ratio
+    shift = nu.flattened(0.0, branch.shift) if shift is None else shift
     return Element(branch, ratio, shift, stiffness, nu.fading)
 
 

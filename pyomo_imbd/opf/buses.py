@@ -14,12 +14,12 @@ from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Formulation, Pair, times
 
 
-def variable_voltage(m: Any, network: Network) -> None:
+def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
     buses = network.buses
     m.buses = Set(initialize=[bus.number for bus in buses], dimen=1)
     m.vmin = Param(m.buses, initialize={bus.number: bus.vmin for bus in buses}, mutable=True)
     m.vmax = Param(m.buses, initialize={bus.number: bus.vmax for bus in buses}, mutable=True)
-    m.vm = Var(m.buses, bounds={i: (m.vmin[i], m.vmax[i]) for i in m.buses})
+    m.vm = Var(m.buses, bounds={i: nu.voltage_limits(m.vmin[i], m.vmax[i]) for i in m.buses})
     for bus, vm in zip(buses, m.vm.values(), strict=True):
         vm.set_value(min(max(1.0, bus.vmin), bus.vmax), skip_validation=True)
     declare(m.vm, Watched())

@@ -56,7 +56,8 @@ def expression_setting(m: Any, network: Network, nu: Deformation, fixed: bool) -
     settings = Settings({}, {}, {})
     for device, index in zip(network.devices, h.devices, strict=True):
         prior = device.prior if fixed else device.home
-        h.base[index] = nu.toward(_TRIVIAL[device.kind], prior)
+        fade = nu.flattened if fixed and device.kind != "shunt" else nu.toward
+        h.base[index] = fade(_TRIVIAL[device.kind], prior)
         h.adjustment[index] = variable_of(m, device) - prior
         getattr(settings, device.kind)[device.key] = h.base[index] + h.adjustment[index]
     return settings

@@ -42,7 +42,7 @@ def build_model(
         nu = Deformation(m)
         m.homotopy.network, m.homotopy.formulation = Shared(network), formulation
 
-        buses.variable_voltage(m, network)
+        buses.variable_voltage(m, network, nu)
         form.variable_phase(m, network)
         branches.variable_flow(m, network)
         generation.variable_output(m, network, nu)
