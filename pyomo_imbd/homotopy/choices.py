@@ -113,7 +113,9 @@ def find_choices(
     An integer variable of very wide range takes the values `around` a point, or until there is
     one is left out.
     """
-    settings = {id(variable): role for variable, role in declared(pyomo_model, Setting)}
+    settings = {
+        id(variable): role for variable, role in declared(pyomo_model, Setting, anywhere=True)
+    }
     found: dict[int, Choice] = {}
     for column, variable in enumerate(model.variables.items):
         setting = settings.get(id(variable))

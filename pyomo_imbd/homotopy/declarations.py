@@ -92,9 +92,11 @@ def declare(component: Any, role: object) -> None:
     block.roles.set_value(component, role, expand=False)
 
 
-def declared(model: Any, kind: type[Role]) -> Iterator[tuple[Any, Role]]:
-    """The components of the model's active blocks that have a role of this kind."""
-    for suffix in model.component_objects(Suffix, active=True):
+def declared(model: Any, kind: type[Role], anywhere: bool = False) -> Iterator[tuple[Any, Role]]:
+    """The components with a role of this kind: on the active blocks, or `anywhere` in its tree."""
+    while anywhere and model.parent_block() is not None:
+        model = model.parent_block()
+    for suffix in model.component_objects(Suffix, active=None if anywhere else True):
         if suffix.local_name == "roles":
             for component, role in suffix.items():
                 if isinstance(role, kind) and component.parent_block() is not None:

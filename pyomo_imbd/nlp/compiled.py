@@ -145,6 +145,8 @@ class CompiledModel:
 
 
 def _active_components(model: Any) -> tuple[Any, list[Any]]:
+    if not model.is_constructed():
+        raise InputError("the model is abstract: solve what its create_instance() returns")
     for ctype in model.collect_ctypes(active=True):
         is_active_type = issubclass(ctype, ActiveComponent) or ctype is SOSConstraint
         if is_active_type and ctype.__name__ not in _UNDERSTOOD:

@@ -10,6 +10,7 @@ from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
 
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
+_INVALID_OPTION = -12
 _RESTORATION = 1
 
 # Stock MUMPS settings take 5 to 20 times as long on a grid's KKT matrix.
@@ -100,6 +101,9 @@ class Ipopt:
         x, y, z_lower, z_upper = reduced.shrink(start)
         duals = {} if start.barrier is None else {"lagrange": y, "zl": z_lower, "zu": z_upper}
         x, info = nlp.solve(x, **duals)
+        if info["status"] == _INVALID_OPTION and self.options:
+            cause = "a linear solver's library may be missing"
+            raise InputError(f"the solver cannot run with the options {self.options}; {cause}")
         point = reduced.expand(
             x, info["mult_g"], info["mult_x_L"], info["mult_x_U"], reduced.barrier
         )

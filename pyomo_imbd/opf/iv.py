@@ -20,7 +20,7 @@ class CurrentVoltage:
     """See `Formulation`."""
 
     def variable_phase(self, m: Any, network: Network) -> None:
-        m.vr = Var(m.buses, initialize=lambda m, bus: m.vm[bus].value)
+        m.vr = Var(m.buses, initialize=m.vm.extract_values())
         m.vi = Var(m.buses, initialize=0.0)
         m.va = Expression(m.buses, initialize={i: _angle(_voltage(m, i), m.vm[i]) for i in m.buses})
         m.magnitude = Constraint(

@@ -98,8 +98,11 @@ class Mirror:
         return point.replace(z_lower=lower, z_upper=upper)
 
     def _imported(self, name: str) -> Floats:
-        suffix = self.model.component(name) or {}
-        return np.array([suffix.get(variable, 0.0) for variable in self.model.x.values()], float)
+        numbers = np.zeros(len(self.model.x))
+        for variable, number in (self.model.component(name) or {}).items():
+            if variable.parent_component() is self.model.x:
+                numbers[variable.index()] = number
+        return numbers
 
     def _body(self, row: int) -> Any:
         if row not in self._bodies:
@@ -121,10 +124,11 @@ class Mirror:
         b.over, b.under, b.spare = (
             Var(index, domain=NonNegativeReals, initialize=0.0) for index in (over, under, spare)
         )
+        ways = (-1, b.over), (1, b.under)
 
         def row(_: Any, r: int) -> Any:
             body = self._body(r) - m.nu2 * m.primal_residual[r]
-            body = body - (b.over[r] if r in b.over else 0) + (b.under[r] if r in b.under else 0)
+            body = body + sum(sign * part[r] for sign, part in ways if r in part)
             lower, upper = float(data.row_lower[r]), float(data.row_upper[r])
             if lower == upper:
                 return body == upper
