@@ -89,7 +89,7 @@ def solve(
             _check_out(out, case.homotopy.network.value, reading)
             solution = _solve_model(case, method, began)
         else:
-            network = read(case, **reading)
+            network = editing.without_dead_islands(read(case, **reading))
             network = editing.hold_dispatch(network) if hold_dispatch else network
             network = editing.forget_priors(network) if forget_priors else network
             _check_out(out, network, reading)

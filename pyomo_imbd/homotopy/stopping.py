@@ -27,7 +27,7 @@ class Stopper:
     @property
     def nearly_due(self) -> bool:
         """Whether a search should end, to leave time for finishing its best point."""
-        return self.seconds is not None and (self.seconds_left or 0) < 0.2 * self.seconds
+        return self.seconds is not None and (self.seconds_left or 0) < 0.3 * self.seconds
 
     def due(self) -> bool:
         left = self.seconds_left

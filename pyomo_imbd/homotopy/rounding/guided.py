@@ -18,6 +18,8 @@ from pyomo_imbd.nlp.arrays import Floats, Mask
 GOOD_GAP = 5e-4
 # Iterations of search for each `GOOD_GAP` of gap, at most, and at most to find any point at all.
 _EFFORT, _MOST_EFFORT, _RESCUE_EFFORT = 50, 700, 1_200
+# A search ends once this many iterations have gained next to nothing.
+_PATIENCE = 120
 # Up to this many variables and choices, a solve is cheap enough for branch and bound.
 _SMALL_PROBLEM, _FEW_CHOICES, _NODES = 400, 40, 200
 
@@ -115,6 +117,9 @@ class _Tiers:
             session.best and session.stopper.nearly_due
         )
 
+    def _may_polish(self) -> bool:
+        return self._may_go_on() and not self._session.stopper.nearly_due
+
     def _first(self, trials: Trials) -> Trial | None:
         """The best of a few ways to begin."""
         relaxation, choices, best = self._relaxation, trials.choices, self._session.best
@@ -158,8 +163,12 @@ class _Tiers:
         # A known solution has been searched already.
         self._limit = self._session.iterations + int(effort / (8 if relaxation.incumbent else 1))
         search = Search(trials, start, least_gain=GOOD_GAP / 200 * relaxation.size)
-        while self._may_go_on() and self._share(search.at) > GOOD_GAP / 2 and search.step():
-            pass
+        progress = self._session.iterations, start.merit
+        while self._share(search.at) > GOOD_GAP / 2 and self._may_polish() and search.step():
+            if search.at.merit < progress[1] - GOOD_GAP / 10 * relaxation.size:
+                progress = self._session.iterations, search.at.merit
+            elif self._session.iterations > progress[0] + _PATIENCE:
+                break
         return search.at
 
 

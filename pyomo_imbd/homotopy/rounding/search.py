@@ -1,7 +1,7 @@
 """Local search over settings, many moves to a solve.
 
 The moves of a batch do not affect each other. They are first probed together, by a pull that a
-bad move can resist; the slopes before and after then tell what each one gains.
+bad move can resist; the slopes along the way then tell what each one gains.
 """
 
 from __future__ import annotations
@@ -17,7 +17,10 @@ from pyomo_imbd.nlp.arrays import Floats
 
 _BATCH = 24
 # A probe's grip, in multiples of the slope that it sets out to follow.
-_PROBE_GRIP = 15.0
+_PROBE_GRIP = 25.0
+_PROBE_STOPS = (0.6, 1.0)
+# A batch takes as many iterations as this many single moves.
+_BATCH_COST = 4
 # The pull on a leader's followers, as a share of the gap that is left.
 _FOLLOWER_GRIP = 0.03
 
@@ -29,15 +32,22 @@ class Search:
         self.at, self._trials, self._least_gain = start, trials, least_gain
         self._tried: dict[int, set[object]] = {}
         self._spent = np.zeros(len(start.settings), bool)
-        self._doubtful: list[Move] = []
+        self._doubtful: list[tuple[float, Move]] = []
+        self._batch_gain = np.inf
 
     def step(self) -> bool:
         """Try one batch of moves. False when there is none left."""
-        slopes = marginals(self._trials.session, self.at.point)
-        if batch := self._batch(slopes):
+        self._doubtful.sort(key=lambda entry: entry[0])
+        hope = self._doubtful[-1][0] if self._doubtful else 0.0
+        slopes, before = marginals(self._trials.session, self.at.point), self.at.merit
+        if _BATCH_COST * hope <= self._batch_gain and (batch := self._batch(slopes)):
             self._probe(batch, slopes)
-        elif self._doubtful:
-            self._confirm([self._doubtful.pop(0)], self.at)
+            self._batch_gain = before - self.at.merit
+        elif hope > self._least_gain:
+            self._confirm([self._doubtful.pop()], self.at)
+        elif self._batch_gain < np.inf:
+            self._batch_gain = np.inf
+            return self.step()
         else:
             return False
         return True
@@ -78,36 +88,38 @@ class Search:
         for move in batch:
             steepest = abs(slopes * trials.choices.step)[move.members].max()
             grips[move.members] = min(_PROBE_GRIP * steepest, at.grip)
-        probe = trials.run(settings, grips, at.point)
-        if probe is None:
-            self._doubtful += batch[:2]
-            return
-        change, after = settings - at.settings, marginals(trials.session, probe.point)
+        probe, change = at, settings - at.settings
+        stops = [(0 * slopes, slopes * change)]
+        for share in _PROBE_STOPS:
+            reached = trials.run(at.settings + share * change, grips, probe.point)
+            if reached is None:
+                self._doubtful += [(-(slopes * change)[m.members].sum() / 4, m) for m in batch[:3]]
+                return
+            probe, progress = reached, (trials.values(reached.point) - at.settings) / change
+            stops.append((progress, marginals(trials.session, probe.point) * change))
         good = []
         for move in batch:
-            gain, loss = (side[move.members] @ change[move.members] for side in (-slopes, after))
-            if loss < gain:
-                good.append((loss / abs(gain), move))
-            elif loss < 3 * gain:  # the slope may have turned only at the very end
-                self._doubtful.append(move)
-        self._confirm([move for _, move in sorted(good, key=lambda pair: pair[0])], probe)
+            likely, at_best = _gain(move, stops)
+            if likely > 0:
+                good.append((likely, move))
+            elif likely + at_best > 0:
+                self._doubtful.append(((likely + at_best) / 2, move))
+        self._confirm(sorted(good, key=lambda entry: -entry[0]), probe)
 
-    def _confirm(self, moves: list[Move], near: Trial) -> None:
-        """Take the moves if they gain; if not, the safer half of them."""
-        session = self._trials.session
-        while moves:
+    def _confirm(self, hopes: list[tuple[float, Move]], near: Trial) -> None:
+        """Take the moves if they gain; if not, the better half of them."""
+        trials = self._trials
+        while hopes:
+            moves = [move for _, move in hopes]
             settings = applied(self.at.settings, moves)
-            trial = (
-                self._trials.run(settings, self.at.grip, near.point)
-                if session.permits(settings)
-                else None
-            )
+            permitted = trials.session.permits(settings)
+            trial = trials.run(settings, self.at.grip, near.point) if permitted else None
             if trial is not None and trial.merit < self.at.merit:
                 self._accept(trial, moves)
                 return
-            half = len(moves) // 2
-            self._doubtful += moves[half:] if half else []
-            moves, near = moves[:half], self.at
+            half = len(hopes) // 2
+            self._doubtful += hopes[half:] if half else []
+            hopes, near = hopes[:half], self.at
 
     def _accept(self, trial: Trial, moves: list[Move]) -> None:
         self.at = trial
@@ -115,4 +127,16 @@ class Search:
         self._spent &= ~near
         for k in np.flatnonzero(near).tolist():
             self._tried.pop(k, None)
-        self._doubtful = [move for move in self._doubtful if not near[move.members].any()]
+        self._doubtful = [entry for entry in self._doubtful if not near[entry[1].members].any()]
+
+
+def _gain(move: Move, stops: list[tuple[Floats, Floats]]) -> tuple[float, float]:
+    """A move's likely gain, and the most that it can be, from its progress and slope at each stop."""
+    way = [float(progress[move.members].min()) for progress, _ in stops]
+    slopes = [float(slope[move.members].sum()) for _, slope in stops]
+    if way[-1] < 1:
+        steepening = (slopes[-1] - slopes[-2]) / max(way[-1] - way[-2], 1e-3)
+        way, slopes = [*way, 1.0], [*slopes, slopes[-1] + steepening * (1 - way[-1])]
+    widths = np.diff(way)
+    at_best, at_worst = -widths @ slopes[:-1], -widths @ slopes[1:]
+    return float(at_best + at_worst) / 2, float(at_best)
