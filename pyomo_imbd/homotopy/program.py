@@ -60,9 +60,9 @@ class Program:
         for component, _ in declared(pyomo_model, roles.Rigid):
             self.rigid[self._rows(component)] = True
 
-        self.initial = np.nan_to_num(model.values()).clip(data.lower, data.upper)
         everything = np.ones(len(self.margins), bool)
         self._rows_at_zero = Functions(model.structure, data.parameters, everything, None)
+        self.initial = self._start()
         self.scale = self.memory.scale if self.memory.solution is not None else self._mean_slope()
         self.sign = -1 if model.objective is not None and model.objective.sense == maximize else 1
         self.relaxed = self._subproblem(data).fixing(self.scaffold, 0.0)
@@ -98,6 +98,12 @@ class Program:
         for parameters, nu in zip(self._factors, (nu1, nu2), strict=True):
             for parameter in parameters:
                 parameter.value = nu
+
+    def _start(self) -> Floats:
+        """A variable without a value starts at 0, or elsewhere if a row is undefined there."""
+        values, data = self.model.values(), self._data
+        starts = [np.nan_to_num(values, nan=x).clip(data.lower, data.upper) for x in (0, 1, 0.5)]
+        return next((x for x in starts if np.isfinite(self.rows(x)).all()), starts[0])
 
     def _mean_slope(self) -> float:
         """At the start and a little way off, in case the start is a stationary point."""

@@ -24,8 +24,15 @@ def relax(session: Session, options: Options) -> Relaxation:
     if known is not None and (relaxation := _from_known(session, options, known)):
         return relaxation
 
-    point, nu1 = (cold, 0.0) if options.no_stage1 else follow_nu1(session, cold, options.k_adj)
-    centred = centre(session, "stage1", program.relaxed, cold if nu1 else point, WORKING_BARRIER)
+    centred = None
+    if known is not None and known is not cold:
+        # Too far from the last solution to keep its multipliers, but its values still help.
+        start = known.replace(barrier=None)
+        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER)
+    if centred is None or not centred.converged:
+        point, nu1 = (cold, 0.0) if options.no_stage1 else follow_nu1(session, cold, options.k_adj)
+        start = cold if nu1 else point
+        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER)
     optimum = centred
     if centred.converged:
         optimum = _optimum(session, options, centred.point, centred.cost)
