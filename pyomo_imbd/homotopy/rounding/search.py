@@ -15,7 +15,8 @@ from pyomo_imbd.homotopy.rounding.moves import Move, applied, moves_led_by, prom
 from pyomo_imbd.homotopy.rounding.trials import Trial, Trials
 from pyomo_imbd.nlp.arrays import Floats
 
-_BATCH = 24
+# A batch grows while most of its moves are taken.
+_FIRST_BATCH, _LARGEST_BATCH = 24, 400
 # A probe's grip, in multiples of the slope that it sets out to follow.
 _PROBE_GRIP = 25.0
 _PROBE_STOPS = (0.6, 1.0)
@@ -33,7 +34,7 @@ class Search:
         self._tried: dict[int, set[object]] = {}
         self._spent = np.zeros(len(start.settings), bool)
         self._doubtful: list[tuple[float, Move]] = []
-        self._batch_gain = np.inf
+        self._batch_gain, self._size = np.inf, _FIRST_BATCH
 
     def step(self) -> bool:
         """Try one batch of moves. False when there is none left."""
@@ -78,7 +79,7 @@ class Search:
                 self._spent[leader] = len(move.members) == 1
                 batch.append(move)
                 taken[move.members], near = True, near | move.near
-                if len(batch) == _BATCH:
+                if len(batch) == self._size:
                     break
         return batch
 
@@ -104,6 +105,8 @@ class Search:
                 good.append((likely, move))
             elif likely + at_best > 0:
                 self._doubtful.append(((likely + at_best) / 2, move))
+        if 3 * len(good) > 2 * self._size:
+            self._size = min(2 * self._size, _LARGEST_BATCH)
         self._confirm(sorted(good, key=lambda entry: -entry[0]), probe)
 
     def _confirm(self, hopes: list[tuple[float, Move]], near: Trial) -> None:
@@ -131,7 +134,7 @@ class Search:
 
 
 def _gain(move: Move, stops: list[tuple[Floats, Floats]]) -> tuple[float, float]:
-    """A move's likely gain, and the most that it can be, from its progress and slope at each stop."""
+    """A move's likely gain, and the most it can be, from its progress and slope at each stop."""
     way = [float(progress[move.members].min()) for progress, _ in stops]
     slopes = [float(slope[move.members].sum()) for _, slope in stops]
     if way[-1] < 1:
