@@ -117,6 +117,23 @@ def with_line_limits(network: Network, *, in_current: bool) -> Network:
     )
 
 
+def without_dead_islands(network: Network) -> Network:
+    """Leave out islands with no source and no load, whose shunts nothing could energise."""
+    if len(network.islands) == 1:
+        return network
+    live = {unit.bus for unit in network.generators}
+    live |= {bus for link in network.dc_lines for bus in link.key[:2]}
+    live |= {load.bus for load in network.loads if load != Load(load.bus, id=load.id)}
+    dead = [bus for island in network.islands if live.isdisjoint(island) for bus in island]
+    if not (dead and live):
+        return network
+    notice = (
+        f"Buses cut off from every source and load, left out: {len(dead):,}."
+    )
+    rest = remove(network, (network.buses[network.bus_index[bus]] for bus in dead))
+    return with_notices(rest, [notice])
+
+
 def forget_priors(network: Network) -> Network:
     """Put free taps and shifts at their median, and switch free shunts off."""
     branches: list[Any] = list(network.branches)

@@ -1,4 +1,4 @@
-"""The power-flow equations in complex NumPy arithmetic, which share nothing with the model."""
+"""The power-flow equations in complex NumPy arithmetic, written apart from the model."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_imbd.network.correction import impedance_factor
+from pyomo_imbd.network.elements import Branch
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.state import State
@@ -37,7 +39,7 @@ def flows(network: Network, state: State) -> Flows:
     impedance = np.where(tie, 1, column("r") + 1j * column("x"))
     for k, branch in enumerate(network.branches):
         if branch.correction is not None:
-            impedance[k] *= branch.correction.factor(state.tap[k], state.shift[k])
+            impedance[k] *= _correction(branch, state.tap[k], state.shift[k])
 
     voltage = state.vm * np.exp(1j * state.va)
     behind = voltage[start] / (state.tap * np.exp(1j * state.shift))
@@ -80,6 +82,18 @@ def cost(network: Network, state: State) -> float:
     links = zip(network.dc_lines, state.dc_p.tolist(), strict=True)
     generation = sum(unit.cost(p) + unit.reactive_cost(q) for unit, p, q in units)
     return float(generation + sum(link.cost(p) for link, p in links))
+
+
+def _correction(branch: Branch, ratio: float, shift: float) -> float:
+    """The table's own factor, except between positions, where only a relaxed setting can be."""
+    assert branch.correction is not None
+    by_tap = branch.correction.by == "tap"
+    control, setting = (branch.tap_changer, ratio) if by_tap else (branch.phase_shifter, shift)
+    if control is not None and not control.locked:
+        is_inside = control.values[0] < setting < control.values[-1]
+        if is_inside and abs(control.nearest(setting) - setting) > 1e-9:
+            return float(impedance_factor(branch, setting))
+    return branch.correction.factor(ratio, shift)
 
 
 def _supply(network: Network, state: State) -> Complexes:

@@ -9,7 +9,7 @@ from pyomo.core import Constraint, Param, Set, Var
 
 from pyomo_imbd.homotopy.declarations import Fence, Lazy, Rigid, declare
 from pyomo_imbd.network import Branch, Network
-from pyomo_imbd.opf.correction import impedance_factor
+from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Element, Formulation, Pair, times

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.network import Branch
+from pyomo_imbd.network.elements import Branch
 
 
 def impedance_factor(branch: Branch, setting: Any) -> Any:
