@@ -8,18 +8,22 @@ from typing import Any
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.ipopt import Ipopt
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
+from pyomo_imbd.nlp.strict import Strict
 
 
 def make_solver(solver: Any, options: Mapping[str, Any] | None = None, tee: bool = False) -> Solver:
     """`solver` is `cyipopt`, `pounce`, or a Pyomo solver or its name. `options` are its own."""
     if not (options is None or isinstance(options, Mapping)):
         raise InputError(f"solver_options must be a dictionary, not {options!r}")
-    if isinstance(solver, str) and solver in _IN_PROCESS:
-        return _IN_PROCESS[solver](options, tee)
+    if solver == "cyipopt":
+        return Ipopt(options, tee)
+    if solver == "pounce":
+        return Strict(Pounce(options, tee))
 
     from pyomo_imbd.nlp.external.solver import PyomoSolver
 
-    return PyomoSolver(solver, options, tee)
+    external = PyomoSolver(solver, options, tee)
+    return Strict(external) if external.knows_ipopts_options else external
 
 
 class Pounce(Ipopt):
@@ -44,6 +48,3 @@ class Pounce(Ipopt):
                 raise
             option = str(error).partition(":")[0]
             raise InputError(f"the solver refuses the {option}") from error
-
-
-_IN_PROCESS = {"cyipopt": Ipopt, "pounce": Pounce}

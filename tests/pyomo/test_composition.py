@@ -103,7 +103,7 @@ def test_a_stepped_series_capacitor():
         product, angle = m.vm[near] * m.vm[far], m.va[near] - m.va[far]
         m.p_injection[near] -= product * pyo.sin(angle) / x
         m.q_injection[near] -= (m.vm[near] ** 2 - product * pyo.cos(angle)) / x
-    m.new_rating = pyo.Constraint(expr=m.p_injection[5] <= 0.55)
+    m.new_rating = pyo.Constraint(expr=m.p_injection[5] <= 1.1)
     best = best_by_enumeration(m, [(m.compensation, steps), *device_choices(m)])
     solve(m)
     assert m.compensation.value in steps[1:]
@@ -171,7 +171,7 @@ CHANGES = {
     "voltage limit": lambda m: m.vmax[1].set_value(1.0),
     "rating": lambda m: m.rating[2, 6, "1"].set_value(2.4),
     "bound": lambda m: m.pg[5, "1"].setlb(0.2),
-    "fixed device": lambda m: m.shift[SHIFTER].fix(0.06),
+    "fixed device": lambda m: m.tap[2, 6, "1"].fix(1.03),
 }
 
 

@@ -83,7 +83,6 @@ def test_a_start_outside_a_functions_domain(m, solved, bounds):
 
 
 def test_units(m, solved):
-    pytest.importorskip("pint")
     u = pyo.units
     m.length = pyo.Var(units=u.m, bounds=(0, 10))
     m.pieces = pyo.Var(domain=pyo.Integers, bounds=(1, 9))
@@ -128,6 +127,17 @@ def test_a_long_sum_inside_a_nonlinear_term(m, solved):
     assert (m.n.value, objective(m)) == (50, pytest.approx(12.5, rel=1e-4))
     assert list(m.dual) == [m.row]
     assert len(m.rc) == 201
+
+
+@pytest.mark.parametrize("solver", ["cyipopt", "pounce", "asl:pounce"])
+def test_large_bounds_are_kept(m, solver):
+    m.x, m.n = pyo.Var(bounds=(0, None)), pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.y = pyo.Var(bounds=(0, 4e4))
+    m.budget = pyo.Constraint(expr=m.x + 1000 * m.n <= 25_000)
+    m.gain = pyo.Objective(expr=m.x + m.y + 5000 * pyo.log(1 + m.n), sense=pyo.maximize)
+    solve(m, solver=solver)
+    assert (m.n.value, m.x.value, m.y.value) == pytest.approx((4, 21_000, 4e4))
+    assert pyo.value(m.budget.body) < 25_000 + 1e-6
 
 
 def test_references_and_an_unused_variable(m, solved):

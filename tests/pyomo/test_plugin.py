@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 from user_models import (
+    PUMP_SPEEDS,
     declarations,
     grid,
     objective,
@@ -84,7 +85,7 @@ def test_every_option_of_the_method_is_declared_with_its_default():
 def test_every_way_to_give_an_option(call):
     m = pumps()
     pyo.assert_optimal_termination(call(m))
-    assert 0.01 < m.running.value % 1 < 0.99
+    assert 0.61 < m.speed.value < 0.84
 
 
 def test_a_solves_options_override_the_solvers_and_are_then_forgotten():
@@ -92,11 +93,11 @@ def test_a_solves_options_override_the_solvers_and_are_then_forgotten():
     solver.options["relaxed"] = True
     solver.options["max_iter"] = 200
     solver.solve(m, options={"relaxed": False}, k_adj=1.0)
-    assert m.running.value % 1 == 0
+    assert m.speed.value in PUMP_SPEEDS
     assert solver.options.value() == {"relaxed": True, "max_iter": 200}
     assert solver.config.k_adj == 0.1
     solver.solve(m)
-    assert m.running.value % 1 != 0
+    assert 0.61 < m.speed.value < 0.84
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_the_three_solvers_agree_on_617_buses_and_on_the_signs_of_their_duals(sh
     costs, duals = [], []
     for solver in SOLVERS:
         m = with_suffixes(imbd.build_model(network))
-        solve(m, solver=solver)
+        solve(m, solver=solver, rounding="nearest")  # the search would write 40 more NL files
         costs.append(objective(m))
         prices = [m.dual[row] for row in m.p_balance.values()]
         duals.append(np.array([*prices, *(m.rc[pg] for pg in m.pg.values())]))

@@ -18,7 +18,6 @@ from pyomo_imbd.nlp.external.mirror import Mirror
 from pyomo_imbd.nlp.ipopt import goal_options
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 
-_KNOW_IPOPTS_OPTIONS = ("ipopt", "pounce")
 _SHORTEST_LIMIT = 0.01
 
 
@@ -28,8 +27,9 @@ class PyomoSolver:
     """
 
     def __init__(self, solver: Any, options: Mapping[str, Any] | None, tee: bool) -> None:
-        self._solver, self._options, self._tee = find_solver(solver), dict(options or {}), tee
+        self._solver, self.options, self._tee = find_solver(solver), dict(options or {}), tee
         self._name = program_of(self._solver)
+        self.knows_ipopts_options = self._name in ("ipopt", "pounce")
         self._mirror: Mirror | None = None
         self._try_out()
 
@@ -38,8 +38,8 @@ class PyomoSolver:
             self._mirror = Mirror(problem.model)
         with PauseGC():
             self._mirror.pose(problem, start)
-        options = self._options
-        if self._name in _KNOW_IPOPTS_OPTIONS:
+        options = self.options
+        if self.knows_ipopts_options:
             self._mirror.offer_multipliers(start)
             theirs = own_options(self._solver)
             ours = {k: v for k, v in goal_options(start, goal).items() if k not in theirs}
@@ -57,9 +57,9 @@ class PyomoSolver:
         m.x = Var(bounds=(0.5, 3), initialize=1.0)
         m.row, m.objective = Constraint(expr=m.x**3 <= 8), Objective(expr=1 / m.x)
         try:
-            self._call(m, self._options, False, None)
+            self._call(m, self.options, False, None)
         except _Crash as crash:
-            given = " with these options" if self._options else ""
+            given = " with these options" if self.options else ""
             cause = f"the solver {self._name!r} cannot solve a small nonlinear problem{given}"
             raise InputError(f"{cause}: {crash}") from crash
 
