@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.functions import Functions
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
 # With so few lazy rows, leaving some out saves less than one repeated solve costs.
@@ -38,6 +41,14 @@ class Screen:
             if self.kept[family].sum() > _CROWDED * len(family):
                 self.kept[family] = self._bounded[family]
         return float(excess[newcomers].max(initial=-np.inf))
+
+    def watch(self, problem: Subproblem) -> Callable[[Floats], bool] | None:
+        """Tells whether a point breaks a row that is left out."""
+        absent = self._bounded & ~self.kept
+        if not absent.any():
+            return None
+        functions = Functions(problem.model.structure, problem.data.parameters, absent, None)
+        return lambda x: bool(excess_of(problem, functions.values(x))[absent].max() > 0)
 
     def take_down(self, x: Floats) -> bool:
         """Remove the fences that `x` touches, and say whether there were any."""

@@ -67,21 +67,9 @@ class Session:
     ) -> Solved:
         """Solve, and for a tight goal solve again until no lazy row or fence is in the way."""
         self.stopper.check()
-        program, screen, iterations = self.program, self.screen, 0
-        while True:
-            rows = program.rows(start.x, problem)
-            start = screen.seeded(problem, start, rows)
-            attempt = self._attempt(screen.apply(problem), start, goal)
-            iterations += attempt.iterations
-            rows = program.rows(attempt.point.x, problem)
-            if not attempt.converged:
-                break
-            touched = screen.take_down(attempt.point.x)
-            missed = screen.take_in(problem, rows) > TOLERANCE
-            if not (goal.tight and (touched or missed)):
-                break
-            start = attempt.point.replace(barrier=_RESTART_BARRIER)
-
+        program = self.program
+        attempt, rows = self._complete(problem, start, goal)
+        iterations = attempt.iterations
         excess = excess_of(problem.replace(nu2=0.0), rows)[problem.kept]
         violation = float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
         cost = float(program.relaxed.objective_weight * rows[OBJECTIVE])
@@ -111,6 +99,26 @@ class Session:
         if not solved.converged:
             self.stopper.check()
         return solved
+
+    def _complete(self, problem: Subproblem, start: Point, goal: Goal) -> tuple[Attempt, Floats]:
+        """The last attempt, with the iterations of all, and the rows' values where it ended."""
+        screen, iterations, rows = self.screen, 0, self.program.rows(start.x, problem)
+        while True:
+            start = screen.seeded(problem, start, rows)
+            watched = replace(goal, watch=screen.watch(problem)) if goal.tight else goal
+            attempt = self._attempt(screen.apply(problem), start, watched)
+            iterations += attempt.iterations
+            start, rows = attempt.point, self.program.rows(attempt.point.x, problem)
+            if attempt.incomplete:
+                screen.take_in(problem, rows)
+                continue
+            if attempt.converged:
+                touched = screen.take_down(start.x)
+                missed = screen.take_in(problem, rows) > TOLERANCE
+                if (goal.tight or goal.feasible) and (touched or missed):
+                    start = start.replace(barrier=max(goal.barrier, _RESTART_BARRIER))
+                    continue
+            return attempt._replace(iterations=iterations), rows
 
     def _attempt(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         x = np.where(problem.free, start.x, problem.data.lower)

@@ -132,7 +132,13 @@ class Barrier:
         """The first damping with which the step would go downhill, if there is one."""
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
         curvature = self._spread(at.z / self.room(at.v))
-        return next((d for d in dampings if self._factorise(at, hessian, curvature + d)), None)
+        # Where damping is needed, concave variables take theirs first, which spares the others.
+        first, second = self._problem.hessianstructure()
+        concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
+        for damping in dampings:
+            if self._factorise(at, hessian, curvature + damping + (damping > 0) * concave):
+                return damping
+        return None
 
     def _factorise(self, at: Iterate, hessian: Floats, curvature: Floats) -> bool:
         # An inequality's own variable is eliminated, which leaves its row a diagonal entry.

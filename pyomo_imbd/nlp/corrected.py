@@ -18,7 +18,11 @@ class Corrected:
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         quick = correct(problem, start, goal)
-        if goal.stop() or (not goal.tight if quick.converged else goal.impatient):
+        if (
+            goal.stop()
+            or quick.incomplete
+            or (not goal.tight if quick.converged else goal.impatient)
+        ):
             return quick
         if quick.converged:
             start, goal = quick.point, replace(goal, confirming=True)

@@ -7,6 +7,7 @@ restoration phase: where the steps stall, IPOPT takes over.
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,7 +41,7 @@ class _Newton:
         self._merit = problem.merit(self._at.v)
         self._filter = _Filter(self._merit)
         self._damping, self._settling = 0.0, False
-        self._creep: list[float] = []
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_CREEP_STEPS)
 
     def run(self) -> Attempt:
         short, message = 0, "the iteration limit was reached"
@@ -56,6 +57,10 @@ class _Newton:
             if length == 0 or short == _SHORT_STEPS:
                 message = "Newton's method stalled"
                 break
+            if self._goal.watch is not None:
+                point = self._problem.point(self._at, self._barrier)
+                if self._goal.watch(point.x):
+                    return Attempt(point, False, iteration + 1, "a limit is missing", True)
         return Attempt(self._problem.point(self._at, self._barrier), converged, iteration, message)
 
     def _lower_barrier(self, gradient: Floats) -> bool:
@@ -76,7 +81,8 @@ class _Newton:
         ):
             self._barrier = max(goal.barrier, min(self._barrier / 10, self._barrier**1.5))
             self._filter.clear()
-            self._creep.clear()
+            self._recent.clear()
+            self._settling = False
         return bool(
             self._barrier == goal.barrier
             and centred(5)
@@ -117,12 +123,10 @@ class _Newton:
 
     def _note(self, damping: float) -> None:
         self._damping = damping or self._damping
-        if not damping or self._barrier > self._goal.barrier:
-            self._creep.clear()
-            return
-        self._creep.append(self._merit.value(self._barrier))
-        recent = self._creep[-_CREEP_STEPS:]
-        if len(recent) == _CREEP_STEPS and np.ptp(recent) < _CREEP * abs(self._merit.objective):
+        self._recent.append((self._merit.value(self._barrier), damping))
+        values, dampings = zip(*self._recent, strict=True)
+        is_flat = np.ptp(values) < _CREEP * abs(self._merit.objective)
+        if len(values) == _CREEP_STEPS and is_flat and any(dampings):
             self._settling = True
 
 

@@ -120,6 +120,8 @@ class Goal:
     of infeasibility. `near` says that a start without multipliers is close to the solution.
     `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
     start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
+    A solver may ask `watch` whether its variables show the problem to be incomplete, and if so
+    give up.
     """
 
     barrier: float
@@ -129,6 +131,7 @@ class Goal:
     near: bool = False
     seconds: float | None = None
     stop: Callable[[], bool] = bool
+    watch: Callable[[Floats], bool] | None = None
     confirming: bool = False
     feasible: bool = False
 
@@ -152,6 +155,7 @@ class Attempt(NamedTuple):
     converged: bool
     iterations: int
     message: str
+    incomplete: bool = False
 
 
 class Solver(Protocol):
