@@ -20,8 +20,6 @@ from pyomo_imbd.nlp.reduced import Reduced
 _COLD_BARRIER = 0.1
 _SHORT_STEP, _SHORT_STEPS = 0.02, 6
 _HALVINGS = 10
-# An error this small need not fall further before the barrier does.
-_ENOUGH = 1e-3
 # Where the optimum is a flat valley, damped steps creep along it for ever. Once a few of them
 # together gain less than this share of the objective, they are damped until they stand still.
 _CREEP, _CREEP_STEPS, _SETTLING = 5e-6, 5, 1.0
@@ -76,7 +74,7 @@ class _Newton:
 
         while (
             self._barrier > goal.barrier
-            and error <= max(10 * self._barrier, _ENOUGH)
+            and error <= max(10 * self._barrier, goal.acceptable_dual)
             and centred(10)
         ):
             self._barrier = max(goal.barrier, min(self._barrier / 10, self._barrier**1.5))
@@ -86,7 +84,7 @@ class _Newton:
         return bool(
             self._barrier == goal.barrier
             and centred(5)
-            and dual <= (goal.acceptable_dual if self._settling else goal.dual_tolerance)
+            and dual <= max(goal.dual_tolerance, self._settling * goal.acceptable_dual)
             and residual.max(initial=0) <= goal.primal_tolerance
         )
 
@@ -126,8 +124,9 @@ class _Newton:
         self._recent.append((self._merit.value(self._barrier), damping))
         values, dampings = zip(*self._recent, strict=True)
         is_flat = np.ptp(values) < _CREEP * abs(self._merit.objective)
-        if len(values) == _CREEP_STEPS and is_flat and any(dampings):
-            self._settling = True
+        if len(values) == _CREEP_STEPS and (self._settling or (is_flat and any(dampings))):
+            self._settling = not self._settling  # if it did not settle, it was not there yet
+            self._recent.clear()
 
 
 class _Filter:

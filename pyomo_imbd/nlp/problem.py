@@ -135,7 +135,7 @@ class Goal:
     confirming: bool = False
     feasible: bool = False
 
-    acceptable_dual: ClassVar[float] = 1e-3
+    acceptable_dual: ClassVar[float] = 2e-3
 
     @property
     def primal_tolerance(self) -> float:
