@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ class Homotopy:
             if self._options.no_stage2 and relaxation.movable.any():
                 start = relaxation.optimum.point.replace(barrier=None)
                 goal = session.final_goal(relaxation.optimum.cost, max_iterations=200)
-                solved = session.solve("stage2", problem, start, goal)
+                solved = session.solve("stage2", problem, start, replace(goal, impatient=True))
             else:
                 solved = relaxation.stage2(settings)
             if not is_feasible(solved):

@@ -27,7 +27,7 @@ def centre(
             stage,
             problem,
             start,
-            Goal(level, max_iterations=60 if impatient else 200, impatient=impatient),
+            Goal(level, max_iterations=80 if impatient else 200, impatient=impatient),
         )
         if level == barrier or not solved.converged:
             return solved

@@ -28,11 +28,11 @@ def relax(session: Session, options: Options) -> Relaxation:
     if known is not None and known is not cold:
         # Too far from the last solution to keep its multipliers, but its values still help.
         start = known.replace(barrier=None)
-        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER)
+        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER, impatient=True)
     if centred is None or not centred.converged:
         point, nu1 = (cold, 0.0) if options.no_stage1 else follow_nu1(session, cold, options.k_adj)
         start = cold if nu1 else point
-        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER)
+        centred = centre(session, "stage1", program.relaxed, start, WORKING_BARRIER, impatient=True)
     optimum = centred
     if centred.converged:
         optimum = _optimum(session, options, centred.point, centred.cost)

@@ -12,7 +12,7 @@ from pyomo_imbd.nlp.compiled import Data
 from pyomo_imbd.nlp.problem import Goal, Point
 
 _FIRST_STEP = 0.3
-_FAILURES = 3
+_FAILURES = 2
 
 
 def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, float]:
