@@ -3,7 +3,7 @@
     python benchmarks/variants.py --jobs 2 --log variants.jsonl
 
 The strategies that begin with Stage I share one solve of it, and each counts its iterations.
-The other strategies end where they fail, without the diagnosis and its second attempt.
+A strategy has failed only once the least violating point at its settings is infeasible too.
 """
 
 import sys
@@ -16,7 +16,6 @@ from harness import SHARED, shown
 from perturbing import perturbed
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy import failure
 from pyomo_imbd.network.physics import cost
 from pyomo_imbd.results.conclusion import conclude, doubt
 
@@ -54,11 +53,9 @@ class Variant:
         return self._finished(run)
 
     def direct(self):
-        _skip_diagnosis()
         return self._finished(imbd.Homotopy(self.model, no_stage1=True))
 
     def _switched(self, run, options):
-        _skip_diagnosis()
         run._options = replace(run._options, **options)
         return self._finished(run)
 
@@ -69,18 +66,11 @@ class Variant:
         return {
             "status": status,
             "objective": cost(self.network, solution.state) if status == "solved" else None,
-            "iterations": sum(step.iterations for step in run.steps if step.stage != "diagnosis"),
+            "iterations": sum(step.iterations for step in run.steps),
             "relaxed": relaxed and cost(self.network, relaxed),
             "changes": self.changes,
             "message": unverified or solution.message,
         }
-
-
-def _skip_diagnosis():
-    def give_up(*_):
-        raise failure.Unsolved("failed", "a sub-problem was not solved")
-
-    failure.least_violation = give_up
 
 
 def run_variant(log, timeout, task):
