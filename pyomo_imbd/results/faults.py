@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from pyomo_imbd.network import Network
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.results.solution import Finding
 
+MOST_FINDINGS = 12
+
 
 def obvious_faults(network: Network) -> list[Finding]:
-    """Crossed limits first, then shortages, worst first."""
-    found = (_crossed_limits(network), _shortages(network))
-    return [finding for kind in found for finding in sorted(kind, key=lambda f: -f.amount)]
+    """Crossed limits if there are any, and else shortages: the most local first, then the worst."""
+    if crossed := _worst_first(_crossed_limits(network)):
+        return crossed[:MOST_FINDINGS]
+    balance = _Balance(network)
+    cut_off, short = _island_shortages(network, balance)
+    return [*cut_off, *_bottlenecks(network, balance), *short][:MOST_FINDINGS]
+
+
+def _worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: -finding.amount)
 
 
 def _crossed_limits(network: Network) -> Iterator[Finding]:
@@ -37,46 +47,90 @@ def _crossed_limits(network: Network) -> Iterator[Finding]:
             yield Finding(f"crossed {what} limits", element, float(scale * gaps[k]), unit)
 
 
-def _shortages(network: Network) -> Iterator[Finding]:
-    island_of = np.empty(len(network.buses), np.intp)
-    for number, island in enumerate(network.islands):
-        island_of[[network.bus_index[bus] for bus in island]] = number
+class _Balance:
+    """For each bus, the least that its elements can draw and the most that they can supply."""
 
-    def by_island(table: str, amounts: Any, end: str = "bus") -> Any:
-        return np.bincount(island_of[network.places(table, end)], amounts, len(network.islands))
+    def __init__(self, network: Network) -> None:
+        self._network, column = network, network.column
+        self.vmin, self.vmax = column("buses", "vmin"), column("buses", "vmax")
+        banks = [max(shunt.b, shunt.bank.values[-1]) for shunt in network.switched_shunts]
+        self.load = self._least_load("p") + self._least(
+            "fixed_shunts", column("fixed_shunts", "g"), 2
+        )
+        self.reactive_load = (
+            self._least_load("q")
+            + self._least("fixed_shunts", -column("fixed_shunts", "b"), 2)
+            + self._least("switched_shunts", -np.array(banks), 2)
+        )
+        delivered = column("dc_lines", "pmax") * (1 - column("dc_lines", "loss_share"))
+        self.supply = (
+            self.at_buses("generators", column("generators", "pmax"))
+            + self.at_buses("dc_lines", delivered - column("dc_lines", "loss_fixed"), "to_bus")
+            - self.at_buses("dc_lines", column("dc_lines", "pmin"), "from_bus")
+        )
+        self.reactive_supply = (
+            self.at_buses("generators", column("generators", "qmax"))
+            + self.at_buses("dc_lines", column("dc_lines", "q_from_max"), "from_bus")
+            + self.at_buses("dc_lines", column("dc_lines", "q_to_max"), "to_bus")
+        )
 
-    column, least = network.column, _least_load(network)
-    load = np.bincount(island_of, least)
-    delivered = column("dc_lines", "pmax") * (1 - column("dc_lines", "loss_share"))
-    capacity = by_island("generators", column("generators", "pmax"))
-    capacity = capacity + by_island(
-        "dc_lines", delivered - column("dc_lines", "loss_fixed"), "to_bus"
-    )
-    capacity = capacity - by_island("dc_lines", column("dc_lines", "pmin"), "from_bus")
+    def at_buses(self, table: str, amounts: Any, end: str = "bus") -> Floats:
+        return np.bincount(self._network.places(table, end), amounts, len(self.vmax)).astype(float)
+
+    def _least_load(self, part: str) -> Floats:
+        columns = (self._network.column("loads", part + k) for k in ("", "_current", "_admittance"))
+        return np.sum([self._least("loads", size, k) for k, size in enumerate(columns)], axis=0)
+
+    def _least(self, table: str, sizes: Floats, power: int) -> Floats:
+        """Of `size * vm**power`, each at the voltage where it is lowest."""
+        at = self._network.places(table)
+        voltage = np.where(sizes < 0, self.vmax[at], self.vmin[at])
+        return self.at_buses(table, sizes * np.where(sizes == 0, 1.0, voltage) ** power)
+
+
+def _island_shortages(network: Network, balance: _Balance) -> tuple[list[Finding], list[Finding]]:
+    """The loads that have no source, and the islands that have too little."""
+    column, base = network.column, network.base_mva
     # A negative resistance or conductance makes power, so no shortage is certain there.
     conductances = (column("branches", end, complex).real for end in ("from_shunt", "to_shunt"))
-    active = np.min([column("branches", "r"), *conductances], axis=0) < 0
-    makers = by_island("branches", active, "from_bus") + by_island(
-        "fixed_shunts", column("fixed_shunts", "g") < 0
-    )
+    is_active = np.min([column("branches", "r"), *conductances], axis=0) < 0
+    makers = balance.at_buses("branches", is_active, "from_bus")
+    served = balance.at_buses("loads", np.ones(len(network.loads))) > 0
 
-    for number in np.flatnonzero((load - capacity > TOLERANCE) & (makers == 0)):
-        places = np.flatnonzero(island_of == number)
-        shortage = float(network.base_mva * (load - capacity)[number])
-        if capacity[number] <= 0 and least[places].max() > 0:
-            for k in places[least[places] > 0]:
-                amount = float(network.base_mva * least[k])
-                yield Finding("load cut off from any source", network.buses[k].label, amount, "MW")
+    cut_off, short = [], []
+    for island in network.islands:
+        places = np.array([network.bus_index[bus] for bus in island])
+        load, supply = balance.load[places], balance.supply[places].sum()
+        if not load.sum() - supply > TOLERANCE or makers[places].any():
+            continue
+        if supply <= 0 and load.max() > 0:
+            for k in places[(load > 0) & served[places]]:
+                bus, amount = network.buses[k].label, float(base * balance.load[k])
+                cut_off.append(Finding("load cut off from any source", bus, amount, "MW"))
         else:
-            heaviest = network.buses[places[least[places].argmax()]].label
-            yield Finding("load above capacity", f"the island of {heaviest}", shortage, "MW")
+            where = f"the island of {network.buses[places[load.argmax()]].label}"
+            amount = float(base * (load.sum() - supply))
+            short.append(Finding("load above capacity", where, amount, "MW"))
+    return _worst_first(cut_off), _worst_first(short)
 
 
-def _least_load(network: Network) -> Any:
-    """The real load at each bus, at the voltage where each part of it is lowest."""
-    at, least = network.places("loads"), network.column("loads", "p")
-    for power, part in enumerate(("p_current", "p_admittance"), 1):
-        size = network.column("loads", part)
-        for side, chosen in (("vmin", size > 0), ("vmax", size < 0)):
-            least[chosen] += size[chosen] * network.column("buses", side)[at[chosen]] ** power
-    return np.bincount(at, least, len(network.buses))
+def _bottlenecks(network: Network, balance: _Balance) -> Iterator[Finding]:
+    """Each bus that needs more than its branches' ratings, followed by its weakest branches."""
+    rating, base = network.column("branches", "rating"), network.base_mva
+    by_current = network.column("branches", "current_limited", bool)
+    limit = np.zeros(len(network.buses))
+    for end in ("from_bus", "to_bus"):
+        voltage = np.where(by_current, balance.vmax[network.places("branches", end)], 1.0)
+        limit += balance.at_buses("branches", rating * voltage, end)
+    real = (balance.load - balance.supply).clip(0)
+    reactive = (balance.reactive_load - balance.reactive_supply).clip(0)
+    excess = np.where(limit > 0, np.hypot(real, reactive) - limit, 0.0)
+
+    for k in sorted(np.flatnonzero(excess > TOLERANCE), key=lambda k: -excess[k]):
+        bus = network.buses[k]
+        what = "load" if real[k] >= reactive[k] else "reactive demand"
+        kind = f"{what} above what its branches can carry"
+        yield Finding(kind, bus.label, float(base * excess[k]), "MVA")
+        branches = [branch for branch in network.branches if bus.number in branch.key[:2]]
+        for branch in sorted(branches, key=lambda branch: branch.rating)[:2]:
+            yield Finding(f"rating into {bus.label}", branch.label, base * branch.rating, "MVA")
