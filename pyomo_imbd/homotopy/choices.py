@@ -67,7 +67,8 @@ class Choices:
         self.discrete = np.array([not choice.continuous for choice in items], bool)
         self.span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         self.step = self.span / np.array([max(len(choice.values) - 1, 1) for choice in items])
-        self.has_prior = np.array([not np.isnan(choice.priors[0]) for choice in items], bool)
+        self.priors = np.array([choice.priors[0] for choice in items])
+        self.has_prior = ~np.isnan(self.priors)
 
     def __len__(self) -> int:
         return len(self.items)
@@ -75,8 +76,7 @@ class Choices:
     @cached_property
     def home(self) -> Floats:
         """The setting nearest to each prior, or NaN."""
-        priors = np.array([choice.priors[0] for choice in self.items])
-        return np.where(self.has_prior, self.nearest(priors), np.nan)
+        return np.where(self.has_prior, self.nearest(self.priors), np.nan)
 
     def nearest(self, values: Floats) -> Floats:
         pairs = zip(self.items, values.tolist(), strict=True)

@@ -15,6 +15,9 @@ from pyomo_imbd.homotopy.stage2 import follow_nu2
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
+# A gap to the relaxed cost, as a share of it, that is not worth a search.
+GOOD_GAP = 5e-4
+
 
 class Relaxation:
     """The optimum of Stage I. `names`, `values` and `available` have an entry for each variable
@@ -61,9 +64,10 @@ class Relaxation:
             raise InputError(f"{given[k]:g} is not one of the settings of {self.names[k]}")
         return exact
 
-    def whole(self, settings: Floats) -> Floats:
-        """With the nearest setting wherever one is NaN."""
-        return np.where(np.isnan(settings), self.nearest(), settings)
+    def gap(self, bound: float | None = None) -> float:
+        """How far the best verified point is above a cost, by default the relaxed one."""
+        best, bound = self.session.best, self.optimum.cost if bound is None else bound
+        return np.inf if best is None else (best.cost - bound) / self.size
 
     def stage2(self, settings: Floats, start: Point | None = None, failures: int = 4) -> Solved:
         """Stage II to an optimum. Settings that have been finished before cost nothing."""

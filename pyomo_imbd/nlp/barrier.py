@@ -17,6 +17,8 @@ _EASING = 1e-8
 _STEEPEST = 100.0
 # Added to the diagonal for a stable factorisation, and refined away.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-9
+# How many times the common damping a concave variable may take.
+_CONCAVE = 300.0
 
 
 class Iterate(NamedTuple):
@@ -136,7 +138,9 @@ class Barrier:
         first, second = self._problem.hessianstructure()
         concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
         for damping in dampings:
-            if self._factorise(at, hessian, curvature + damping + (damping > 0) * concave):
+            if self._factorise(
+                at, hessian, curvature + damping + np.minimum(concave, _CONCAVE * damping)
+            ):
                 return damping
         return None
 
