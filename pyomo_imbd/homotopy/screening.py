@@ -28,6 +28,8 @@ class Screen:
         self._fences, self._families = program.fences.copy(), program.lazy_families
 
     def apply(self, problem: Subproblem) -> Subproblem:
+        if problem.elastic.any():  # it may end far beyond a limit, where no fence must hold it
+            return problem.replace(kept=self._bounded)
         fenced = np.flatnonzero(np.isfinite(self._fences) & problem.free)
         fences = self._fences[fenced]
         return problem.replace(kept=self.kept.copy()).bounded(fenced, -fences, fences)
@@ -43,12 +45,22 @@ class Screen:
         return float(excess[newcomers].max(initial=-np.inf))
 
     def watch(self, problem: Subproblem) -> Callable[[Floats], bool] | None:
-        """Tells whether a point breaks a row that is left out."""
+        """Tells whether a point breaks a row that is left out, and then takes in its family.
+
+        This late, a row that was not even near its limit is seldom the last.
+        """
         absent = self._bounded & ~self.kept
-        if not absent.any():
+        if not absent.any() or problem.elastic.any():
             return None
         functions = Functions(problem.model.structure, problem.data.parameters, absent, None)
-        return lambda x: bool(excess_of(problem, functions.values(x))[absent].max() > 0)
+
+        def is_broken(x: Floats) -> bool:
+            broken = absent & (excess_of(problem, functions.values(x)) > 0)
+            for family in self._families:
+                self.kept[family] |= self._bounded[family] & broken[family].any()
+            return bool(broken.any())
+
+        return is_broken
 
     def take_down(self, x: Floats) -> bool:
         """Remove the fences that `x` touches, and say whether there were any."""

@@ -110,9 +110,8 @@ class Session:
             iterations += attempt.iterations
             start, rows = attempt.point, self.program.rows(attempt.point.x, problem)
             if attempt.incomplete:
-                screen.take_in(problem, rows)
                 continue
-            if attempt.converged:
+            if attempt.converged and not problem.elastic.any():
                 touched = screen.take_down(start.x)
                 missed = screen.take_in(problem, rows) > TOLERANCE
                 if (goal.tight or goal.feasible) and (touched or missed):

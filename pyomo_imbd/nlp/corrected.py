@@ -18,6 +18,10 @@ class Corrected:
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         quick = correct(problem, start, goal)
+        if not (quick.converged or quick.incomplete or goal.impatient) and start.barrier:
+            # The start's multipliers may be what is wrong with it.
+            again = correct(problem, start.replace(barrier=None), goal)
+            quick = again._replace(iterations=quick.iterations + again.iterations)
         if (
             goal.stop()
             or quick.incomplete

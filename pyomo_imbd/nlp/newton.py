@@ -50,15 +50,15 @@ class _Newton:
                 break
             if iteration == self._goal.max_iterations or self._goal.stop():
                 break
-            length = self._step(gradient)
+            before, length = self._at, self._step(gradient)
             short = short + 1 if length < _SHORT_STEP else 0
             if length == 0 or short == _SHORT_STEPS:
                 message = "Newton's method stalled"
                 break
-            if self._goal.watch is not None:
-                point = self._problem.point(self._at, self._barrier)
-                if self._goal.watch(point.x):
-                    return Attempt(point, False, iteration + 1, "a limit is missing", True)
+            watch = self._goal.watch
+            if watch is not None and watch(self._problem.point(self._at, self._barrier).x):
+                point = self._problem.point(before, self._barrier)
+                return Attempt(point, False, iteration + 1, "a limit is missing", incomplete=True)
         return Attempt(self._problem.point(self._at, self._barrier), converged, iteration, message)
 
     def _lower_barrier(self, gradient: Floats) -> bool:

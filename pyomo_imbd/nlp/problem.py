@@ -121,7 +121,7 @@ class Goal:
     `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
     start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
     A solver may ask `watch` whether its variables show the problem to be incomplete, and if so
-    give up.
+    go back a step and give up.
     """
 
     barrier: float
