@@ -64,7 +64,13 @@ def feeder(*elements, rating=0.5):
         (feeder(Load(20, 2.5), rating=9), "load above capacity", "the island of bus 20", 50, "MW"),
         (feeder(Load(20, 0.6, 0.45)), "load above what its branches", "bus 20", 25, "MVA"),
         (feeder(Load(20, q=0.7)), "reactive demand above what", "bus 20", 20, "MVA"),
-        (feeder(Bus(30, 1.05, 0.95)), "crossed voltage limits", "bus 30", 0.1, "p.u."),
+        (
+            feeder(Bus(30, 1.05, 0.95), Load(30, 0.1)),
+            "crossed voltage limits",
+            "bus 30",
+            0.1,
+            "p.u.",
+        ),
         (feeder(Generator(20, 0.3, 0.1)), "crossed real", "generator 1 at bus 20", 20, "MW"),
     ],
 )
@@ -121,3 +127,18 @@ def test_unbounded_limits_are_no_fault():
     network = with_everything(0)
     buses = [replace(bus, vmin=0.0, vmax=float("inf")) for bus in network.buses]
     assert obvious_faults(network) == obvious_faults(network.replace(buses=buses)) == []
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        [Load(30)],
+        [FixedShunt(30, g=0.1, b=0.1)],
+        [SwitchedShunt(30, Bank(((1, 0.1),)), b=0.1)],
+        [Bus(31), Branch(30, 31, 0.01, 0.1, charging=0.05)],
+    ],
+)
+def test_an_island_with_no_load_and_no_source_is_left_out_with_a_notice(elements):
+    result = imbd.solve(feeder(Load(20, 0.2), Bus(30), *elements))
+    assert (result.objective, result.adjusted) == (pytest.approx(200), 0)
+    assert any("left out" in notice for notice in result.notices)
