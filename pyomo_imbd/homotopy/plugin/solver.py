@@ -59,7 +59,7 @@ class Imbd(SolverBase):
         results, began = Results(), time.perf_counter()
         results.timing_info.start_timestamp = datetime.now(timezone.utc)
         log = Log(config.tee, config.callback)
-        options = {name: config[name] for name in METHOD} | {"callback": log.step}
+        options: dict[str, Any] = {name: config[name] for name in METHOD} | {"callback": log.step}
         run = Homotopy(
             model,
             solver_options=config.solver_options.value(),

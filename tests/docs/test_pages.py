@@ -1,0 +1,62 @@
+"""The README and every page in docs/: their Python runs, and their links lead somewhere."""
+
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_imbd as imbd
+from pyomo_imbd.examples import example_folder
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def script_of(page):
+    """A page's examples build on each other. Each keeps its line number, for the traceback."""
+    text, script = text_of(page), ""
+    for block in FENCED.finditer(text):
+        if block[1] == "python":
+            script += "\n" * (text.count("\n", 0, block.start(2)) - script.count("\n")) + block[2]
+    return script
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", FENCED.sub("", text_of(page)), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", filter(script_of, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    shutil.copytree(example_folder(), tmp_path, dirs_exist_ok=True)  # for those that say case.raw
+    (tmp_path / "page.py").write_text(script_of(page), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", FENCED.sub("", text_of(page))):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link
+
+
+def test_the_reference_has_every_public_name_option_and_component():
+    mentioned = set(re.findall(r"`(\w+)", text_of(ROOT / "docs" / "reference.md")))
+    options = {*inspect.signature(imbd.solve).parameters, *inspect.signature(imbd.read).parameters}
+    m = imbd.build_model(imbd.example("grid6"))
+    kinds = (pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)
+    components = {component.name for component in m.component_objects(kinds, descend_into=False)}
+    assert {*imbd.__all__, *options, *components} - mentioned <= {"case", "reading"}
