@@ -127,9 +127,7 @@ def without_dead_islands(network: Network) -> Network:
     dead = [bus for island in network.islands if live.isdisjoint(island) for bus in island]
     if not (dead and live):
         return network
-    notice = (
-        f"Buses cut off from every source and load, left out: {len(dead):,}."
-    )
+    notice = f"Buses cut off from every source and load, left out: {len(dead):,}."
     rest = remove(network, (network.buses[network.bus_index[bus]] for bus in dead))
     return with_notices(rest, [notice])
 

@@ -52,7 +52,7 @@ def _curve(m: Any, cost: Cost, power: Any, price: Any) -> Any:
     total = start_cost - first * start + price * power
     knots = [p for p, _ in cost.points[1:]]
     knots[-1] += _LAST_BLOCK_WIDTH
-    blocks = []
+    blocks: list[Any] = []
     for slope, (low, high) in zip(slopes, pairwise(knots), strict=True):
         if blocks or slope > first:
             block = m.homotopy.dearer.add()

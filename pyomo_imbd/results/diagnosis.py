@@ -90,7 +90,7 @@ class _Rows:
         for name in ("p_balance", "q_balance", "capability", *chain(*_LIMIT_ROWS.values())):
             rows = self._numbers(name)
             excess[rows[rows >= 0]] = 0.0
-        for row in np.flatnonzero(excess > TOLERANCE):
+        for row in np.flatnonzero(excess > TOLERANCE).tolist():
             size = float(excess[row])
             yield size, Finding("constraint broken", self._model.row_name(row), size, "p.u.")
 
@@ -100,7 +100,7 @@ class _Rows:
 
 def _imbalances(network: Network, mismatch: Complexes) -> Iterator[Ranked]:
     for what, missing, unit in (("real", mismatch.real, "MW"), ("reactive", mismatch.imag, "Mvar")):
-        for k in np.flatnonzero(abs(missing) > TOLERANCE):
+        for k in np.flatnonzero(abs(missing) > TOLERANCE).tolist():
             kind = f"{what} power {'missing' if missing[k] > 0 else 'in surplus'}"
             size = float(abs(missing[k]))
             yield size, Finding(kind, network.buses[k].label, network.base_mva * size, unit)
@@ -119,7 +119,7 @@ def _broken_limits(network: Network, state: State, rows: _Rows | None = None) ->
         ("dc line", "flow out of limits", base, "MVA"),
     ):
         elements, amounts = found[name]
-        for k in np.flatnonzero(amounts > TOLERANCE):
+        for k in np.flatnonzero(amounts > TOLERANCE).tolist():
             if rows is None or rows.confirm(name, elements[k]):
                 yield amounts[k], Finding(kind, elements[k].label, float(scale * amounts[k]), unit)
 
@@ -133,7 +133,7 @@ def _burdens(
         (slopes.real, loads.real, "load", "MW"),
         (slopes.imag, loads.imag, "reactive load", "Mvar"),
     ):
-        for k in np.flatnonzero(slope * load > least):
+        for k in np.flatnonzero(slope * load > least).tolist():
             kind, amount = f"{what} that is most to blame", float(network.base_mva * load[k])
             yield slope[k] * load[k], Finding(kind, network.buses[k].label, amount, unit)
 
@@ -147,7 +147,7 @@ def _binding_bounds(m: Any, network: Network, outcome: Outcome, state: State) ->
     ):
         duals = outcome.bound_duals(m.component(name).values())
         values, relief = getattr(state, name), weight * np.add(*duals)
-        for k in np.flatnonzero(abs(relief) > _WORTH_NAMING):
+        for k in np.flatnonzero(abs(relief) > _WORTH_NAMING).tolist():
             kind = f"{what} at its {'lower' if relief[k] > 0 else 'upper'} limit"
             yield abs(relief[k]), Finding(kind, elements[k].label, float(scale * values[k]), unit)
 

@@ -126,7 +126,7 @@ def _bottlenecks(network: Network, balance: _Balance) -> Iterator[Finding]:
     reactive = (balance.reactive_load - balance.reactive_supply).clip(0)
     excess = np.where(limit > 0, np.hypot(real, reactive) - limit, 0.0)
 
-    for k in sorted(np.flatnonzero(excess > TOLERANCE), key=lambda k: -excess[k]):
+    for k in sorted(np.flatnonzero(excess > TOLERANCE).tolist(), key=lambda k: -excess[k]):
         bus = network.buses[k]
         what = "load" if real[k] >= reactive[k] else "reactive demand"
         kind = f"{what} above what its branches can carry"

@@ -37,7 +37,7 @@ def _try_priors(relaxation: Relaxation) -> None:
     if not wanted[relaxation.movable].all() or relaxation.known(home):
         return
     # The relaxed optimum's slopes often show at once that the priors are dearer.
-    least = optimum.cost + marginals(session, optimum.point) @ (home - relaxation.values)
+    least = optimum.cost + float(marginals(session, optimum.point) @ (home - relaxation.values))
     if relaxation.gap(least) > 0:
         solved = relaxation.afresh(fixed_at(session, relaxation.problem, home), home)
         # The barrier adds about as much to this cost as it does to the relaxed one.

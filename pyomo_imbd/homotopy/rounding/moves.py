@@ -52,7 +52,8 @@ def moves_led_by(
     choices = trials.choices
     steps = -np.sign(slopes[leader]) * follow(leader) * choices.step[leader] / choices.step
     near = trials.tier & (abs(steps) > _FEELS)
-    group = [leader, *(k for k in np.flatnonzero(near & (abs(steps) > _FOLLOWS)) if k != leader)]
+    followers = np.flatnonzero(near & (abs(steps) > _FOLLOWS)).tolist()
+    group = [leader, *(k for k in followers if k != leader)]
     for members in (group, [leader]) if len(group) > 1 else (group,):
         settings = np.array([choices.items[k].stepped(at.settings[k], steps[k]) for k in members])
         moving = settings != at.settings[members]

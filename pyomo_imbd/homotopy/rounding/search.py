@@ -62,7 +62,7 @@ class Search:
             return []
         gap = abs(at.merit - trials.relaxation.centred_cost) if at.is_firm else gains.max()
         sensitivities = trials.sensitivities(at, _FOLLOWER_GRIP * gap)
-        follow = cache(lambda k: sensitivities.of(columns[k])[columns])
+        follow = cache(lambda k: sensitivities.of(int(columns[k]))[columns])
         batch: list[Move] = []
         taken, near = np.zeros((2, len(gains)), bool)
         for leader in leaders:
