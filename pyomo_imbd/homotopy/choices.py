@@ -96,11 +96,12 @@ class Choices:
         counts = (abs(settings - self.home) > 1e-7 * self.span).astype(np.intp)
         for k, choice in enumerate(self.items):
             if len(choice.columns) > 1:
-                homes = [
+                nearest = [
                     row[abs(row - prior).argmin()]
                     for row, prior in zip(choice.table, choice.priors, strict=True)
                 ]
-                homes = np.where(np.isnan(choice.priors) | choice.continuous, choice.priors, homes)
+                stays = np.isnan(choice.priors) | choice.continuous
+                homes = np.where(stays, choice.priors, nearest)
                 counts[k] = (abs(choice.members(settings[k]) - homes) > 1e-7).sum()
         return counts
 

@@ -43,5 +43,6 @@ def carried(point: Point, before: Data, after: Data) -> Point:
             (np.isfinite(old) & np.isfinite(new), new + (point.x - old) * stretch)
             for old, new in ((before.lower, after.lower), (before.upper, after.upper))
         ]
-    x = np.select(*zip(*anchors, strict=True), point.x).clip(after.lower, after.upper)
+    bounded, places = zip(*anchors, strict=True)
+    x = np.select(bounded, places, point.x).clip(after.lower, after.upper)
     return point.replace(x=x, z_lower=point.z_lower / stretch, z_upper=point.z_upper / stretch)
