@@ -69,6 +69,10 @@ class Relaxation:
         best, bound = self.session.best, self.optimum.cost if bound is None else bound
         return np.inf if best is None else (best.cost - bound) / self.size
 
+    def keeps_incumbent(self) -> bool:
+        """Whether the run began at a known solution, and has found nothing clearly cheaper."""
+        return self.incumbent is not None and self.gap(self.incumbent.cost) > -GOOD_GAP
+
     def stage2(self, settings: Floats, start: Point | None = None, failures: int = 4) -> Solved:
         """Stage II to an optimum. Settings that have been finished before cost nothing."""
         if known := self.known(settings):

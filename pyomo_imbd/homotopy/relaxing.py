@@ -13,7 +13,8 @@ from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stage1 import follow_nu1
 from pyomo_imbd.nlp.problem import Goal, Point
 
-_NEAR_BARRIER = 1e-5
+# The second is for a start that turns out not to be so near.
+_NEAR_BARRIERS = 1e-5, WORKING_BARRIER
 
 
 def relax(session: Session, options: Options) -> Relaxation:
@@ -51,10 +52,12 @@ def _from_known(session: Session, options: Options, known: Point) -> Relaxation 
     held = fixed_at(session, program.relaxed, settings)
     x = choices.placed(known.x, settings).clip(held.data.lower, held.data.upper)
     session.screen.take_in(held, program.rows(x))
-    start = known.replace(x=x, barrier=known.barrier and _NEAR_BARRIER)
-    goal = Goal(_NEAR_BARRIER, max_iterations=40, impatient=True, near=True)
-    first = session.solve("stage1", held, start, goal)
-    if not first.converged:
+    for barrier in _NEAR_BARRIERS:
+        start = known.replace(x=x, barrier=known.barrier and barrier)
+        goal = Goal(barrier, max_iterations=40, impatient=True, near=True)
+        if (first := session.solve("stage1", held, start, goal)).converged:
+            break
+    else:
         return None
     incumbent = optimum = finish(session, "stage1", held, first.point, first.cost)
     if choices.discrete.any() or not program.is_complete:

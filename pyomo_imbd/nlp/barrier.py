@@ -75,16 +75,21 @@ class Barrier:
         np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
         self.row_scales = np.minimum(1.0, _STEEPEST / slopes)
         self._dual_shift = _DUAL_SHIFT * slopes
-        return self._fitted(Iterate(v, 0 * y, z)) if cold else Iterate(v, y, z)
+        return self._fitted(Iterate(v, 0 * y, z), near) if cold else Iterate(v, y, z)
 
-    def _fitted(self, at: Iterate) -> Iterate:
-        """With the row multipliers that balance the gradient best."""
+    def _fitted(self, at: Iterate, near: bool) -> Iterate:
+        """With the multipliers that balance the gradient best.
+
+        Near a solution, the bounds that a point touches take their share of it.
+        """
         hessian = np.zeros(len(self._problem.hessianstructure()[0]))
-        if not self._factorise(at, hessian, np.ones(len(at.v))):
+        stiffness = near * 100 * at.z / self.room(at.v)
+        if not self._factorise(at, hessian, 1 + self._spread(stiffness)):
             return at
         force = self.gradient(at) - self._spread(self._sides * at.z)
-        y = self._solve(force, 0 * at.y)[1]
-        return at._replace(y=y) if abs(y).max(initial=0) < 1e3 else at
+        step, y = self._solve(force, 0 * at.y)
+        z = np.maximum(at.z - stiffness * self.room_change(step), at.z / 100)
+        return Iterate(at.v, y, z) if abs(y).max(initial=0) < 1e3 else at
 
     def point(self, at: Iterate, barrier: float) -> Point:
         z_lower, z_upper = (self._spread(at.z * (self._sides == side)) for side in (1, -1))

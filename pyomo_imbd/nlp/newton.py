@@ -20,6 +20,7 @@ from pyomo_imbd.nlp.reduced import Reduced
 _COLD_BARRIER = 0.1
 _SHORT_STEP, _SHORT_STEPS = 0.02, 6
 _HALVINGS = 10
+_BLOCKED = 1e-3
 # Where the optimum is a flat valley, damped steps creep along it for ever. Once a few of them
 # together gain less than this share of the objective, they are damped until they stand still.
 _CREEP, _CREEP_STEPS, _SETTLING = 5e-6, 5, 1.0
@@ -97,9 +98,11 @@ class _Newton:
         step, slope = problem.direction(at, gradient, self._merit.residual, barrier)
         reach = max(0.99, 1 - barrier)
         length = _longest(problem.room(at.v), problem.room_change(step.v), reach)
+        # Bounds that are new to a near start block its steps until their multipliers have grown.
+        blocked = self._goal.near and length < _BLOCKED
         for _ in range(_HALVINGS):
             merit = problem.merit(at.v + length * step.v)
-            if self._filter.accepts(self._merit, merit, barrier, length, slope):
+            if blocked or self._filter.accepts(self._merit, merit, barrier, length, slope):
                 break
             length /= 2
         else:

@@ -102,6 +102,7 @@ def test_every_flag_is_a_python_keyword():
         (["solve", CASE, "--max-moves", "-1"], "--max-moves"),
         (["solve", CASE, "--taps", "1.1"], "taps"),
         (["solve", CASE, "--solver-option", "tol"], "NAME=VALUE"),
+        (["solve", CASE, "--solver", "nonesuch"], "nonesuch"),
         (["solve", CASE, "--out", CASE / "case.raw" / "below"], "not a folder"),
         (["inspect", CASE, "--write-controls", CASE / "case.json"], "case.json"),
         (["sweep", CASE], "--k-adj"),

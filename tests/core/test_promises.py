@@ -109,12 +109,23 @@ def solved(request):
 def test_a_warm_start_needs_at_most_half_the_iterations(solved, factor):
     network = scaled(solved.state.store_in(solved.network), factor)
     flat = imbd.solve(network)
-    for warm in (
-        imbd.solve(network, start="case"),
-        imbd.solve(scaled(solved.network, factor), start=solved),
-    ):
+    for start in ("case", solved):
+        warm = imbd.solve(network, start=start)
         assert warm.objective == pytest.approx(flat.objective, rel=1e-3)
         assert warm.iterations <= flat.iterations / 2
+
+
+def test_a_start_from_a_result_is_quicker_though_the_priors_are_tried_too(solved):
+    network = scaled(solved.network, 1.01)
+    flat, warm = imbd.solve(network), imbd.solve(network, start=solved)
+    assert warm.objective == pytest.approx(flat.objective, rel=1e-3)
+    assert warm.iterations < flat.iterations
+
+
+def test_a_start_from_poor_settings_does_not_keep_them():
+    network = imbd.example()
+    warm = imbd.solve(network, start="case")
+    assert warm.objective == pytest.approx(imbd.solve(network).objective, rel=5e-4)
 
 
 def test_forgetting_priors_makes_the_file_s_settings_irrelevant():

@@ -36,7 +36,7 @@ def anchors_of(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", filter(script_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(script_of, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     shutil.copytree(example_folder(), tmp_path, dirs_exist_ok=True)  # for those that say case.raw
     (tmp_path / "page.py").write_text(script_of(page), encoding="utf-8")

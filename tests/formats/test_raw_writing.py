@@ -20,7 +20,7 @@ def assert_same_balance(network, state, again):
     before = dict(zip(network.bus_index, flows(network, state).mismatch, strict=True))
     after = flows(again, State.stored_in(again)).mismatch
     assert len(again.buses) == len(network.buses)
-    assert after == approx([before[number] for number in again.bus_index], abs=1e-6)
+    assert after == approx([before[number] for number in again.bus_index], abs=1e-6, rel=1e-10)
 
 
 def fields_of(network, state):

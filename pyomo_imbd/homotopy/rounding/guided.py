@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.homotopy.descent import WORKING_BARRIER
 from pyomo_imbd.homotopy.holding import fixed_at, marginals
 from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation
 from pyomo_imbd.homotopy.rounding.branching import branch_and_bound
 from pyomo_imbd.homotopy.rounding.homing import send_home
 from pyomo_imbd.homotopy.rounding.tiers import search_in_tiers
+from pyomo_imbd.homotopy.session import Solved
 from pyomo_imbd.nlp.arrays import Floats
 
 
@@ -22,7 +24,8 @@ def guided(relaxation: Relaxation) -> Floats:
         if relaxation.gap() > GOOD_GAP:
             if not branch_and_bound(relaxation):
                 search_in_tiers(relaxation)
-            send_home(relaxation)
+            if not relaxation.keeps_incumbent():
+                send_home(relaxation)
     if session.best is None:
         return relaxation.nearest()
     return choices.nearest(relaxation.polish(session.best).point.x[choices.columns])
@@ -40,7 +43,14 @@ def _try_priors(relaxation: Relaxation) -> None:
     least = optimum.cost + float(marginals(session, optimum.point) @ (home - relaxation.values))
     if relaxation.gap(least) > 0:
         solved = relaxation.afresh(fixed_at(session, relaxation.problem, home), home)
-        # The barrier adds about as much to this cost as it does to the relaxed one.
-        surcharge = 1.2 * abs(relaxation.centred_cost - optimum.cost)
-        if solved.converged and (not surcharge or relaxation.gap(solved.cost - surcharge) > 0):
+        if solved.converged and relaxation.gap(solved.cost - _surcharge(relaxation, solved)) > 0:
             relaxation.polish(solved)
+
+
+def _surcharge(relaxation: Relaxation, centred: Solved) -> float:
+    """What the barrier may have added to a cost: about what it added to the relaxed one, if that
+    is known, and at most the barrier for each multiplier.
+    """
+    point = centred.point
+    most = WORKING_BARRIER * np.count_nonzero(np.r_[point.y, point.z_lower, point.z_upper])
+    return 1.2 * abs(relaxation.centred_cost - relaxation.optimum.cost) or float(most)

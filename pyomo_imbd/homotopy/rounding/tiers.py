@@ -16,15 +16,23 @@ from pyomo_imbd.nlp.arrays import Floats, Mask
 _EFFORT, _MOST_EFFORT = 50, 700
 # A search ends once this many iterations have gained next to nothing.
 _PATIENCE = 120
+# Within this gap, other starting settings are not worth looking for.
+_FAIR_GAP = 4 * GOOD_GAP
 
 
 def search_in_tiers(relaxation: Relaxation) -> None:
     session, coarse = relaxation.session, Trials(relaxation, _coarse(relaxation))
+    is_fair, is_known = relaxation.gap() < _FAIR_GAP, relaxation.keeps_incumbent()
+    if is_fair and is_known:
+        return
     held = _holding_best(coarse)
     # The merit of a trial with no gap: like every merit, it includes the barrier's surcharge.
     floor = held.merit - relaxation.gap() * relaxation.size if held else relaxation.centred_cost
+    # A known solution has most likely been searched already, and one batch of moves tells.
+    if is_known and not (held := held and _much_improved(coarse, held)):
+        return
     found = [held]
-    if held is None or not (relaxation.incumbent or relaxation.gap() < 4 * GOOD_GAP):
+    if held is None or not (relaxation.incumbent or is_fair):
         found.append(starts.first_feasible(coarse))
     trial = min(filter(None, found), key=lambda trial: trial.merit, default=None)
     if trial is None:
@@ -35,6 +43,9 @@ def search_in_tiers(relaxation: Relaxation) -> None:
         session, fixed_at(session, relaxation.problem, trial.settings), trial.merit
     )
     rest = finish(session, "search", problem, trial.point, trial.merit)
+    if rest.is_optimum and is_feasible(rest) and (coarse.tier == relaxation.movable).all():
+        relaxation.remember(rest)
+        return
     settings = relaxation.choices.nearest(coarse.values((rest if rest.converged else trial).point))
     rounded = relaxation.stage2(settings, trial.point, failures=0)
     if is_feasible(rounded) and relaxation.gap(rest.cost) < GOOD_GAP / 5:
@@ -66,12 +77,20 @@ def _holding_best(trials: Trials) -> Trial | None:
     return trials.run(trials.nearest(trials.values(best.point)), np.inf, start)
 
 
+def _much_improved(trials: Trials, start: Trial) -> Trial | None:
+    """After one batch of moves, if that closes a tenth of the gap."""
+    relaxation = trials.relaxation
+    enough = max(relaxation.gap() / 10, GOOD_GAP) * relaxation.size
+    search = Search(trials, start, least_gain=enough / 200)
+    search.step()
+    return search.at if search.at.merit < start.merit - enough else None
+
+
 def _descend(trials: Trials, start: Trial, floor: float, share: float) -> Trial:
     """Search with an effort that suits the gap, for as long as it pays."""
     session, good = trials.session, GOOD_GAP * trials.relaxation.size
     effort = share * min(_EFFORT * (start.merit - floor) / good, _MOST_EFFORT)
-    # A known solution has been searched already.
-    limit = session.iterations + effort / (8 if trials.relaxation.incumbent else 1)
+    limit = session.iterations + effort
     search = Search(trials, start, least_gain=good / 200)
     to_beat, deadline = start.merit - good / 10, session.iterations + _PATIENCE
     while search.at.merit > floor + good / 2 and session.iterations < min(limit, deadline):
