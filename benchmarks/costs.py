@@ -1,0 +1,121 @@
+"""Solve the paper's cases with several options, and have check.py judge and price each solution.
+
+python benchmarks/costs.py --jobs 2 --log costs.jsonl
+"""
+
+import json
+import random
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import harness
+from harness import SHARED, shown
+from perturbing import scrambled
+from processes import SOLUTION
+
+import pyomo_imbd as imbd
+
+# The most that each may cost per interval.
+PLAIN = {"A": 534_200, "AStar": 534_200, "B": 121_510, "BStar": 121_510, "C": 52_925}
+PLAIN |= {"E": 97_740, "F": 23_106, "617": 2_032, "ieee14": 3_484}
+CURRENT_VOLTAGE = {"AStar": 535_700, "B": 121_510, "E": 97_740}
+RUNS = {
+    **{name: (name, {}, most) for name, most in PLAIN.items()},
+    **{f"{name}, iv": (name, {"formulation": "iv"}, m) for name, m in CURRENT_VOLTAGE.items()},
+    "A, taps scrambled": ("A", {"scramble": True}, 535_700),
+    "B, 20 moves": ("B", {"max_moves": 20}, 121_590),
+}
+RESTARTED, LOAD_FACTORS = ("A", "B", "E", "617", "ieee14"), (0.99, 1.01)
+
+
+def solve(name, scramble=False, **options):
+    (folder,) = (SHARED / "cases").glob(f"*/{name}")
+    network = imbd.read(folder, dialect="go2")
+    if scramble:
+        network, _ = scrambled(network, random.Random(0))
+    result = imbd.solve(network, **options)
+    row = result.to_dict()
+    if result.status == "solved":
+        row |= check(folder, result)
+        if name in RESTARTED and not (scramble or options):
+            row["restarts"] = [restart(result, factor) for factor in LOAD_FACTORS]
+    return row
+
+
+def check(case, result):
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(folder)
+        command = [sys.executable, SHARED / "tools" / "check.py", case, Path(folder, SOLUTION)]
+        done = subprocess.run(command, capture_output=True, check=False)
+    return {"cost": json.loads(done.stdout)["cost_per_interval"], "passes": done.returncode == 0}
+
+
+def restart(result, factor):
+    """The solved case under other loads: the figures from its own state, and from a flat start."""
+    network = result.state.store_in(result.network)
+    loads = [replace(load, p=factor * load.p, q=factor * load.q) for load in network.loads]
+    network = network.replace(loads=loads)
+    return [imbd.solve(network, start=start).to_dict() for start in ("case", "flat")]
+
+
+def run(log, timeout, label):
+    name, options, _ = RUNS[label]
+    harness.record(log, {"case": label}, partial(solve, name, **options), timeout)
+
+
+def print_costs(rows):
+    table = []
+    for label, row in rows.items():
+        figures = [""] * 5
+        if "cost" in row:
+            cost, relaxed = row["cost"], row["relaxed_objective"] * row["interval_hours"]
+            figures = f"{cost:,.1f}", f"{relaxed:,.1f}", f"{cost / relaxed - 1:.3%}"
+            figures += shown(row["percent_adjusted"], ".1f"), row["iterations"]
+        table.append((label, row["status"], *figures))
+    header = "Case", "Status", "Cost", "Relaxed", "Gap", "% moved", "Iterations"
+    harness.print_table(header, table)
+
+
+def restarts(rows):
+    for label, row in rows.items():
+        for factor, (warm, flat) in zip(LOAD_FACTORS, row.get("restarts", ()), strict=False):
+            yield f"{label}, load {factor - 1:+.0%}", warm, flat
+
+
+def print_restarts(rows):
+    table = []
+    for label, warm, flat in restarts(rows):
+        dearer = warm["objective"] / flat["objective"] - 1 if warm["status"] == "solved" else None
+        table.append((label, warm["iterations"], flat["iterations"], shown(dearer, "+.3%")))
+    harness.print_table(("Solved case", "From its state", "From flat", "Cost over flat's"), table)
+
+
+def conditions(rows):
+    for label, row in rows.items():
+        most = RUNS[label][2]
+        yield f"{label} passes, at most {most:,}", row.get("passes", False) and row["cost"] <= most
+    for label, warm, flat in restarts(rows):
+        holds = warm["status"] == "solved" and warm["iterations"] <= flat["iterations"] / 2
+        yield f"{label}: at most half the iterations", holds
+
+
+def main():
+    parser = harness.parser(__doc__, timeout=1800)
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args()
+    labels = harness.chosen(RUNS, options.cases)
+    with harness.open_log(options.log) as log:
+        if not options.report:
+            harness.in_parallel(partial(run, log, options.timeout), labels, options.jobs)
+        rows = {label: row for label in labels for row in log.rows(case=label)}
+    print_costs(rows)
+    print_restarts(rows)
+    return harness.print_conditions(conditions(rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
