@@ -9,6 +9,7 @@ from pyomo_imbd.homotopy.holding import fixed_at, marginals
 from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation
 from pyomo_imbd.homotopy.rounding.branching import branch_and_bound
 from pyomo_imbd.homotopy.rounding.homing import send_home
+from pyomo_imbd.homotopy.rounding.sensitivity import sensitivity
 from pyomo_imbd.homotopy.rounding.tiers import search_in_tiers
 from pyomo_imbd.homotopy.session import Solved
 from pyomo_imbd.nlp.arrays import Floats
@@ -22,13 +23,21 @@ def guided(relaxation: Relaxation) -> Floats:
             relaxation.stage2(relaxation.nearest(), failures=0)
         _try_priors(relaxation)
         if relaxation.gap() > GOOD_GAP:
-            if not branch_and_bound(relaxation):
-                search_in_tiers(relaxation)
-            if not relaxation.keeps_incumbent():
-                send_home(relaxation)
+            _search(relaxation)
     if session.best is None:
         return relaxation.nearest()
     return choices.nearest(relaxation.polish(session.best).point.x[choices.columns])
+
+
+def _search(relaxation: Relaxation) -> None:
+    if not branch_and_bound(relaxation):
+        if not relaxation.keeps_incumbent():
+            relaxation.stage2(sensitivity(relaxation), failures=0)
+        if relaxation.gap() <= GOOD_GAP:
+            return
+        search_in_tiers(relaxation)
+    if not relaxation.keeps_incumbent():
+        send_home(relaxation)
 
 
 def _try_priors(relaxation: Relaxation) -> None:

@@ -11,6 +11,8 @@ from pyomo_imbd.nlp.kkt import Sensitivities
 
 # So stiff a pull holds the other variables still, yet lets one factorisation serve them all.
 _STIFF = 1e8
+# In steps: a value this near a setting has nothing to round.
+_SETTLED = 1e-3
 
 
 def sensitivity(relaxation: Relaxation) -> Floats:
@@ -28,7 +30,9 @@ def sensitivity(relaxation: Relaxation) -> Floats:
     watched = session.program.watched if len(session.program.watched) else np.arange(len(x))
     lower, upper, now = problem.data.lower[watched], problem.data.upper[watched], x[watched]
 
-    for k in np.flatnonzero(relaxation.movable):
+    between = abs(settings - relaxation.values) > _SETTLED * choices.step
+    for k in np.flatnonzero(relaxation.movable & between):
+        session.stopper.check()
         value, available = relaxation.values[k], relaxation.available[k]
         closest = available[np.argsort(abs(available - value), kind="stable")[:2]]
         predicted = now + np.outer(closest - value, sensitivities.of(choices.columns[k])[watched])
