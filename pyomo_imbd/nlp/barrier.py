@@ -132,8 +132,9 @@ class Barrier:
 
     def give(self, place: int) -> Floats:
         """How the variables yield to a unit force on one of them, from the last factorisation."""
-        force = -1.0 * (np.arange(len(self._lower)) == place)
-        return self._solve(force, np.zeros(len(self._problem.rows)))[0]
+        force = np.zeros(self._count + len(self._problem.rows))
+        force[place] = 1.0
+        return self._system.estimate(force)[: self._count]
 
     def factorise(self, at: Iterate, dampings: Iterable[float]) -> float | None:
         """The first damping with which the step would go downhill, if there is one."""

@@ -27,7 +27,7 @@ class Sensitivities:
         change = np.zeros(self._size)
         if self._usable:
             place = int(np.searchsorted(self._columns, column))
-            change[self._columns] = self._barrier.give(place)[: len(self._columns)]
+            change[self._columns] = self._barrier.give(place)
         if not change[column] > 0:
             return 1.0 * (np.arange(self._size) == column)
         return change / change[column]

@@ -45,6 +45,11 @@ class SaddleSystem:
         pivots = self._factors.factors()[1]
         return bool((pivots < 0).sum() == self._rows and (pivots > 0).sum() == len(a))
 
+    def estimate(self, right: Floats) -> Floats:
+        """Solve with the factors alone."""
+        assert self._factors is not None
+        return self._factors.solve(right)
+
     def solve(self, right: Floats, surplus: Floats) -> Floats:
         """Solve with `surplus` taken off the diagonal, by conjugate residuals on the factors."""
         assert self._factors is not None
