@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compiled import OBJECTIVE
@@ -45,9 +47,17 @@ class Outcome:
     def bound_duals(self, variables: Any) -> tuple[Floats, Floats]:
         """The same for the variables' lower bounds, and for their upper bounds."""
         assert self.point is not None
+        problem, choices = self.program.relaxed, self.program.choices
+        if self.status == "infeasible":
+            problem = problem.replace(objective_weight=0.0)
+        # The NLP solver never saw a variable that was held, so it has given no multiplier.
+        held, slope = ~problem.free, problem.lagrangian_gradient(self.point)
+        held[choices.columns[choices.discrete]] |= self.status == "solved"
+        lower = np.where(held, slope.clip(min=0), self.point.z_lower)
+        upper = np.where(held, slope.clip(max=0), -self.point.z_upper)
         columns = self.program.model.columns_of(variables)
         unit = (columns >= 0) * self._unit
-        return self.point.z_lower[columns] * unit, -self.point.z_upper[columns] * unit
+        return lower[columns] * unit, upper[columns] * unit
 
     @property
     def _unit(self) -> float:

@@ -147,6 +147,8 @@ def _binding_bounds(m: Any, network: Network, outcome: Outcome, state: State) ->
     ):
         duals = outcome.bound_duals(m.component(name).values())
         values, relief = getattr(state, name), weight * np.add(*duals)
+        if name == "pg":  # a condenser's or a scheduled output is no limit that one would ease
+            relief *= [g.pmin < g.pmax for g in network.generators]
         for k in np.flatnonzero(abs(relief) > _WORTH_NAMING).tolist():
             kind = f"{what} at its {'lower' if relief[k] > 0 else 'upper'} limit"
             yield abs(relief[k]), Finding(kind, elements[k].label, float(scale * values[k]), unit)

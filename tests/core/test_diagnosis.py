@@ -142,3 +142,12 @@ def test_an_island_with_no_load_and_no_source_is_left_out_with_a_notice(elements
     result = imbd.solve(feeder(Load(20, 0.2), Bus(30), *elements))
     assert (result.objective, result.adjusted) == (pytest.approx(200), 0)
     assert any("left out" in notice for notice in result.notices)
+
+
+def test_a_generator_with_no_reactive_range_is_named():
+    generator = Generator(1, pmax=2.0, qmin=0.0, qmax=0.0)
+    buses, line = [Bus(1, reference=True), Bus(2)], Branch(1, 2, r=0.01, x=0.05)
+    network = imbd.Network(buses, [line], [generator], [Load(2, p=0.2, q=0.1)])
+    result = imbd.solve(imbd.build_model(network))
+    assert result.status == "infeasible"
+    assert_named(result.diagnosis, {generator.label})

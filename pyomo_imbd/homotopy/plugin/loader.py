@@ -47,15 +47,9 @@ class Loader(SolutionLoader):
 
     def variable_suffix(self, name: str, vars_to_load: Any = None) -> Any:
         """One of `VARIABLE_SUFFIXES`."""
-        program, variables = self._outcome.program, self._variables(vars_to_load)
-        slope = program.relaxed.lagrangian_gradient(self._verified_point())
+        self._verified_point()
+        variables = self._variables(vars_to_load)
         lower, upper = self._outcome.bound_duals(variables)
-        # The NLP solver never saw a variable that was held, so it has given no multiplier.
-        held, choices = ~program.relaxed.free, program.choices
-        held[choices.columns[choices.discrete]] |= self._outcome.status == "solved"
-        columns, unit = self._compiled.columns_of(variables), program.sign * program.scale
-        held, slope = held[columns], slope[columns]
-        lower[held], upper[held] = unit * slope[held].clip(min=0), unit * slope[held].clip(max=0)
         numbers = dict(zip(VARIABLE_SUFFIXES, (lower + upper, lower, upper), strict=True))
         return _by_component(variables, numbers[name])
 
