@@ -21,7 +21,10 @@ PARTS = {
     "compile": ["homotopy.program:Program.__init__"],
     "evaluate": [f"nlp.functions:Functions.{name}" for name in ("values", "jacobian", "hessian")],
     "factorise": [
-        *(f"nlp.saddle:SaddleSystem.{name}" for name in ("__init__", "factorise", "estimate", "solve")),
+        *(
+            f"nlp.saddle:SaddleSystem.{name}"
+            for name in ("__init__", "factorise", "estimate", "solve")
+        ),
         "nlp.ipopt:Ipopt.solve",
     ],
     "rest of solver": ["nlp.corrected:Corrected.solve"],

@@ -19,7 +19,7 @@ def guided(relaxation: Relaxation) -> Floats:
     """Every way leaves what it finds in the session, which keeps the best verified point."""
     session, choices = relaxation.session, relaxation.choices
     if relaxation.movable.any():
-        if relaxation.incumbent is None or relaxation.gap() > GOOD_GAP:
+        if relaxation.incumbent is None or _has_strayed(relaxation, relaxation.incumbent):
             relaxation.stage2(relaxation.nearest(), failures=0)
         _try_priors(relaxation)
         if relaxation.gap() > GOOD_GAP:
@@ -42,18 +42,30 @@ def _search(relaxation: Relaxation) -> None:
 
 def _try_priors(relaxation: Relaxation) -> None:
     """Solve with nothing moved, so as never to cost more than priors that are available."""
-    session, choices, optimum = relaxation.session, relaxation.choices, relaxation.optimum
+    session, choices = relaxation.session, relaxation.choices
     available = abs(choices.priors - choices.home) < 1e-9
     wanted = choices.has_prior if relaxation.gap() > GOOD_GAP else available
     home = np.where(relaxation.movable, choices.home, relaxation.nearest())
     if not wanted[relaxation.movable].all() or relaxation.known(home):
         return
-    # The relaxed optimum's slopes often show at once that the priors are dearer.
-    least = optimum.cost + float(marginals(session, optimum.point) @ (home - relaxation.values))
-    if relaxation.gap(least) > 0:
+    if _may_gain(relaxation, relaxation.optimum, home) > 0:
         solved = relaxation.afresh(fixed_at(session, relaxation.problem, home), home)
         if solved.converged and relaxation.gap(solved.cost - _surcharge(relaxation, solved)) > 0:
             relaxation.polish(solved)
+
+
+def _has_strayed(relaxation: Relaxation, known: Solved) -> bool:
+    """Whether the settings that are over a step from their relaxed values may cost much."""
+    settings = known.point.x[relaxation.choices.columns]
+    is_far = abs(settings - relaxation.values) > relaxation.choices.step
+    return _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings)) > GOOD_GAP
+
+
+def _may_gain(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:
+    """The most that these settings can beat the best point by, going by the slopes at `solved`."""
+    change = settings - solved.point.x[relaxation.choices.columns]
+    least = solved.cost + float(marginals(relaxation.session, solved.point) @ change)
+    return min(relaxation.gap(least), relaxation.gap())
 
 
 def _surcharge(relaxation: Relaxation, centred: Solved) -> float:
