@@ -21,13 +21,18 @@ class _Node(NamedTuple):
     upper: Floats
 
 
+def is_small(relaxation: Relaxation) -> bool:
+    variables, choices = relaxation.problem.free.sum(), relaxation.movable.sum()
+    return bool(variables <= _MOST_VARIABLES and choices <= _MOST_CHOICES)
+
+
 def branch_and_bound(relaxation: Relaxation) -> bool:
     """Whether it found a point and left no node open.
 
     A node's bound is a local optimum, so on a problem that is not convex this proves nothing.
     """
     session, data, columns = relaxation.session, relaxation.problem.data, relaxation.choices.columns
-    if relaxation.problem.free.sum() > _MOST_VARIABLES or relaxation.movable.sum() > _MOST_CHOICES:
+    if not is_small(relaxation):
         return False
     waiting = [_Node(relaxation.optimum, data.lower[columns], data.upper[columns])]
     limit = len(session.path) + _MOST_NODES

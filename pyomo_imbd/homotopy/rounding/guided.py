@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_imbd.homotopy.descent import WORKING_BARRIER
 from pyomo_imbd.homotopy.holding import fixed_at, marginals
 from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation
-from pyomo_imbd.homotopy.rounding.branching import branch_and_bound
+from pyomo_imbd.homotopy.rounding.branching import branch_and_bound, is_small
 from pyomo_imbd.homotopy.rounding.homing import send_home
 from pyomo_imbd.homotopy.rounding.sensitivity import sensitivity
 from pyomo_imbd.homotopy.rounding.tiers import search_in_tiers
@@ -55,7 +55,12 @@ def _try_priors(relaxation: Relaxation) -> None:
 
 
 def _has_strayed(relaxation: Relaxation, known: Solved) -> bool:
-    """Whether the settings that are over a step from their relaxed values may cost much."""
+    """Whether the settings that are over a step from their relaxed values may cost much.
+
+    On a small problem any gap counts, since rounding again is cheaper than branching.
+    """
+    if is_small(relaxation):
+        return relaxation.gap() > GOOD_GAP
     settings = known.point.x[relaxation.choices.columns]
     is_far = abs(settings - relaxation.values) > relaxation.choices.step
     return _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings)) > GOOD_GAP
