@@ -5,17 +5,15 @@ python benchmarks/costs.py --jobs 2 --log costs.jsonl
 
 import json
 import random
-import subprocess
 import sys
 import tempfile
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import harness
 from harness import SHARED, shown
-from perturbing import scrambled
-from processes import SOLUTION
+from perturbing import loads_times, scrambled
+from processes import SOLUTION, run_checker
 
 import pyomo_imbd as imbd
 
@@ -49,16 +47,13 @@ def solve(name, scramble=False, **options):
 def check(case, result):
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
-        command = [sys.executable, SHARED / "tools" / "check.py", case, Path(folder, SOLUTION)]
-        done = subprocess.run(command, capture_output=True, check=False)
+        done = run_checker(case, Path(folder, SOLUTION))
     return {"cost": json.loads(done.stdout)["cost_per_interval"], "passes": done.returncode == 0}
 
 
 def restart(result, factor):
     """The solved case under other loads: the figures from its own state, and from a flat start."""
-    network = result.state.store_in(result.network)
-    loads = [replace(load, p=factor * load.p, q=factor * load.q) for load in network.loads]
-    network = network.replace(loads=loads)
+    network = loads_times(result.state.store_in(result.network), factor)
     return [imbd.solve(network, start=start).to_dict() for start in ("case", "flat")]
 
 

@@ -28,8 +28,12 @@ def perturbed(network, seed):
 
 def scaled_loads(network, rng):
     factor = round(rng.uniform(*LOAD_RANGE), 3)
+    return loads_times(network, factor), f"load {factor - 1:+.1%}"
+
+
+def loads_times(network, factor):
     loads = [replace(load, p=factor * load.p, q=factor * load.q) for load in network.loads]
-    return network.replace(loads=loads), f"load {factor - 1:+.1%}"
+    return network.replace(loads=loads)
 
 
 def outages(network, rng):

@@ -95,6 +95,9 @@ def _end(process):
 def _verdict(case, solution):
     if not solution.exists():
         return {}
+    return {"check": "passes" if run_checker(case, solution).returncode == 0 else "FAILS"}
+
+
+def run_checker(case, solution):
     command = [sys.executable, SHARED / "tools" / "check.py", case, solution]
-    passed = subprocess.run(command, capture_output=True, check=False).returncode == 0
-    return {"check": "passes" if passed else "FAILS"}
+    return subprocess.run(command, capture_output=True, check=False)

@@ -150,5 +150,5 @@ class Homotopy:
         return self._outcome
 
     def _load(self, outcome: Outcome) -> None:
-        if outcome.point is not None and outcome.status in ("solved", "relaxed"):
+        if outcome.point is not None and outcome.succeeded:
             self._program.model.load(outcome.point.x)

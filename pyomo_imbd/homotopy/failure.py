@@ -8,7 +8,6 @@ from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
 from pyomo_imbd.homotopy.feasibility import INFEASIBLE_ABOVE, least_violation
 from pyomo_imbd.homotopy.path import Stage, Step
 from pyomo_imbd.homotopy.relaxation import is_feasible
-from pyomo_imbd.homotopy.screening import excess_of
 
 if TYPE_CHECKING:
     from pyomo_imbd.homotopy.relaxation import Relaxation
@@ -66,7 +65,7 @@ def _rescued(
     place = _place(session.path[-1])
     least = least_violation(session, problem, start)
     if least.converged and least.violation > INFEASIBLE_ABOVE:
-        excess = excess_of(problem, session.program.rows(least.point.x))
+        excess = problem.excess(session.program.rows(least.point.x))
         worst = problem.model.row_name(int(excess.argmax()))
         raise Unsolved("infeasible", f"{infeasible} (worst: {worst}). {_LOCAL}", least.point)
     solved = least

@@ -78,7 +78,7 @@ class _Selection:
             moved = abs(wider.point.x[self._choices.columns] - self._choices.home)
             kept = self._top(np.where(free | new, worth * moved, 0.0), most)
             if (kept != free).any():
-                swapped = self._solve(kept, kept & ~kept, wider)
+                swapped = self._solve(kept, np.zeros_like(kept), wider)
                 if _rank(swapped) < _rank(solved):
                     free, solved = kept, swapped
         return free, solved

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -30,8 +31,12 @@ class Outcome:
     stopped: Literal["time limit", "interrupt"] | None = None
 
     @property
+    def succeeded(self) -> bool:
+        return self.status in ("solved", "relaxed")
+
+    @property
     def objective(self) -> float | None:
-        if self.point is None or self.status not in ("solved", "relaxed"):
+        if self.point is None or not self.succeeded:
             return None
         return float(self.program.rows(self.point.x)[OBJECTIVE])
 
@@ -46,6 +51,12 @@ class Outcome:
 
     def bound_duals(self, variables: Any) -> tuple[Floats, Floats]:
         """The same for the variables' lower bounds, and for their upper bounds."""
+        columns, (lower, upper) = self.program.model.columns_of(variables), self._bound_slopes
+        unit = (columns >= 0) * self._unit
+        return lower[columns] * unit, upper[columns] * unit
+
+    @cached_property
+    def _bound_slopes(self) -> tuple[Floats, Floats]:
         assert self.point is not None
         problem, choices = self.program.relaxed, self.program.choices
         if self.status == "infeasible":
@@ -55,9 +66,7 @@ class Outcome:
         held[choices.columns[choices.discrete]] |= self.status == "solved"
         lower = np.where(held, slope.clip(min=0), self.point.z_lower)
         upper = np.where(held, slope.clip(max=0), -self.point.z_upper)
-        columns = self.program.model.columns_of(variables)
-        unit = (columns >= 0) * self._unit
-        return lower[columns] * unit, upper[columns] * unit
+        return lower, upper
 
     @property
     def _unit(self) -> float:

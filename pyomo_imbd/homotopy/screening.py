@@ -36,7 +36,7 @@ class Screen:
 
     def take_in(self, problem: Subproblem, rows: Floats) -> float:
         """Keep the rows that are near a bound. Returns how far the worst newcomer is past one."""
-        excess = excess_of(problem, rows)
+        excess = problem.excess(rows)
         newcomers = self._bounded & ~self.kept & (excess > -self._margins)
         self.kept |= newcomers
         for family in self._families:
@@ -55,7 +55,7 @@ class Screen:
         functions = Functions(problem.model.structure, problem.data.parameters, absent, None)
 
         def is_broken(x: Floats) -> bool:
-            broken = absent & (excess_of(problem, functions.values(x)) > 0)
+            broken = absent & (problem.excess(functions.values(x)) > 0)
             for family in self._families:
                 self.kept[family] |= self._bounded[family] & broken[family].any()
             return bool(broken.any())
@@ -79,10 +79,3 @@ class Screen:
         y = point.y.copy()
         y[new] = np.where(above < below, size, -size)
         return point.replace(y=y)
-
-
-def excess_of(problem: Subproblem, rows: Floats) -> Floats:
-    """How far each row is past its nearer bound; negative inside."""
-    lower, upper = problem.row_bounds
-    with np.errstate(invalid="ignore"):
-        return np.maximum(lower - rows, rows - upper)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_imbd.homotopy.path import Stage, Step
 from pyomo_imbd.homotopy.program import Program
-from pyomo_imbd.homotopy.screening import Screen, excess_of
+from pyomo_imbd.homotopy.screening import Screen
 from pyomo_imbd.homotopy.stopping import Stopper
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compiled import OBJECTIVE
@@ -70,7 +70,7 @@ class Session:
         program = self.program
         attempt, rows = self._complete(problem, start, goal)
         iterations = attempt.iterations
-        excess = excess_of(problem.replace(nu2=0.0), rows)[problem.kept]
+        excess = problem.replace(nu2=0.0).excess(rows)[problem.kept]
         violation = float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
         cost = float(program.relaxed.objective_weight * rows[OBJECTIVE])
         solved = Solved(
@@ -123,7 +123,7 @@ class Session:
         x = np.where(problem.free, start.x, problem.data.lower)
         start = start.replace(x=x)
         constant = is_constant(problem) & (problem.elastic == 0)
-        excess = excess_of(problem, self.program.rows(x, problem)) if constant.any() else 0.0
+        excess = problem.excess(self.program.rows(x, problem)) if constant.any() else 0.0
         if (broken := np.flatnonzero(constant & ~(excess <= TOLERANCE))).size:
             name = problem.model.row_name(broken[0])
             return Attempt(start, False, 0, f"{name} is broken and has no free variable")

@@ -83,6 +83,12 @@ class Subproblem:
         shift = self.nu2 * self.primal_residual
         return self.data.row_lower + shift, self.data.row_upper + shift
 
+    def excess(self, rows: Floats) -> Floats:
+        """How far each row is past its nearer bound; negative inside."""
+        lower, upper = self.row_bounds
+        with np.errstate(invalid="ignore"):
+            return np.maximum(lower - rows, rows - upper)
+
     def weights(self, y: Floats | None = None, objective_factor: float = 1.0) -> Floats:
         """Each row's weight in the Lagrangian."""
         weights = np.zeros(len(self.kept)) if y is None else np.where(self.kept, y, 0.0)

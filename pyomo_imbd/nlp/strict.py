@@ -5,8 +5,6 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
-import numpy as np
-
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 
 
@@ -22,8 +20,8 @@ class Strict:
         first: Attempt = self.solver.solve(problem, start, goal)
         if not (first.converged and goal.tight):
             return first
-        rows, (lower, upper) = problem.functions().values(first.point.x), problem.row_bounds
-        excess = np.maximum(lower - rows, rows - upper)[problem.kept & (problem.elastic == 0)]
+        rows = problem.functions().values(first.point.x)
+        excess = problem.excess(rows)[problem.kept & (problem.elastic == 0)]
         if excess.max(initial=0.0) <= 2 * goal.primal_tolerance:
             return first
         exact = copy(self.solver)

@@ -18,12 +18,12 @@ def conclude(m: Any, network: Network, outcome: Outcome) -> Solution:
     def state_of(point: Point | None) -> State | None:
         return None if point is None else state_at(m, network, outcome.program.model, point.x)
 
-    state, succeeded = state_of(outcome.point), outcome.status in ("solved", "relaxed")
-    message = "" if succeeded and not outcome.stopped else outcome.message
+    state = state_of(outcome.point)
+    message = "" if outcome.succeeded and not outcome.stopped else outcome.message
     solution = Solution(outcome.status, message, network, state, state_of(outcome.relaxed_point))
     if state is None:
         return solution
-    if succeeded:
+    if outcome.succeeded:
         return replace(solution, prices=prices(m, outcome, state))
     return replace(solution, diagnosis=diagnose(m, network, outcome, state))
 

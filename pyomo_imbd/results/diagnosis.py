@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd.homotopy.outcome import Outcome
-from pyomo_imbd.homotopy.screening import excess_of
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.physics import Complexes, demand, flows
 from pyomo_imbd.network.verification import TOLERANCE, excesses
@@ -66,7 +65,7 @@ class _Rows:
         assert outcome.point is not None
         self._m, self._model = m, outcome.program.model
         self._values = outcome.program.rows(outcome.point.x)
-        self._excess = excess_of(outcome.program.relaxed, self._values)
+        self._excess = outcome.program.relaxed.excess(self._values)
 
     def missing_power(self, state: State) -> Complexes:
         real, imaginary = (

@@ -82,11 +82,10 @@ class Imbd(SolverBase):
 
 
 def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
-    found = outcome.status in ("solved", "relaxed")
     if outcome.stopped:
-        status = SolutionStatus.feasible if found else SolutionStatus.noSolution
+        status = SolutionStatus.feasible if outcome.succeeded else SolutionStatus.noSolution
         return _STOPS[outcome.stopped], status
-    if found:
+    if outcome.succeeded:
         return TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal
     condition = TerminationCondition.error
     if outcome.status == "infeasible":

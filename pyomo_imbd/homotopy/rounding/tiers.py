@@ -21,10 +21,10 @@ _FAIR_GAP = 4 * GOOD_GAP
 
 
 def search_in_tiers(relaxation: Relaxation) -> None:
-    session, coarse = relaxation.session, Trials(relaxation, _coarse(relaxation))
     is_fair, is_known = relaxation.gap() < _FAIR_GAP, relaxation.keeps_incumbent()
     if is_fair and is_known:
         return
+    session, coarse = relaxation.session, Trials(relaxation, _coarse(relaxation))
     held = _holding_best(coarse)
     # The merit of a trial with no gap: like every merit, it includes the barrier's surcharge.
     floor = held.merit - relaxation.gap() * relaxation.size if held else relaxation.centred_cost
