@@ -59,8 +59,10 @@ def _has_strayed(relaxation: Relaxation, known: Solved) -> bool:
 
     On a small problem any gap counts, since rounding again is cheaper than branching.
     """
+    if relaxation.gap() <= GOOD_GAP:
+        return False
     if is_small(relaxation):
-        return relaxation.gap() > GOOD_GAP
+        return True
     settings = known.point.x[relaxation.choices.columns]
     is_far = abs(settings - relaxation.values) > relaxation.choices.step
     return _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings)) > GOOD_GAP
@@ -70,7 +72,7 @@ def _may_gain(relaxation: Relaxation, solved: Solved, settings: Floats) -> float
     """The most that these settings can beat the best point by, going by the slopes at `solved`."""
     change = settings - solved.point.x[relaxation.choices.columns]
     least = solved.cost + float(marginals(relaxation.session, solved.point) @ change)
-    return min(relaxation.gap(least), relaxation.gap())
+    return relaxation.gap(least)
 
 
 def _surcharge(relaxation: Relaxation, centred: Solved) -> float:
