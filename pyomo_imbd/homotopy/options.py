@@ -25,6 +25,7 @@ class Options:
     rounding: str | Rounding = "guided"
     relaxed: bool = False
     max_moves: int | None = None
+    gap: float | None = None
     start: str | None = None
     no_stage1: bool = False
     no_stage2: bool = False
@@ -49,6 +50,10 @@ class Options:
             "max_moves": (
                 moves is None or (isinstance(moves, Integral) and moves >= 0),
                 "a whole number, 0 or more",
+            ),
+            "gap": (
+                self.gap is None or (isinstance(self.gap, Real) and 0 <= self.gap < math.inf),
+                "a share of the cost, 0 or more",
             ),
             "start": (self.start in (None, "flat", "case"), "flat or case"),
             "time_limit": (

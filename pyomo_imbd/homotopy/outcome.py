@@ -20,7 +20,8 @@ Status = Literal["solved", "relaxed", "infeasible", "failed"]
 class Outcome:
     """`point` is verified if the status is `solved` or `relaxed`, the least violating one if it
     is `infeasible`, and otherwise where the run ended, if anywhere. `stopped` is `time limit` or
-    `interrupt` if one of those ended the run.
+    `interrupt` if one of those ended the run, and `stalled` if the point is feasible but its
+    `optimality_error` could not be brought within the tolerance.
     """
 
     status: Status
@@ -28,7 +29,9 @@ class Outcome:
     program: Program
     point: Point | None = None
     relaxed_point: Point | None = None
-    stopped: Literal["time limit", "interrupt"] | None = None
+    stopped: Literal["time limit", "interrupt", "stalled"] | None = None
+    optimality_error: float | None = None
+    unbounded: bool = False
 
     @property
     def succeeded(self) -> bool:

@@ -1,0 +1,104 @@
+"""How far a point is from the first-order optimality conditions, whatever the objective's scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_imbd.nlp.arrays import Floats, Mask
+from pyomo_imbd.nlp.compiled import OBJECTIVE
+from pyomo_imbd.nlp.functions import Functions
+from pyomo_imbd.nlp.problem import Point, Subproblem
+
+OPTIMALITY_TOLERANCE = 1e-4
+# At a minimum without constraints every term of the gradient vanishes. This share of the slope a
+# little way off then stands in for them, which locates the minimum to about 1e-8.
+_NEARBY_SHARE = 1e-3
+# The share of the typical force that is forgiven where no bound would ever stop a descent.
+_UNBOUNDED_SHARE = 1e-3
+# A variable is pressed onto a bound where the rows offset less than this share of its slope.
+_PRESSED = 0.1
+
+
+def optimality_error(problem: Subproblem, point: Point) -> float:
+    """The largest share of the forces on a variable that nothing balances.
+
+    With r = grad f + J.T @ y, and `room` the way to the bound that r pushes toward:
+
+        error[j] = |r[j]| / (|grad f|[j] + (|J.T| @ |y|)[j] + typical) * min(1, room[j] / length[j])
+
+    The last factor is complementarity, and an inequality's slack is treated in the same way.
+    `typical` is the median force on the objective's variables that are at work.
+    """
+    x, data, free = point.x, problem.data, problem.free
+    weights = problem.weights(point.y)
+    functions = problem.functions()
+    rows, columns = functions.jacobian_entries
+    jacobian = functions.jacobian(x)
+    forces = np.where(weights[rows] == 0, 0.0, weights[rows] * jacobian)
+    residual = np.bincount(columns, forces, len(x)) + problem.extra_gradient(x) * free
+    room = np.where(residual > 0, x - data.lower, data.upper - x).clip(0)
+    lengths = np.minimum(np.maximum(abs(x), 1.0), np.where(free, data.upper - data.lower, 1.0))
+
+    at_work = np.bincount(columns, abs(forces), len(x)) + abs(problem.extra_gradient(x))
+    at_work = at_work + _NEARBY_SHARE * _slope_nearby(problem, x)
+    in_objective = np.bincount(columns, rows == OBJECTIVE, len(x)) > 0
+    typical = _typical(at_work, in_objective, is_pressed(problem, point))
+    if not typical:  # no objective, so every feasible point is optimal
+        return 0.0
+    at_work += typical * np.where(in_objective & np.isinf(room), _UNBOUNDED_SHARE, 1.0)
+    errors = np.where(room > 0, abs(residual) / at_work * np.minimum(1, room / lengths), 0.0)
+
+    shares = np.zeros(len(weights))
+    np.maximum.at(shares, rows, abs(forces) / at_work[columns])
+    values, (lower, upper) = functions.values(x), problem.row_bounds
+    slack = np.where(point.y > 0, upper - values, values - lower).clip(0)
+    reach = np.bincount(rows, abs(jacobian) * lengths[columns], len(weights))
+    loose = problem.kept & (lower < upper) & (shares > 0)
+    row_errors = shares[loose] * np.minimum(1, slack[loose] / reach[loose])
+    return float(np.nan_to_num(np.r_[errors[free], row_errors], nan=1.0).max(initial=0.0))
+
+
+def is_pressed(problem: Subproblem, point: Point) -> Mask:
+    """The variables whose slope in the objective a bound carries nearly alone."""
+    slope = problem.lagrangian_gradient(point.replace(y=0 * point.y))
+    offset = problem.lagrangian_gradient(point) - slope
+    data, x = problem.data, point.x
+    room = np.where(slope > 0, x - data.lower, data.upper - x)
+    length = np.minimum(np.maximum(abs(x), 1.0), data.upper - data.lower)
+    return (-offset * np.sign(slope) < _PRESSED * abs(slope)) & (room < _PRESSED * length)
+
+
+def slopes_around(problem: Subproblem, x: Floats) -> Floats:
+    """The unweighted objective's gradient a little way to one side of `x`, at it, and to the other.
+
+    The way differs from variable to variable, or a function of their differences would not change.
+    """
+    data, everything = problem.data, np.ones(len(x), bool)
+    objective = np.arange(len(problem.kept)) == OBJECTIVE
+    functions = Functions(problem.model.structure, data.parameters, objective, everything)
+    golden = (np.arange(len(x)) * (5**0.5 - 1) / 2) % 1
+    reach = np.minimum(data.upper - data.lower, 10.0) / 10 * (1 - golden / 2)
+    slopes = np.zeros((3, len(x)))
+    for slope, side in zip(slopes, (-1, 0, 1), strict=True):
+        moved = (x + side * reach).clip(data.lower, data.upper) if side else x
+        slope[functions.jacobian_entries[1]] = functions.jacobian(moved)
+    return slopes
+
+
+def _slope_nearby(problem: Subproblem, x: Floats) -> Floats:
+    """The gradient's change on its gentler side, since the other may be near a pole."""
+    below, here, above = slopes_around(problem, x)
+    changes = np.nan_to_num(abs(np.array([below, above]) - here), nan=np.inf, posinf=np.inf)
+    # At a bound there is only one side.
+    cramped = np.array([x - problem.data.lower, problem.data.upper - x])
+    changes[cramped < 0.01 * np.minimum(cramped.sum(axis=0), 10.0)] = np.inf
+    gentler = changes.min(axis=0)
+    return abs(problem.objective_weight) * np.where(np.isfinite(gentler), gentler, 0.0)
+
+
+def _typical(forces: Floats, in_objective: Mask, pressed: Mask) -> float:
+    for among in (in_objective & ~pressed, in_objective):
+        sizes = forces[among & (forces > 0) & np.isfinite(forces)]
+        if len(sizes):
+            return float(np.quantile(sizes, 0.5, method="lower"))
+    return 0.0
