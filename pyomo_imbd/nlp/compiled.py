@@ -62,6 +62,7 @@ class CompiledModel:
         self._stand_ins = terms.sums
         self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
+        self.row_scales = np.ones(len(rows))
 
     def _split(self, rows: list[Any]) -> Terms:
         terms, first_sum, row = Terms(), len(rows), 0
@@ -88,6 +89,15 @@ class CompiledModel:
     def row_name(self, row: int) -> str:
         owner = self.components[row]
         return "an inner sum or penalty" if owner is None else str(owner.name)
+
+    def column_name(self, column: int) -> str:
+        return str(self.variables.items[column].name)
+
+    def kinked_rows(self) -> list[str]:
+        """The names of the components in which an abs, max, min or Expr_if has no derivative."""
+        groups = self.structure.groups
+        rows = sorted({row for g in groups if g.is_kinked for row in g.rows.tolist()})
+        return list(dict.fromkeys(map(self.row_name, rows)))
 
     def rows_of(self, constraints: Iterable[Any]) -> Indices:
         """Each constraint's row, or -1 where it has none."""

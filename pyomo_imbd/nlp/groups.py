@@ -69,6 +69,7 @@ class Group:
         second = {(i, j): first[i].derivative(j) for i in first for j in first if j <= i}
         second = {pair: node for pair, node in second.items() if not node.equals(0)}
         self.first, self.second = list(first), list(second)
+        self.is_kinked = graph.has_kink(count)
         self.tapes = Tape([formula]), Tape(list(first.values())), Tape(list(second.values()))
 
     def data(self, parameters: Floats, terms: Indices) -> list[Any]:

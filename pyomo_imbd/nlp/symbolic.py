@@ -70,6 +70,15 @@ class Graph:
     def input(self, position: int) -> Node:
         return self.node("input", value=position)
 
+    def has_kink(self, variables: int) -> bool:
+        """Whether a node switches between branches with the first `variables` inputs."""
+        moving: set[Node] = set()
+        for node in self._nodes.values():
+            is_variable = node.operation == "input" and node.value < variables
+            if is_variable or moving.intersection(node.args):
+                moving.add(node)
+        return any(node.operation in ("abs", "max", "min", "<", "<=", "==") for node in moving)
+
 
 class Node:
     """A constant, an input, or an operation on earlier nodes."""
