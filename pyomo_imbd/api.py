@@ -12,6 +12,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
+from pyomo_imbd import interrupts
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.homotopy.controller import Homotopy
@@ -24,7 +25,7 @@ from pyomo_imbd.opf.model import build_model
 from pyomo_imbd.opf.snapshot import carried_over, network_of
 from pyomo_imbd.opf.transfer import load_state
 from pyomo_imbd.results import storage
-from pyomo_imbd.results.conclusion import conclude, doubt
+from pyomo_imbd.results.conclusion import conclude, conclude_custom, doubt
 from pyomo_imbd.results.faults import obvious_faults
 from pyomo_imbd.results.progress import Progress
 from pyomo_imbd.results.result import Result
@@ -37,6 +38,7 @@ def solve(
     fixed: bool = False,
     relaxed: bool = False,
     max_moves: int | None = None,
+    gap: float | None = None,
     hold_dispatch: bool = False,
     forget_priors: bool = False,
     k_adj: float = 0.1,
@@ -49,6 +51,7 @@ def solve(
     solver_options: Mapping[str, Any] | None = None,
     corrector: bool | None = None,
     time_limit: float | None = None,
+    on_interrupt: str = "warn",
     callback: Callable[[Step], object] | None = None,
     progress: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -57,15 +60,18 @@ def solve(
     """Solve the AC-OPF of a `Network`, of anything that `read` takes, or of a `build_model`.
 
     The keywords are the command line's options, and those of `read`. Bad input raises
-    `InputError`; every other ending, Ctrl-C too, is a `Result` with a `status`.
+    `InputError`; every other ending is a `Result` with a `status`. So is Ctrl-C, unless
+    `on_interrupt` is `raise`.
     """
     began = time.perf_counter()
+    interrupts.checked_reaction(on_interrupt)
     with _reporting(callback, progress) as report, PauseGC():
         method: dict[str, Any] = {
             "k_adj": k_adj,
             "rounding": rounding,
             "relaxed": relaxed,
             "max_moves": max_moves,
+            "gap": gap,
             "start": "case" if isinstance(start, Result) else start,
             "no_stage1": no_stage1,
             "no_stage2": no_stage2,
@@ -98,6 +104,8 @@ def solve(
     result = Result.from_solution(replace(solution, seconds=time.perf_counter() - began))
     if out is not None:
         result.save(out)
+    if result.stopped == "interrupt":
+        interrupts.react(on_interrupt, result.objective is not None)
     return result
 
 
@@ -118,7 +126,8 @@ def _solve_network(
             load_state(m, network, state)
         run = Homotopy(m, _began=began, **method)
     except KeyboardInterrupt:
-        return Solution("failed", "interrupted before the first sub-problem", network)
+        message = "interrupted before the first sub-problem"
+        return Solution("failed", message, network, stopped="interrupt")
     solution = conclude(m, network, run.solve(load=False))
     if reason := doubt(solution, fixed):
         solution = replace(solution, status="failed", message=reason, prices=None)
@@ -128,10 +137,7 @@ def _solve_network(
 def _solve_model(m: Any, method: dict[str, Any], began: float) -> Solution:
     run = Homotopy(m, _began=began, **method)
     outcome = run.solve()
-    solution = conclude(m, network_of(m), outcome)
-    reason = doubt(solution, fixed=False)
-    notices = [f"The model's equations are not its network's: {reason}"] if reason else []
-    return replace(solution, path=run.steps, notices=notices)
+    return replace(conclude_custom(m, network_of(m), outcome), path=run.steps)
 
 
 def _starting_state(network: Network, start: str | Result | None) -> State | None:

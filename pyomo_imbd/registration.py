@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
@@ -11,14 +12,30 @@ from typing import Any
 # `pyomo.environ` imports this module, which fills both of Pyomo's solver factories.
 _FACTORY = "pyomo.contrib.solver.common.factory"
 _PLUGIN = "pyomo_imbd.homotopy.plugin.factories"
+OLDEST_PYOMO = (6, 11)
 
 
 def register_with_pyomo() -> None:
     """Now if Pyomo has been imported, and otherwise as soon as its factories exist."""
     if _FACTORY in sys.modules:
-        import_module(_PLUGIN)
+        _register()
     else:
         sys.meta_path.insert(0, _AfterFactory())
+
+
+def _register() -> None:
+    """This runs inside `import pyomo.environ`, which must work even where we cannot."""
+    from pyomo.version import version, version_info
+
+    if version_info[:2] >= OLDEST_PYOMO:
+        import_module(_PLUGIN)
+    else:
+        logging.getLogger("pyomo_imbd").warning(
+            'SolverFactory("imbd") needs Pyomo %d.%d or later, and this is %s: '
+            "run `pip install --upgrade pyomo`",
+            *OLDEST_PYOMO,
+            version,
+        )
 
 
 class _AfterFactory:
@@ -31,7 +48,7 @@ class _AfterFactory:
 
             def execute_and_register(module: ModuleType) -> None:
                 execute(module)
-                import_module(_PLUGIN)
+                _register()
 
             spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
         return spec

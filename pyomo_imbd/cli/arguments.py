@@ -101,6 +101,12 @@ def _add_solving(sub: argparse.ArgumentParser, **k_adj: Any) -> None:
 
     add = sub.add_argument_group("method").add_argument
     add("--k-adj", **k_adj)
+    add(
+        "--gap",
+        type=_share,
+        metavar="SHARE",
+        help="search until this near the relaxed cost, such as 1e-4 or 0.01%% (default: 0.05%%)",
+    )
     add("--start", choices=["flat", "case"], help="from scratch (default), or the file's state")
     add("--formulation", choices=["polar", "iv"], help="power (default) or current balance")
     add(
@@ -128,6 +134,11 @@ def _amount(text: str) -> float:
         if 0 <= float(text) < math.inf:
             return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number of 0 or more")
+
+
+def _share(text: str) -> float:
+    number = text.strip().removesuffix("%")
+    return _amount(number) / (1 if number == text.strip() else 100)
 
 
 def _amounts(text: str) -> list[float]:

@@ -25,7 +25,9 @@ def solve(console: Console, case: Any, out: str | None = None, **options: Any) -
 
     from pyomo_imbd import api
 
-    result = api.solve(network, progress=not console.quiet, **_solving(options))
+    result = api.solve(
+        network, progress=not console.quiet, on_interrupt="return", **_solving(options)
+    )
     console.notices(result.notices)
     console.answer(result.to_dict() if console.as_json else str(result))
     if out is not None:

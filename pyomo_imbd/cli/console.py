@@ -64,6 +64,7 @@ class Console:
                 "status": "failed",
                 **dict.fromkeys(FIGURES),
                 "diagnosis": [],
+                "stopped": "interrupt" if message == "interrupted" else None,
             }
             shapes = {"solve": failure, "sweep": {"runs": []}}
             self.answer(shapes.get(command, {}) | {"message": message, "notices": []})

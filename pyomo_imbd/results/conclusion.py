@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pyomo_imbd.homotopy.outcome import Outcome
-from pyomo_imbd.network import Network, State
+from pyomo_imbd.network import Network, State, physics
 from pyomo_imbd.network.verification import TOLERANCE, max_violation, settings_available
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.opf.transfer import prices, state_at
 from pyomo_imbd.results.diagnosis import diagnose
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.pricing import cost_weight
+from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
+
+# The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
+_SAME_COST = 1e-5
+_NO_PRICES = (
+    "The model's objective is not in money, as far as can be told, so there are no prices. The "
+    "buses' marginal_objective is its change for one more MW of load."
+)
 
 
 def conclude(m: Any, network: Network, outcome: Outcome) -> Solution:
@@ -21,11 +32,30 @@ def conclude(m: Any, network: Network, outcome: Outcome) -> Solution:
     state = state_of(outcome.point)
     message = "" if outcome.succeeded and not outcome.stopped else outcome.message
     solution = Solution(outcome.status, message, network, state, state_of(outcome.relaxed_point))
+    solution = replace(solution, optimality_error=outcome.optimality_error, stopped=outcome.stopped)
     if state is None:
         return solution
     if outcome.succeeded:
         return replace(solution, prices=prices(m, outcome, state))
     return replace(solution, diagnosis=diagnose(m, network, outcome, state))
+
+
+def conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
+    """For a model that its user may have changed, and that holds the outcome's point."""
+    solution = conclude(m, network, outcome)
+    if solution.state is None or solution.prices is None or outcome.objective is None:
+        return solution
+    if difference := doubt(solution, fixed=False):
+        solution = replace(solution, difference=difference, notices=[OTHER_EQUATIONS + difference])
+    cost = physics.cost(network, solution.state)
+    if not math.isclose(outcome.objective, cost, rel_tol=_SAME_COST, abs_tol=_SAME_COST):
+        solution = replace(solution, model_objective=outcome.objective)
+    slopes = np.asarray(solution.prices)
+    weight = cost_weight(m, outcome.program.model.objective, network.base_mva)
+    if weight is None and solution.model_objective is not None:
+        notices = [*solution.notices, _NO_PRICES]
+        return replace(solution, prices=None, marginals=slopes, notices=notices)
+    return replace(solution, prices=slopes / (weight or 1.0))
 
 
 def doubt(solution: Solution, fixed: bool) -> str:

@@ -22,6 +22,9 @@ FIGURES = (
     "adjusted",
     "percent_adjusted",
     "max_violation",
+    "optimality_error",
+    "matches_network",
+    "model_objective",
     "iterations",
     "seconds",
 )
@@ -47,6 +50,9 @@ class Result:
         self.interval_hours = solution.network.interval_hours
         self.iterations = sum(int(step.iterations) for step in solution.path)
         self.seconds = solution.seconds
+        self.optimality_error = solution.optimality_error
+        self.stopped = solution.stopped
+        self.model_objective = solution.model_objective
 
     @classmethod
     def from_solution(cls, solution: Solution) -> Result:
@@ -85,6 +91,11 @@ class Result:
     def max_violation(self) -> float | None:
         """The worst violation in per unit, recomputed from the network's own equations."""
         return None if self.state is None else verification.max_violation(self.network, self.state)
+
+    @property
+    def matches_network(self) -> bool | None:
+        """False where a custom model's solution is not one of its network."""
+        return None if self.objective is None else not self._solution.difference
 
     @cached_property
     def buses(self) -> DataFrame:
@@ -125,6 +136,7 @@ class Result:
                 finding._asdict() | {"amount": _finite(finding.amount)}
                 for finding in self.diagnosis
             ],
+            "stopped": self.stopped,
             "message": self.message,
             "notices": list(self.notices),
         }
@@ -137,7 +149,7 @@ class Result:
 
     def __repr__(self) -> str:
         cost = "" if self.objective is None else f", {money(self.objective)} per hour"
-        return f"<Result {self.network.name}: {self.status}{cost}>"
+        return f"<Result {self.network.name}: {summaries.verdict(self)}{cost}>"
 
     def __str__(self) -> str:
         return summaries.of_result(self).text()

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.network.physics import Complexes
 
 Status = Literal["solved", "relaxed", "infeasible", "failed"]
+OTHER_EQUATIONS = "The model's equations are not its network's: "
 
 
 class Finding(NamedTuple):
@@ -30,6 +31,12 @@ class Solution:
     `state` is verified where the status is `solved` or `relaxed`. Otherwise it is the least
     violating point that was found, or None. `prices` are each bus's marginal cost per hour of a
     per-unit load: real in the real part, reactive in the imaginary part.
+
+    Only a custom model has the last three fields. `difference` says how its point fails in the
+    network, and `model_objective` is its objective where that is not the network's cost. Where
+    the cost is not even a part of it, `marginals` stand in for `prices`, in the objective's unit.
+
+    A new field needs a default, which the results of earlier releases then load with.
     """
 
     status: Status
@@ -42,3 +49,8 @@ class Solution:
     diagnosis: Sequence[Finding] = ()
     notices: Sequence[str] = ()
     seconds: float = 0.0
+    optimality_error: float | None = None
+    stopped: str | None = None
+    difference: str = ""
+    model_objective: float | None = None
+    marginals: Complexes | None = None

@@ -8,6 +8,7 @@ import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,9 @@ from pyomo_imbd.network import Network, State
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.encoding import decode, encode
 from pyomo_imbd.results.result import Result
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY, RECORD = "summary.json", "result.json"
 _OWN_FILES = {SUMMARY, RECORD, *(f"{table.__name__}.csv" for table in tables.ALL)}
 _SOLVED_FILE = re.compile(r"solved[\w.-]*|solution_BASECASE\.txt")
@@ -90,6 +91,8 @@ def load_result(folder: Place) -> Result:
         solved = {name: (folder / name).read_bytes() for name in names}
         solution = decode(record["solution"])
         _check_lengths(solution)
+        if record["format_version"] == 1:
+            solution = _from_format_1(solution)
         return Result(solution, solved)
 
 
@@ -102,6 +105,14 @@ def saved_tag(folder: Path) -> str | None:
 
 def json_text(content: Any) -> str:
     return json.dumps(content, allow_nan=False, indent=2) + "\n"
+
+
+def _from_format_1(solution: Solution) -> Solution:
+    """It has only a notice to say that a model's equations were not its network's."""
+    for notice in solution.notices:
+        if notice.startswith(OTHER_EQUATIONS):
+            return replace(solution, difference=notice.removeprefix(OTHER_EQUATIONS))
+    return solution
 
 
 def _check_lengths(solution: Solution) -> None:

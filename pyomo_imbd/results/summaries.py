@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_imbd.network import Network, State, physics
 from pyomo_imbd.network.devices import Kind, find_devices
 from pyomo_imbd.results import tables
-from pyomo_imbd.results.text import counted, escaped, money, printable
+from pyomo_imbd.results.text import NOT_THE_NETWORK, counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
@@ -101,6 +101,11 @@ def of_network(network: Network) -> Summary:
     return Summary(title, rows, network.notices)
 
 
+def verdict(result: Result) -> str:
+    """The status, with what must be said wherever it is shown."""
+    return result.status + (f" ({NOT_THE_NETWORK})" if result.matches_network is False else "")
+
+
 def of_result(result: Result) -> Summary:
     rows = [("Outcome", result.message)] if result.message else []
     if result.objective is None:
@@ -108,11 +113,21 @@ def of_result(result: Result) -> Summary:
         rows += _diagnosis(result)
     else:
         relaxed = ", settings are not discrete" if result.status == "relaxed" else ""
-        title = f"{result.network.name}: {result.status}{relaxed}"
+        title = f"{result.network.name}: {verdict(result)}{relaxed}"
         rows += [*_costs(result, result.objective), *_operating_point(result)]
-        rows.append(("Checked", f"worst violation {result.max_violation:.1e} p.u."))
+        rows += _checks(result)
     rows.append(("Effort", f"{counted(result.iterations, 'iteration')}, {result.seconds:.1f} s"))
     return Summary(title, rows, result.notices)
+
+
+def _checks(result: Result) -> Iterator[Row]:
+    error = result.optimality_error
+    optimality = "" if error is None else f", optimality error {error:.1e}"
+    if result.matches_network:
+        yield "Checked", f"worst violation {result.max_violation:.1e} p.u.{optimality}"
+    else:
+        yield "Model", f"its own constraints hold{optimality}"
+        yield "Network", result._solution.difference
 
 
 def _diagnosis(result: Result) -> Iterator[Row]:
@@ -130,7 +145,9 @@ def _costs(result: Result, cost: float) -> Iterator[Row]:
         text += f", {money(cost * result.interval_hours)} per interval of {minutes:.4g} minutes"
     yield "Cost", text
     relaxed = result.relaxed_objective
-    if relaxed and relaxed != cost:
+    if result.model_objective is not None:
+        yield "Objective", f"{money(result.model_objective)}, the model's own"
+    elif relaxed and relaxed != cost:
         gap = round(100 * (cost - relaxed) / abs(relaxed), 3) + 0.0
         yield "Relaxed", f"{money(relaxed)} per hour, a gap of {gap:.3f} %"
 
@@ -145,6 +162,8 @@ def _operating_point(result: Result) -> Iterator[Row]:
     yield "Voltage", _span(buses, "vm", ".4f", "p.u.")
     if np.isfinite(buses["price"]).all():
         yield "Price", _span(buses, "price", ",.2f", "per MWh")
+    elif solution.marginals is not None:
+        yield "Marginal", _span(buses, "marginal_objective", ".4g", "of the objective per MW")
 
     network = result.network
     full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"]).tolist()]

@@ -72,6 +72,9 @@ def buses(solution: Solution, network: Network, state: State) -> Table:
         "price": prices.real / base,
         "reactive_price": prices.imag / base,
     }
+    if solution.marginals is not None:
+        columns["marginal_objective"] = solution.marginals.real / base
+        columns["reactive_marginal_objective"] = solution.marginals.imag / base
     return Table(columns).rows(~column("star", bool))
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import html
 
+NOT_THE_NETWORK = "the model's equations are not its network's"
+
 
 def printable(text: str) -> str:
     """Names come from files, and must not steer the terminal that shows them."""

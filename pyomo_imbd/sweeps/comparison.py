@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.summaries import verdict
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.results.text import counted, escaped, money, printable
 
@@ -108,6 +109,7 @@ class Sweep:
             "percent_adjusted": np.array(each("percent_adjusted"), float),
             "redispatch_mw": [_redispatch(best, result) for result in results],
             "optimum": [optimum.get(result) for result in results],
+            "optimality_error": np.array(each("optimality_error"), float),
             "iterations": each("iterations"),
             "seconds": each("seconds"),
             "message": each("message"),
@@ -123,8 +125,8 @@ class Sweep:
         ]
 
     def _remarks(self) -> list[str]:
-        failed = [run for run in self.runs if run.result.objective is None]
-        lines = [f"{run.label}: {run.result.message or run.result.status}" for run in failed]
+        odd = [run for run in self.runs if run.result.stopped or not run.result.matches_network]
+        lines = [f"{run.label}: {run.result.message or verdict(run.result)}" for run in odd]
         if self.best is None:
             return [*lines, "No run found a solution."]
         optima = "1 optimum" if len(self._optima) == 1 else f"{len(self._optima)} distinct optima"

@@ -21,7 +21,7 @@ from pyomo_imbd.results.result import Result
 from pyomo_imbd.version import installed_version
 
 _PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
-_FOR_ONE_SOLVE = ("callback", "progress", "out")
+_FOR_ONE_SOLVE = ("callback", "progress", "out", "on_interrupt")
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ def _solve(network: Network, options: dict[str, Any]) -> Result:
     from pyomo_imbd.api import solve
 
     with _ONE_SOLVE_A_PROCESS:
-        return solve(network, progress=False, **options)
+        return solve(network, progress=False, on_interrupt="return", **options)
 
 
 def _outcomes(
@@ -115,7 +115,8 @@ class _Ledger:
         self._add(job, result)
         # A mistyped option must not cost the runs that an earlier sweep saved.
         if self._folder is not None and outcome not in self._refusals:
-            tag = "" if result.status == "failed" else job.fingerprint
+            unfinished = result.status == "failed" or result.stopped == "interrupt"
+            tag = "" if unfinished else job.fingerprint
             try:
                 storage.save_result(result, self._folder / job.folder, tag=tag)
             except InputError as error:

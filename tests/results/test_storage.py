@@ -135,8 +135,8 @@ def test_a_folder_that_cannot_be_used_is_found_without_making_anything(tmp_path)
     ("change", "message"),
     [
         (
-            lambda text: text.replace('"format_version":1', '"format_version":2'),
-            "format 2.*upgrade",
+            lambda text: text.replace('"format_version":2', '"format_version":3'),
+            "format 3.*upgrade",
         ),
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"Network"', '"os.system"'), "damaged"),

@@ -7,18 +7,30 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
-from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.core import SymbolMap
+from pyomo.contrib.solver.common.results import (
+    Results,
+    SolutionStatus,
+    TerminationCondition,
+    legacy_solution_status_map,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
+from pyomo.core import Objective, SymbolMap, minimize
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.suffix import active_import_suffix_generator
-from pyomo.opt import SolverStatus
+from pyomo.opt import Solution, SolverResults, SolverStatus
 
 from pyomo_imbd.homotopy.plugin.loader import VARIABLE_SUFFIXES, Loader
 from pyomo_imbd.homotopy.plugin.solver import Imbd
+from pyomo_imbd.pyomo_private import attach_symbols
 
 # They are about problem files, of which there are none, or are read from the model.
-_WITHOUT_EFFECT = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "warmstart")
-_WARNINGS = (TerminationCondition.locallyInfeasible, TerminationCondition.unbounded)
+_WITHOUT_EFFECT = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing")
+_WARNINGS = (
+    TerminationCondition.locallyInfeasible,
+    TerminationCondition.unbounded,
+    TerminationCondition.minStepLength,
+)
 
 
 class LegacyImbd(LegacySolverWrapper, Imbd):
@@ -50,23 +62,25 @@ class LegacyImbd(LegacySolverWrapper, Imbd):
                     files.enter_context(open(logfile, "w", encoding="utf-8")),
                 ]
             results = self._run(model, config)
+        self._heed_interrupt(results, config)
         if must_raise:
             self._require_optimum(results)
 
-        legacy, solution = self._map_results(model, results)
-        legacy.solver.name, legacy.solver.time = self.name, results.timing_info.wall_time
-        legacy.solver.message = legacy.solver.termination_message = results.extra_info.message
-        legacy.solver.iterations = results.extra_info.iteration_count
-        if results.termination_condition in _WARNINGS:
-            legacy.solver.status = SolverStatus.warning
-        legacy._smap_id = None
+        legacy, symbols = _legacy_results(model, results), None
         if results.solution_status != SolutionStatus.noSolution:
             if config.load_solutions:
                 results.solution_loader.load_solution()
             else:
-                legacy._smap = _fill(solution, model, results.solution_loader)
+                solution = Solution()
+                solution.status, solution.gap = legacy_solution_status_map(results), None
+                symbols = _fill(solution, model, results.solution_loader)
                 legacy.solution.insert(solution)
+        attach_symbols(legacy, symbols)
         return legacy
+
+    def available(self, exception_flag: bool = False) -> Any:
+        """It raises only if asked to, as with Pyomo's own `ipopt`."""
+        return super().available(exception_flag)
 
     def set_options(self, options: Any) -> None:
         """From a dictionary, or from text such as `k_adj=0.5 solver=pounce`."""
@@ -76,6 +90,26 @@ class LegacyImbd(LegacySolverWrapper, Imbd):
 
     def warm_start_capable(self) -> bool:
         return True
+
+
+def _legacy_results(model: Any, results: Results) -> Any:
+    legacy, condition = SolverResults(), results.termination_condition
+    solver, problem, extra = legacy.solver, legacy.problem, results.extra_info
+    warns = condition in _WARNINGS
+    solver.status = SolverStatus.warning if warns else legacy_solver_status_map[condition]
+    solver.termination_condition = legacy_termination_condition_map[condition]
+    solver.name, solver.time = results.solver_name, results.timing_info.wall_time
+    solver.message = solver.termination_message = extra.message
+    solver.iterations, solver.optimality_error = extra.iteration_count, extra.optimality_error
+
+    objectives = list(model.component_data_objects(Objective, active=True))
+    problem.number_of_objectives = len(objectives)
+    problem.number_of_constraints = problem.number_of_variables = float("nan")
+    for objective in objectives:
+        problem.sense, found = objective.sense, results.incumbent_objective
+        bounds = (None, found) if objective.sense == minimize else (found, None)
+        problem.lower_bound, problem.upper_bound = bounds
+    return legacy
 
 
 def _fill(solution: Any, model: Any, loader: Loader) -> Any:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoSolutionError
+from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ class Loader(SolutionLoader):
     """Every multiplier is the objective's slope in a bound, with the settings held."""
 
     def __init__(self, model: Any, outcome: Outcome) -> None:
-        self._pyomo_model, self._outcome = model, outcome
+        self._model, self._outcome = model, outcome
         self._compiled = outcome.program.model
 
     def get_number_of_solutions(self) -> int:
@@ -55,7 +56,12 @@ class Loader(SolutionLoader):
 
     def load_import_suffixes(self) -> None:
         duals = self.get_duals()
-        for name, suffix in self._collect_and_clear_import_suffixes().items():
+        outermost: dict[str, Any] = {}
+        for suffix in self._model.component_objects(Suffix, active=True):
+            if suffix.import_enabled():
+                suffix.clear()
+                outermost.setdefault(suffix.local_name, suffix)
+        for name, suffix in outermost.items():
             if name == "dual":
                 suffix.update(duals)
             elif name in VARIABLE_SUFFIXES:

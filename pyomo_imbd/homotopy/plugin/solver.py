@@ -11,6 +11,8 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
+from pyomo_imbd import interrupts
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.homotopy.plugin.config import METHOD, ImbdConfig
 from pyomo_imbd.homotopy.plugin.loader import Loader
 from pyomo_imbd.homotopy.plugin.log import Log
@@ -23,6 +25,7 @@ _DIVERGED = 1e15
 _STOPS = {
     "time limit": TerminationCondition.maxTimeLimit,
     "interrupt": TerminationCondition.interrupted,
+    "stalled": TerminationCondition.minStepLength,
 }
 
 
@@ -32,6 +35,13 @@ class Imbd(SolverBase):
     CONFIG = ImbdConfig()
 
     def available(self) -> Availability:
+        """Whether the NLP solver that it is set to use is there."""
+        from pyomo_imbd.nlp.solvers import make_solver
+
+        try:
+            make_solver(self.config.updated({}).solver)
+        except InputError:
+            return Availability.NotFound
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
@@ -40,11 +50,20 @@ class Imbd(SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         config = self.config.updated(keywords)
         results = self._run(model, config)
+        self._heed_interrupt(results, config)
         if config.raise_exception_on_nonoptimal_result:
             self._require_optimum(results)
         if config.load_solutions:
             results.solution_loader.load_solution()
         return results
+
+    @staticmethod
+    def _heed_interrupt(results: Results, config: ImbdConfig) -> None:
+        if results.termination_condition == TerminationCondition.interrupted:
+            found = results.solution_status != SolutionStatus.noSolution
+            if found and config.load_solutions:
+                results.solution_loader.load_solution()
+            interrupts.react(config.on_interrupt, found)
 
     @staticmethod
     def _require_optimum(results: Results) -> None:
@@ -76,12 +95,15 @@ class Imbd(SolverBase):
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.text
         results.extra_info.message = outcome.message
+        results.extra_info.optimality_error = outcome.optimality_error
         results.extra_info.iteration_count = sum(step.iterations for step in run.steps)
         results.timing_info.wall_time = time.perf_counter() - began
         return results
 
 
 def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
+    if outcome.unbounded:
+        return TerminationCondition.unbounded, SolutionStatus.noSolution
     if outcome.stopped:
         status = SolutionStatus.feasible if outcome.succeeded else SolutionStatus.noSolution
         return _STOPS[outcome.stopped], status

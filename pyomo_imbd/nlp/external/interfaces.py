@@ -12,6 +12,8 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.opt import SolverStatus, check_optimal_termination
 
+from pyomo_imbd.pyomo_private import last_log
+
 _ITERATIONS = re.compile(r"(?:number|#) of iterations[ .]*[:=]\s*(\d+)|(\d+) iterations", re.I)
 
 
@@ -80,7 +82,7 @@ def _legacy(solver: Any, model: Any, options: Any, tee: bool, seconds: float | N
         results.solver.status = SolverStatus.ok  # or Pyomo refuses to load where it ended
         model.solutions.load_from(results)
     message = message.replace("\\x3a", ":")
-    return Reply(converged, _iterations(f"{message}\n{getattr(solver, '_log', '')}"), message)
+    return Reply(converged, _iterations(f"{message}\n{last_log(solver)}"), message)
 
 
 def _iterations(log: str | None) -> int:

@@ -7,6 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.results.text import NOT_THE_NETWORK
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
@@ -25,8 +26,7 @@ def canvas(
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
-            'Pictures need the "plot" extra: run pip install ".[plot]" in the project\'s folder, '
-            "or pip install matplotlib"
+            'Pictures need matplotlib, which is the "plot" extra: run pip install matplotlib'
         ) from None
     figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_figure_class())
     figure.suptitle(literal(title))
@@ -36,6 +36,11 @@ def canvas(
         panel.grid(axis="y", color="0.9")
         panel.set_axisbelow(True)
     return figure, panels
+
+
+def heading(result: Result, subject: str) -> str:
+    caution = f"\n({NOT_THE_NETWORK})" if result.matches_network is False else ""
+    return f"{result.network.name}: {subject}{caution}"
 
 
 def legend(figure: Any, columns: int = 5) -> None:

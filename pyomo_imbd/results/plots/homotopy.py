@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.results.plots.canvas import BLUE, GREY, ORANGE, RED, canvas, cost_axis, legend
+from pyomo_imbd.results.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    cost_axis,
+    heading,
+    legend,
+)
 from pyomo_imbd.results.text import stage_title
 
 if TYPE_CHECKING:
@@ -31,7 +41,7 @@ def path(result: Result) -> Figure:
     steps = result.path
     if steps.empty:
         raise InputError(f"there is no path to draw, because nothing was solved: {result.message}")
-    title = f"{result.network.name}: homotopy path, {result.iterations:,} iterations"
+    title = heading(result, f"homotopy path, {result.iterations:,} iterations")
     figure, panels = canvas(title, 3, (8, 6.5), sharex=True)
     factors, costs, violations = panels
     _shade_stages(panels, steps["stage"].tolist())
@@ -46,16 +56,22 @@ def path(result: Result) -> Figure:
     factors.set(ylabel="Homotopy factor", ylim=(-0.06, 1.06))
 
     costs.plot(taken["objective"], color="0.2", **line)
-    if result.relaxed_objective is not None:
+    is_cost = result.model_objective is None
+    if result.objective is not None:
+        answer = result.objective if is_cost else result.model_objective
+        costs.plot(len(steps) - 1, answer, "*", color=GREEN, markersize=13, label="Answer")
+    if is_cost and result.relaxed_objective is not None:
         costs.axhline(result.relaxed_objective, color=GREY, linestyle="--", label="Relaxed cost")
     cost_axis(costs)
+    if not is_cost:
+        costs.set_ylabel("The model's objective")
 
     violations.plot(np.maximum(taken["violation"], _SMALLEST_VIOLATION), color="0.2", **line)
     violations.set(ylabel="Violation (p.u.)", xlabel="Sub-problem", xlim=(-0.5, len(steps) - 0.5))
     if len(taken):
         violations.set_yscale("log")
     violations.locator_params(axis="x", integer=True, min_n_ticks=1)
-    legend(figure, columns=6)
+    legend(figure, columns=5)
     return figure
 
 

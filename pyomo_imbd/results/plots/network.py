@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.results.plots.canvas import PURPLE, RED, canvas, legend, require_solution
+from pyomo_imbd.results.plots.canvas import PURPLE, RED, canvas, heading, legend, require_solution
 from pyomo_imbd.results.plots.layout import bus_positions
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ def network(result: Result, positions: Mapping[int, tuple[float, float]] | None 
     `positions` maps bus numbers to `(x, y)`. Without it, the layout follows the graph.
     """
     require_solution(result)
-    figure, (panel,) = canvas(f"{result.network.name}: prices and binding limits", size=(9, 7))
+    priced = "prices and " if result.buses["price"].notna().all() else ""
+    figure, (panel,) = canvas(heading(result, f"{priced}binding limits"), size=(9, 7))
     points = bus_positions(result.network) if positions is None else _given(result, positions)
     panel.set_axis_off()
     panel.set_aspect("equal", adjustable="datalim")

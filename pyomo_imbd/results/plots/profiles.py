@@ -15,6 +15,7 @@ from pyomo_imbd.results.plots.canvas import (
     RED,
     canvas,
     dot_size,
+    heading,
     legend,
     name_ticks,
     require_solution,
@@ -32,7 +33,7 @@ def voltages(result: Result) -> Figure:
     """Every bus's voltage, within its limits."""
     require_solution(result)
     buses = result.buses
-    figure, (panel,) = canvas(f"{result.network.name}: voltage profile")
+    figure, (panel,) = canvas(heading(result, "voltage profile"))
     many = len(buses) > MOST_LABELS
     if many:  # Buses with the same limits go together, or the band would be a comb.
         buses = buses.sort_values(["vmax", "vmin", "vm"])
@@ -58,7 +59,7 @@ def settings(result: Result) -> Figure:
     kinds = [kind for kind in NOUNS if (free["kind"] == kind).any()]
     if not kinds:
         raise InputError("there are no settings to draw, because no device is free to move")
-    title = f"{result.network.name}: device settings"
+    title = heading(result, "device settings")
     figure, panels = canvas(title, len(kinds), (8, 1.2 + 2.1 * len(kinds)))
     for panel, kind in zip(panels, kinds, strict=True):
         _draw_settings(panel, free[free["kind"] == kind], NOUNS[kind])
