@@ -1,6 +1,8 @@
 """Solve the paper's cases with several options, and have check.py judge and price each solution.
 
 python benchmarks/costs.py --jobs 2 --log costs.jsonl
+
+Cases D, G and H, and the starred C to H, run too where they are present with their cost files.
 """
 
 import json
@@ -11,15 +13,24 @@ from functools import partial
 from pathlib import Path
 
 import harness
-from harness import SHARED, shown
+from harness import CASES, shown
 from perturbing import loads_times, scrambled
 from processes import SOLUTION, run_checker
 
 import pyomo_imbd as imbd
 
-# The most that each may cost per interval.
+# Our own limits on the cost per interval. Those of C and F are at 1 per MWh, without cost files.
 PLAIN = {"A": 534_200, "AStar": 534_200, "B": 121_510, "BStar": 121_510, "C": 52_925}
 PLAIN |= {"E": 97_740, "F": 23_106, "617": 2_032, "ieee14": 3_484}
+# The paper's costs, which are the limits where these cases have their cost files.
+PUBLISHED = {"C": 529_400, "D": 359_200, "F": 23_170, "G": 187_900, "H": 200_900}
+PUBLISHED |= {"CStar": 529_400, "DStar": 359_100, "EStar": 97_770, "FStar": 23_120}
+PUBLISHED |= {"GStar": 187_900, "HStar": 200_900}
+PLAIN |= {
+    name: cost
+    for name, cost in PUBLISHED.items()
+    if all((CASES / "paper" / name / file).is_file() for file in ("case.raw", "case.json"))
+}
 CURRENT_VOLTAGE = {"AStar": 535_700, "B": 121_510, "E": 97_740}
 RUNS = {
     **{name: (name, {}, most) for name, most in PLAIN.items()},
@@ -30,8 +41,12 @@ RUNS = {
 RESTARTED, LOAD_FACTORS = ("A", "B", "E", "617", "ieee14"), (0.99, 1.01)
 
 
+def folder_of(name):
+    return harness.public_case(f"go/{name}" if name in ("617", "ieee14") else f"paper/{name}")
+
+
 def solve(name, scramble=False, **options):
-    (folder,) = (SHARED / "cases").glob(f"*/{name}")
+    folder = folder_of(name)
     network = imbd.read(folder, dialect="go2")
     if scramble:
         network, _ = scrambled(network, random.Random(0))
@@ -105,6 +120,8 @@ def main():
     labels = harness.chosen(RUNS, options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
+            for label in labels:  # a missing case stops the run before it begins
+                folder_of(RUNS[label][0])
             harness.in_parallel(partial(run, log, options.timeout), labels, options.jobs)
         rows = {label: row for label in labels for row in log.rows(case=label)}
     print_costs(rows)

@@ -16,7 +16,20 @@ from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-SHARED = Path(os.environ.get("IMBD_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+TOOLS = Path(__file__).resolve().parents[1] / "tools"
+sys.path.append(str(TOOLS))
+import public_cases  # noqa: E402
+
+CASES = public_cases.folder()
+SHARED = CASES.parent
+
+
+def public_case(name):
+    """The path of a case such as "go/617". Without it, exit and say how to get it."""
+    try:
+        return public_cases.find(name)
+    except FileNotFoundError as error:
+        sys.exit(str(error))
 
 
 def parser(description, timeout):

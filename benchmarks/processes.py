@@ -10,7 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from harness import SHARED
+from harness import TOOLS
 
 HERE = Path(__file__).parent
 SOLUTION = "solution_BASECASE.txt"
@@ -30,7 +30,7 @@ def imbd(arguments, folder, timeout):
 
 
 def casadi(arguments, folder, timeout):
-    command = [SHARED / "tools" / "peer.py", arguments[0], "--out", folder / SOLUTION]
+    command = [TOOLS / "peer.py", arguments[0], "--out", folder / SOLUTION]
     row, answer = _measure(command, folder, timeout)
     if answer:
         last = answer["discrete"]
@@ -99,5 +99,5 @@ def _verdict(case, solution):
 
 
 def run_checker(case, solution):
-    command = [sys.executable, SHARED / "tools" / "check.py", case, solution]
+    command = [sys.executable, TOOLS / "check.py", case, solution]
     return subprocess.run(command, capture_output=True, check=False)

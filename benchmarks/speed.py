@@ -19,7 +19,7 @@ from statistics import geometric_mean
 
 import harness
 import processes
-from harness import SHARED, shown
+from harness import CASES, shown
 from pglib import ALLOWED_GAP, published
 from timed_imbd import IN_SOLVER, PARTS
 
@@ -35,7 +35,7 @@ SMALLEST, LARGEST = "3022_goc", "30000_goc"
 
 
 def go(folder, *options, tools=("imbd", "CasADi")):
-    return [SHARED / "cases" / folder, *options], tools
+    return [CASES / folder, *options], tools
 
 
 def pglib(name, *options, tools=("imbd",)):
@@ -66,6 +66,9 @@ SUITES = {
 
 
 def run(log, cases, repeats, timeout):
+    for (path, *_), _ in cases.values():
+        if Path(path).is_relative_to(CASES):
+            harness.public_case(path.relative_to(CASES))
     for repeat in range(repeats):
         for case, (arguments, tools) in cases.items():
             for tool in tools:

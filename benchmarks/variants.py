@@ -12,7 +12,7 @@ from functools import cache, partial
 from statistics import median
 
 import harness
-from harness import SHARED, shown
+from harness import shown
 from perturbing import perturbed
 
 import pyomo_imbd as imbd
@@ -30,7 +30,7 @@ BASES = "paper/A:20", "paper/B:10", "paper/E:10"
 
 @cache
 def base_case(folder):
-    return imbd.read(SHARED / "cases" / folder)
+    return imbd.read(harness.public_case(folder))
 
 
 class Variant:

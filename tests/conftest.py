@@ -1,17 +1,35 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
+sys.path.append(str(Path(__file__).parents[1] / "tools"))
+import public_cases
+
+
+class PublicCases:
+    """`cases / "go/617"` is that case's path. If it is missing, the test skips or fails."""
+
+    def __truediv__(self, name):
+        try:
+            return public_cases.find(name)
+        except FileNotFoundError as error:
+            reason = str(error)
+        if os.environ.get("IMBD_REQUIRE_CASES", "0") not in ("", "0"):
+            pytest.fail(reason, pytrace=False)
+        pytest.skip(reason)
+
+
+class Shared:
+    """`shared / "cases/go/617"` is a public case, and `shared / "tools/check.py"` a tool."""
+
+    def __truediv__(self, name):
+        top, _, rest = name.partition("/")
+        folder = {"cases": PublicCases(), "tools": public_cases.TOOLS}[top]
+        return folder / rest if rest else folder
+
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public cases and the independent checker."""
-    default = Path(__file__).parents[2] / "shared"
-    folder = Path(os.environ.get("IMBD_SHARED", default)).resolve()
-    if not (folder / "cases").is_dir():
-        reason = f"no public cases in {folder}; set IMBD_SHARED"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
-    return folder
+    return Shared()

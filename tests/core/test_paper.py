@@ -11,7 +11,8 @@ from pyomo_imbd.homotopy.session import Session
 from pyomo_imbd.opf.transfer import state_at
 
 
-def test_a_star_is_solved_for_less_than_the_paper_s_cost(shared, tmp_path):
+def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
+    """The paper's cost is 535,700."""
     case = shared / "cases/paper/AStar"
     assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 534_200
 
