@@ -114,9 +114,8 @@ def find_choices(
     An integer variable of very wide range takes the values `around` a point, or until there is
     one is left out.
     """
-    settings = {
-        id(variable): role for variable, role in declared(pyomo_model, Setting, anywhere=True)
-    }
+    roles = declared(pyomo_model, Setting, anywhere=True)
+    settings = {id(variable): role.of(variable) for variable, role in roles}
     found: dict[int, Choice] = {}
     for column, variable in enumerate(model.variables.items):
         setting = settings.get(id(variable))
@@ -181,7 +180,8 @@ def _linked(found: dict[int, Choice], model: CompiledModel, data: Data) -> Choic
             continue
         rows = one.table[one.columns.index(i)], other.table[other.columns.index(j)]
         body = equation.constant + np.dot(equation.linear_coefs, rows)
-        if np.allclose(body, data.row_lower[row], rtol=0, atol=1e-9):
+        size = np.dot(np.abs(equation.linear_coefs), np.abs(rows)).max()
+        if np.allclose(body, data.row_lower[row], rtol=0, atol=1e-10 * size):
             links.append(row)
             if one is not other:
                 found |= dict.fromkeys(one.columns + other.columns, _merged(one, other))

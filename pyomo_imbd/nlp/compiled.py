@@ -12,20 +12,28 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, Objective, SOSConstraint, value
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.functions import Structure
 from pyomo_imbd.nlp.groups import Group, Register
-from pyomo_imbd.nlp.terms import PARAMETER, VARIABLE, Terms, UnsupportedExpression
+from pyomo_imbd.nlp.kinks import number_or_none
+from pyomo_imbd.nlp.rows import Rows, scaling_factors
+from pyomo_imbd.nlp.terms import PARAMETER, VARIABLE
 
 OBJECTIVE, PENALTY = 0, 1
 _UNDERSTOOD = ("Block", "Constraint", "Objective", "Suffix")
+# A solved value may be this far past its bound, and may be fixed there.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Everything that may change without a new compilation. A fixed variable has equal bounds."""
+    """Everything that may change without a new compilation.
+
+    A fixed variable has equal bounds, or crossed ones if it is fixed outside its own.
+    """
 
     parameters: Floats
     lower: Floats
@@ -38,7 +46,8 @@ class CompiledModel:
     """Row 0 is the objective and row 1 the sum of `penalties`. The active constraints follow.
 
     `bodies` holds each row's Pyomo expression and `components` its owner, or None for a row of
-    our own. `extra_variables` are numbered even if no row uses them.
+    our own. `extra_variables` are numbered even if no row uses them. Each body and its bounds have
+    been multiplied by its entry in `row_scales`, which follows the `scaling_factor` suffix.
     """
 
     def __init__(
@@ -46,49 +55,48 @@ class CompiledModel:
     ) -> None:
         self.objective, constraints = _active_components(model)
         self._sources = _identities(self.objective, constraints, penalties, extra_variables)
-        self.components = [self.objective, None, *constraints]
+        self._extra_variables = list(extra_variables)
+        self._sense = getattr(self.objective, "sense", None)
+        self._scales = scaling_factors(model, constraints)
         self.variables, self.parameters = Register(), Register()
         with PauseGC():
-            rows = [(None, 0.0 if self.objective is None else self.objective.expr, None)]
-            rows += [(None, sum(penalties), None)]
-            rows += [constraint.to_bounded_expression() for constraint in constraints]
-            terms = self._split(rows)
+            split = Rows(self.objective, sum(penalties), constraints, self._scales)
+            terms, rows = split.terms, split.items
             registers = {VARIABLE: self.variables, PARAMETER: self.parameters}
             groups = [Group(s, terms.rows[s], terms.leaves[s], registers) for s in terms.rows]
             self.variables.number(extra_variables)
-            self._row_lower, self.bodies, self._row_upper = zip(*rows, strict=True)
-            self._named = [(named, named.expr) for named in terms.named.values()]
+            self.components = [self.objective, None, *constraints]
             self._row_numbers = {id(owner): row for row, owner in enumerate(self.components)}
-        self._stand_ins = terms.sums
+            self.components += [None] * (len(rows) - len(self.components))
+            self.bodies = [row.scaled(row.body) for row in rows]
+            self._row_lower = [row.scaled(row.lower) for row in rows]
+            self._row_upper = [row.scaled(row.upper) for row in rows]
+        self.row_scales = np.array([row.scale for row in rows])
+        self._origins = [row.source for row in rows]
+        self._named, self._helpers = split.named, split.helpers
+        self._assumptions = split.assumptions
         self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
-        self.row_scales = np.ones(len(rows))
-
-    def _split(self, rows: list[Any]) -> Terms:
-        terms, first_sum, row = Terms(), len(rows), 0
-        while row < len(rows):
-            try:
-                terms.add(row, rows[row][1])
-            except (UnsupportedExpression, RecursionError) as error:
-                cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-                raise InputError(f"cannot differentiate {self.row_name(row)}: {cause}") from None
-            for stand_in, total in terms.sums[len(rows) - first_sum :]:
-                rows.append((0.0, total - stand_in, 0.0))
-                self.components.append(None)
-            row += 1
-        return terms
 
     def matches(
         self, model: Any, penalties: Sequence[Any] = (), extra_variables: Sequence[Any] = ()
     ) -> bool:
-        """Whether the model still has the structure that was compiled."""
-        now = _identities(*_active_components(model), penalties, extra_variables)
-        same = len(now) == len(self._sources) and all(map(is_, now, self._sources))
-        return same and all(named.expr is body for named, body in self._named)
+        """Whether the model would be compiled now as it was."""
+        objective, constraints = _active_components(model)
+        now = _identities(objective, constraints, penalties, extra_variables)
+        return (
+            len(now) == len(self._sources)
+            and all(map(is_, now, self._sources))
+            and all(named.expr is body for named, body in self._named)
+            and getattr(objective, "sense", None) == self._sense
+            and scaling_factors(model, constraints) == self._scales
+            and self._assumptions.hold()
+        )
 
     def row_name(self, row: int) -> str:
-        owner = self.components[row]
-        return "an inner sum or penalty" if owner is None else str(owner.name)
+        """That of the user's component from which the row stems."""
+        origin = self._origins[row]
+        return "a penalty" if origin is None else str(origin.name)
 
     def column_name(self, column: int) -> str:
         return str(self.variables.items[column].name)
@@ -108,11 +116,15 @@ class CompiledModel:
         found = map(self.variables.find, variables)
         return np.array([-1 if column is None else column for column in found], np.intp)
 
-    def read(self) -> Data:
-        """The model's parameters, bounds and fixed variables as they are now."""
+    def read(self, fixed_anywhere: Iterable[Any] | None = None) -> Data:
+        """The model's parameters, bounds and fixed variables as they are now.
+
+        `fixed_anywhere` may be fixed outside their bounds; by default the `extra_variables` may.
+        """
         variables = self.variables.items
-        for variable in variables:
-            if variable.fixed and variable.value is None:
+        fixed = [(column, v) for column, v in enumerate(variables) if v.fixed]
+        for _, variable in fixed:
+            if variable.value is None:
                 raise InputError(f"{variable.name} is fixed but has no value")
         sides = {
             "lower": [v.value if v.fixed else v.lower for v in variables],
@@ -125,6 +137,10 @@ class CompiledModel:
             for side, bounds in sides.items()
         }
         arrays = {side: _numbers(bounds, side) for side, bounds in sides.items()}
+        exempt = set(map(id, self._extra_variables if fixed_anywhere is None else fixed_anywhere))
+        for column, variable in fixed:
+            if id(variable) not in exempt:
+                arrays["lower"][column], arrays["upper"][column] = _fixed_bounds(variable)
         return Data(_numbers(self.parameters.items, "value"), **arrays)
 
     def reread(self, data: Data, changed: Sequence[Any]) -> Data:
@@ -143,8 +159,8 @@ class CompiledModel:
 
     def values(self) -> Floats:
         """The variables' values; NaN where there is none."""
-        for stand_in, total in reversed(self._stand_ins):
-            stand_in.value = value(total, exception=False)
+        for helper, meaning in self._helpers:
+            helper.value = number_or_none(meaning)
         return np.array([variable.value for variable in self.variables.items], float)
 
     def load(self, x: Floats) -> None:
@@ -154,7 +170,24 @@ class CompiledModel:
                 variable.set_value(number, skip_validation=True)
 
 
+def refuse_kernel(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise InputError(
+            "pyomo.kernel models are not supported; build the model with pyomo.environ"
+        )
+
+
+def _fixed_bounds(variable: Any) -> tuple[float, float]:
+    at, (lower, upper) = variable.value, variable.bounds
+    room = _ROUNDING * max(abs(at), 1)
+    return (
+        lower if lower is not None and at < lower - room else at,
+        upper if upper is not None and at > upper + room else at,
+    )
+
+
 def _active_components(model: Any) -> tuple[Any, list[Any]]:
+    refuse_kernel(model)
     if not model.is_constructed():
         raise InputError("the model is abstract: solve what its create_instance() returns")
     for ctype in model.collect_ctypes(active=True):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.groups import Group
+from pyomo_imbd.nlp.symbolic import multiply_absorbing
 
 
 class Pattern(NamedTuple):
@@ -112,18 +113,31 @@ class Functions:
     def _gather(self, order: int, x: Floats, size: int, weights: Floats | None = None) -> Floats:
         terms, start = np.empty(size), 0
         with np.errstate(all="ignore"):
-            for part, outputs in self._outputs(order, x):
-                weight = 1.0 if weights is None else weights[part.rows]
-                for output in outputs:
-                    np.multiply(output, weight, out=terms[start : start + len(part.rows)])
-                    start += len(part.rows)
+            for part in self._parts:
+                if order < 2 or part.group.second:
+                    weight = None if weights is None else weights[part.rows]
+                    end = start + _write(terms[start:], part, order, x, weight, np.multiply)
+                    # The chain rule meets 0 * inf where, say, x**p has p = 1 and x = 0.
+                    if order and np.isnan(terms[start:end]).any():
+                        _write(terms[start:], part, order, x, weight, multiply_absorbing)
+                    start = end
         return terms
 
-    def _outputs(self, order: int, x: Floats) -> Iterator[tuple[_Part, list[Any]]]:
-        for part in self._parts:
-            if order < 2 or part.group.second:
-                inputs = [x[column] for column in part.variables] + part.data
-                yield part, part.group.tapes[order](inputs)
+
+def _write(
+    out: Floats,
+    part: _Part,
+    order: int,
+    x: Floats,
+    weight: Floats | None,
+    multiply: Callable[..., Any],
+) -> int:
+    """Put a part's derivatives of one order at the start of `out`, and return their number."""
+    inputs, count = [x[column] for column in part.variables] + part.data, len(part.rows)
+    outputs = part.group.tapes[order](inputs, multiply)
+    for k, output in enumerate(outputs):
+        out[k * count : (k + 1) * count] = output if weight is None else multiply(output, weight)
+    return len(outputs) * count
 
 
 def _joined(arrays: list[Any]) -> Indices:

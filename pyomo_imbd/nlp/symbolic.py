@@ -178,12 +178,18 @@ class Tape:
         self._steps = [_step(node) for node in nodes if node.args]
         self._outputs = [node.number for node in outputs]
 
-    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+    def __call__(self, inputs: Sequence[Any], multiply: Callable[..., Any]) -> list[Any]:
         """Each output as an array, or as a scalar where it depends on no array."""
         values = self._constants | {number: inputs[position] for number, position in self._inputs}
         for number, function, args in self._steps:
-            values[number] = function(*[values[arg] for arg in args])
+            operation = multiply if function is np.multiply else function
+            values[number] = operation(*[values[arg] for arg in args])
         return [values[number] for number in self._outputs]
+
+
+def multiply_absorbing(a: Any, b: Any) -> Any:
+    """A product in which zero times infinity is zero."""
+    return np.where(((a == 0) & np.isinf(b)) | ((b == 0) & np.isinf(a)), 0.0, np.multiply(a, b))
 
 
 def _step(node: Node) -> tuple[int, Callable[..., Any], list[int]]:

@@ -47,7 +47,8 @@ class Terms:
     """For each shape, the row of each of its terms and, end to end, their leaves.
 
     `named` lists the named expressions that were met. `sums` pairs each long sum inside a
-    nonlinear term with the variable that stands in for it.
+    nonlinear term with the variable that stands in for it. `rounded` lists the floors and ceilings,
+    which are of fixed expressions.
     """
 
     def __init__(self) -> None:
@@ -55,6 +56,7 @@ class Terms:
         self.leaves: dict[Shape, list[Any]] = defaultdict(list)
         self.named: dict[int, Any] = {}
         self.sums: list[tuple[Any, Any]] = []
+        self.rounded: list[Any] = []
         self._stand_ins: dict[int, Any] = {}
         self._kinds: dict[type, str] = {}
 
@@ -117,6 +119,8 @@ class Terms:
             name = node.getname()
             if name not in OPERATIONS or (name in ("ceil", "floor") and not node.is_fixed()):
                 raise UnsupportedExpression(f"{name} is not smooth")
+            if name in ("ceil", "floor"):
+                self.rounded.append(node)
             tokens.append(name)
         elif kind == "inequality":
             tokens.append("<" if node.strict else "<=")
@@ -135,8 +139,7 @@ class Terms:
 
     def _stand_in(self, total: Any) -> Any:
         if id(total) not in self._stand_ins:
-            variable = self._stand_ins[id(total)] = Var(name=f"sum{len(self.sums)}")
-            variable.construct()
+            variable = self._stand_ins[id(total)] = new_variable(f"sum{len(self.sums)}")
             self.sums.append((variable, total))
         return self._stand_ins[id(total)]
 
@@ -155,6 +158,13 @@ class Terms:
             raise UnsupportedExpression(f"{node.getname()} has no known derivatives")
         self._kinds[node.__class__] = kind
         return kind
+
+
+def new_variable(name: str) -> Any:
+    """One of the compiler's own, which belongs to no block."""
+    variable = Var(name=name)
+    variable.construct()
+    return variable
 
 
 def _is_fixed(node: Any) -> bool:
