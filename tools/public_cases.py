@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-import pooch
+import platformdirs
 
 TOOLS = Path(__file__).resolve().parent
 
@@ -29,7 +29,7 @@ def registry() -> list[CaseFile]:
 
 def folder() -> Path:
     """`cases` in the folder that IMBD_SHARED names, or else in the user's cache."""
-    parent = os.environ.get("IMBD_SHARED") or pooch.os_cache("pyomo-imbd")
+    parent = os.environ.get("IMBD_SHARED") or platformdirs.user_cache_dir("pyomo-imbd")
     return Path(parent).expanduser().resolve() / "cases"
 
 
