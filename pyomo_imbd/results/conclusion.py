@@ -23,6 +23,9 @@ _NO_PRICES = (
     "The model's objective is not in money, as far as can be told, so there are no prices. The "
     "buses' marginal_objective is its change for one more MW of load."
 )
+_OTHER_TERMS = (
+    "Prices include the other terms of the model's objective, in which a unit of cost counts {:g}."
+)
 
 
 def conclude(m: Any, network: Network, outcome: Outcome) -> Solution:
@@ -48,14 +51,21 @@ def conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
     if difference := doubt(solution, fixed=False):
         solution = replace(solution, difference=difference, notices=[OTHER_EQUATIONS + difference])
     cost = physics.cost(network, solution.state)
-    if not math.isclose(outcome.objective, cost, rel_tol=_SAME_COST, abs_tol=_SAME_COST):
+    if not _same(outcome.objective, cost):
         solution = replace(solution, model_objective=outcome.objective)
     slopes = np.asarray(solution.prices)
     weight = cost_weight(m, outcome.program.model.objective, network.base_mva)
     if weight is None and solution.model_objective is not None:
         notices = [*solution.notices, _NO_PRICES]
         return replace(solution, prices=None, marginals=slopes, notices=notices)
-    return replace(solution, prices=slopes / (weight or 1.0))
+    weight = weight or 1.0
+    if not _same(outcome.objective / weight, cost):
+        solution = replace(solution, notices=[*solution.notices, _OTHER_TERMS.format(weight)])
+    return replace(solution, prices=slopes / weight)
+
+
+def _same(objective: float, cost: float) -> bool:
+    return math.isclose(objective, cost, rel_tol=_SAME_COST, abs_tol=_SAME_COST)
 
 
 def doubt(solution: Solution, fixed: bool) -> str:

@@ -94,8 +94,8 @@ def dask_client(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            'a Dask scheduler needs the "dask" extra: run pip install ".[dask]" in the '
-            "project's folder, or pip install distributed"
+            'a Dask scheduler needs the "dask" extra: run pip install distributed, or '
+            'pip install ".[dask]" in the project\'s folder'
         ) from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -26,7 +26,8 @@ def canvas(
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
-            'Pictures need matplotlib, which is the "plot" extra: run pip install matplotlib'
+            'Pictures need the "plot" extra: run pip install matplotlib, or pip install ".[plot]" '
+            "in the project's folder"
         ) from None
     figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_figure_class())
     figure.suptitle(literal(title))
