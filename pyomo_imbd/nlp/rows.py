@@ -16,6 +16,8 @@ from pyomo_imbd.nlp.kinks import Assumptions, Envelopes
 from pyomo_imbd.nlp.terms import Terms, UnsupportedExpression, new_variable
 
 _KINKS = frozenset(("abs", "max", "min"))
+# An objective may be of any size, and a row scaled by more would be lost in its own rounding.
+_OBJECTIVE_WEIGHT = 1e3
 
 
 @dataclass(slots=True)
@@ -100,8 +102,9 @@ class Rows:
             row.body = envelopes.without_kinks(row.body, pressure * row.scale)
             self.helpers += envelopes.helpers
             for gap, weight in envelopes.gaps:
-                # An error in this row counts `weight` times in the constraint that it serves.
-                scale = 1.0 if row.lower is None and row.upper is None else max(weight, 1.0)
+                # An error in this row counts `weight` times in the row that it serves.
+                most = _OBJECTIVE_WEIGHT if row.source is self.items[0].source else math.inf
+                scale = min(max(weight, 1.0), most)
                 self._own.append(Row(None, gap, 0.0, row.source, scale))
                 waiting.append((self._own[-1], 1))
         return bool(self._own)

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pyomo.kernel as pmo
 import pytest
 from pyomo.core.expr import MaxExpression, MinExpression
+from scipy.optimize import linprog
 from user_models import objective, solve, with_suffixes
 
 import pyomo_imbd as imbd
@@ -136,6 +137,28 @@ def test_abs_on_the_small_side_keeps_its_dual(m, solver):
     solve(with_suffixes(m), solver=solver)
     assert (m.x.value, m.y.value, m.dual[m.ball]) == near((2, 0, 3))
     assert list(m.dual) == [m.ball]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_sums_of_abs_match_a_linear_program(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    a, b, w = rng.normal(size=(16, 3)), rng.normal(size=16), rng.uniform(0.1, 3, 16)
+    size, radius = 10.0 ** rng.integers(-3, 5), rng.uniform(0.1, 1)
+    m.x = pyo.Var(range(3))
+    errors = abs(a @ list(m.x.values()) - b)
+    m.cost = pyo.Objective(expr=size * (w @ errors))
+    m.ball = pyo.Constraint(expr=sum(map(abs, m.x.values())) <= radius)
+    solve(m)
+    # In the positive and negative parts of x and of the errors.
+    equations, ball = np.c_[a, -a, np.eye(16), -np.eye(16)], [np.arange(38) < 6]
+    best = linprog(np.r_[np.zeros(6), w, w], ball, [radius], equations, b)
+    assert objective(m) == pytest.approx(size * best.fun, rel=1e-5)
+    assert pyo.value(m.ball.body) <= radius + 1e-6
+
+
+def test_a_dear_abs_is_not_reported_below_zero(m):
+    m.cost = pyo.Objective(expr=1e6 * abs(m.x - 3))
+    assert solve(m).problem.upper_bound == near(0)
 
 
 def test_nested_maxima_and_minima(m):
