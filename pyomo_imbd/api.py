@@ -16,6 +16,7 @@ from pyomo_imbd import interrupts
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.homotopy.controller import Homotopy
+from pyomo_imbd.homotopy.declarations import is_rescaled
 from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.path import Step
 from pyomo_imbd.homotopy.relaxation import Rounding
@@ -157,6 +158,11 @@ def _unavailable(network: Network) -> list[str]:
 
 
 def _check_model(m: Any, posed_again: bool) -> None:
+    if is_rescaled(m):
+        raise InputError(
+            "a model after core.scale_model is not in its network's units: solve it with "
+            'SolverFactory("imbd"), then call propagate_solution'
+        )
     if not hasattr(m.component("homotopy"), "network"):
         raise InputError(
             'solve takes a model from build_model; for any other use SolverFactory("imbd")'

@@ -20,6 +20,7 @@ COMMAND = [sys.executable, "-m", "pyomo_imbd"]
 KEYS = {
     *("status", "objective", "relaxed_objective", "interval_hours", "adjusted"),
     *("percent_adjusted", "max_violation", "iterations", "seconds", "diagnosis"),
+    *("optimality_error", "stopped", "matches_network", "model_objective"),
 }
 
 
