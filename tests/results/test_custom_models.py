@@ -108,7 +108,8 @@ def test_format_1_loads_whole_and_keeps_its_caution(tmp_path):
     folder = Path(__file__).parent / "format1"
     then, record = (json.loads((folder / f"{n}.json").read_text()) for n in ("summary", "result"))
     now = imbd.load_result(folder).to_dict()
-    assert {key: now[key] for key in then} == approx(then, rel=1e-9, abs=1e-12)
+    for key, saved in then.items():
+        assert now[key] == (approx(saved) if isinstance(saved, float) else saved), key
     assert (now["optimality_error"], now["stopped"], now["matches_network"]) == (None, None, True)
 
     record["solution"]["fields"]["notices"] = [f"The model's {CAUTION}'s: by 0.3 p.u."]
