@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.phases import limited_shifts, wrapped
 from pyomo_imbd.network.physics import flows
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.state import State
@@ -54,7 +55,8 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         outside(state.dc_q_from, "dc_lines", "q_from_min", "q_from_max"),
         outside(state.dc_q_to, "dc_lines", "q_to_min", "q_to_max"),
     ]
-    spread = np.angle(np.exp(1j * (state.va[start] - state.va[end])))
+    centre = limited_shifts(network, state.shift)
+    spread = centre + wrapped(state.va[start] - state.va[end] - centre)
     return {
         "real power": Excess(buses, abs(flow.mismatch.real)),
         "reactive power": Excess(buses, abs(flow.mismatch.imag)),

@@ -10,9 +10,12 @@ from pyomo.core import Constraint, Param, Set, Var
 from pyomo_imbd.homotopy.declarations import Fence, Lazy, Rigid, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.correction import impedance_factor
+from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Element, Formulation, Pair, times
+from pyomo_imbd.opf.phasing import Phasing
 
 _TIE_SCALE = 1e3
 _THERMAL_MARGIN = 0.6
@@ -32,14 +35,14 @@ def variable_flow(m: Any, network: Network) -> None:
 
 
 def constraint_ohm(
-    m: Any, network: Network, form: Formulation, nu: Deformation, settings: Settings
+    m: Any, network: Network, form: Formulation, nu: Deformation, settings: Settings, idle: Floats
 ) -> None:
     """Ohm's law in impedance form, which holds for a tie too, and the flows at the two ends."""
     h = m.homotopy
     from_flows, to_flows, real, imaginary = {}, {}, {}, {}
     flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
-    for branch, flow in zip(network.branches, flows, strict=True):
-        key, element = branch.key, _element(branch, nu, settings)
+    for branch, flow, idle_shift in zip(network.branches, flows, idle.tolist(), strict=True):
+        key, element = branch.key, _element(branch, nu, settings, idle_shift)
         at_from, at_to, error = form.series_flows(m, element, flow)
         # In units of flow, so that the solver's tolerance holds for the balance too.
         scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
@@ -71,24 +74,34 @@ def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
     declare(m.homotopy.flow_imaginary, fence)
 
 
-def constraint_angle(m: Any, network: Network, form: Formulation) -> None:
-    limits = {
-        branch.key: (branch.angle_min, form.angle_across(m, branch), branch.angle_max)
-        for branch in network.branches
-        if branch.angle_min > -math.inf or branch.angle_max < math.inf
-    }
+def constraint_angle(
+    m: Any, network: Network, form: Formulation, nu: Deformation, phasing: Phasing
+) -> None:
+    shifts = limited_shifts(network, phasing.shifts)
+    no_load = angles_across(network, phasing.angles)
+    turns = whole_turns(shifts - no_load)
+    limits = {}
+    for k, branch in enumerate(network.branches):
+        low, high = branch.angle_min, branch.angle_max
+        if low > -math.inf or high < math.inf:
+            angle = form.angle_across(m, branch, float(no_load[k])) + float(turns[k])
+            idle = no_load[k] + turns[k]
+            if not low <= idle <= high:
+                # Limits that lie about a shift must follow it as it fades.
+                angle = angle + nu.flattened(float(shifts[k] - idle), 0.0)
+            limits[branch.key] = low, angle, high
     m.angle_limit = Constraint(Set(initialize=list(limits), dimen=3), rule=limits)
     declare(m.angle_limit, Lazy(_ANGLE_MARGIN))
 
 
-def _element(branch: Branch, nu: Deformation, settings: Settings) -> Element:
+def _element(branch: Branch, nu: Deformation, settings: Settings, idle_shift: float) -> Element:
     ratio, shift = settings.tap.get(branch.key), settings.shift.get(branch.key)
     stiffness = nu.shorting
     if branch.correction is not None:
         setting = ratio if branch.correction.by == "tap" else shift
         stiffness = stiffness / impedance_factor(branch, setting)
     ratio = nu.flattened(1.0, branch.ratio) if ratio is None else ratio
-    shift = nu.flattened(0.0, branch.shift) if shift is None else shift
+    shift = nu.flattened(idle_shift, branch.shift) if shift is None else shift
     return Element(branch, ratio, shift, stiffness, nu.fading)
 
 

@@ -9,10 +9,11 @@ from pyomo.core import ConstraintList, Expression, Reference, Set, Var
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.homotopy.declarations import Rigid, Setting, declare
 from pyomo_imbd.network import Device, Network
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.deformation import Deformation
 
-# The setting at which each kind of device has no effect, and the length of its key.
-_TRIVIAL = {"tap": 1.0, "shift": 0.0, "shunt": 0.0}
+# The setting at which a tap or shunt has no effect, and the length of each kind's key.
+_TRIVIAL = {"tap": 1.0, "shunt": 0.0}
 _KEY_LENGTH = {"tap": 3, "shift": 3, "shunt": 2}
 
 
@@ -48,7 +49,9 @@ def variable_setting(m: Any, network: Network, fixed: bool, shared_with: Any) ->
         _constraint_gang(m, network)
 
 
-def expression_setting(m: Any, network: Network, nu: Deformation, fixed: bool) -> Settings:
+def expression_setting(
+    m: Any, network: Network, nu: Deformation, fixed: bool, idle: Floats
+) -> Settings:
     """The paper's split of each setting into a base, which `nu1` moves, and an adjustment."""
     h = m.homotopy
     h.devices = Set(initialize=[(d.kind, *d.key) for d in network.devices], dimen=None)
@@ -57,7 +60,8 @@ def expression_setting(m: Any, network: Network, nu: Deformation, fixed: bool) -
     for device, index in zip(network.devices, h.devices, strict=True):
         prior = device.prior if fixed else device.home
         fade = nu.flattened if fixed and device.kind != "shunt" else nu.toward
-        h.base[index] = fade(_TRIVIAL[device.kind], prior)
+        trivial = float(idle[device.index]) if device.kind == "shift" else _TRIVIAL[device.kind]
+        h.base[index] = fade(trivial, prior)
         h.adjustment[index] = variable_of(m, device) - prior
         getattr(settings, device.kind)[device.key] = h.base[index] + h.adjustment[index]
     return settings

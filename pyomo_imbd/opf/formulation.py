@@ -31,8 +31,8 @@ class Formulation(Protocol):
     A flow is what Kirchhoff's law is written in: a power or a current.
     """
 
-    def variable_phase(self, m: Any, network: Network) -> None:
-        """Add what, with `m.vm`, makes a complex voltage, and `m.va`."""
+    def variable_phase(self, m: Any, network: Network, angles: Floats) -> None:
+        """Add what, with `m.vm`, makes a complex voltage, and `m.va`, starting at `angles`."""
 
     def series_flows(self, m: Any, element: Element, flow: Pair) -> tuple[Pair, Pair, Pair]:
         """From the `flow` through the impedance: the flows into its ends, and Ohm's law's error."""
@@ -49,7 +49,8 @@ class Formulation(Protocol):
     def loading(self, m: Any, branch: Branch, side: str) -> Any:
         """About (flow / rating)**2 - 1 at one end."""
 
-    def angle_across(self, m: Any, branch: Branch) -> Any: ...
+    def angle_across(self, m: Any, branch: Branch, no_load: float) -> Any:
+        """The from bus's angle less the to bus's, which is `no_load` as the model starts."""
 
     def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:
         """Give the phase variables values, from each bus's magnitude and angle."""

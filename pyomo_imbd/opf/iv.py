@@ -11,6 +11,7 @@ from pyomo.core import Constraint, Expression, Var, atan, cos, sin
 
 from pyomo_imbd.homotopy.declarations import Rigid, declare
 from pyomo_imbd.network import Branch, Network
+from pyomo_imbd.network.phases import whole_turns
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero, times
@@ -19,10 +20,13 @@ from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero, times
 class CurrentVoltage:
     """See `Formulation`."""
 
-    def variable_phase(self, m: Any, network: Network) -> None:
-        m.vr = Var(m.buses, initialize=m.vm.extract_values())
-        m.vi = Var(m.buses, initialize=0.0)
-        m.va = Expression(m.buses, initialize={i: _angle(_voltage(m, i), m.vm[i]) for i in m.buses})
+    def variable_phase(self, m: Any, network: Network, angles: Floats) -> None:
+        start = dict(zip(m.buses, angles.tolist(), strict=True))
+        m.vr, m.vi = Var(m.buses), Var(m.buses)
+        self.load_voltage(m, {i: (m.vm[i].value, start[i]) for i in m.buses})
+        m.va = Expression(
+            m.buses, initialize={i: _angle(_voltage(m, i), m.vm[i], start[i]) for i in m.buses}
+        )
         m.magnitude = Constraint(
             m.buses, rule={i: m.vr[i] ** 2 + m.vi[i] ** 2 - m.vm[i] ** 2 == 0 for i in m.buses}
         )
@@ -64,10 +68,10 @@ class CurrentVoltage:
         voltage = 1.0 if branch.current_limited else m.vm[end_bus(branch, side)] ** 2
         return (real[key] ** 2 + imaginary[key] ** 2) * voltage / m.rating[key] ** 2 - 1.0
 
-    def angle_across(self, m: Any, branch: Branch) -> Any:
+    def angle_across(self, m: Any, branch: Branch, no_load: float) -> Any:
         start, end = branch.from_bus, branch.to_bus
         return _angle(
-            _product(_voltage(m, start), (m.vr[end], -m.vi[end])), m.vm[start] * m.vm[end]
+            _product(_voltage(m, start), (m.vr[end], -m.vi[end])), m.vm[start] * m.vm[end], no_load
         )
 
     def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:
@@ -76,7 +80,8 @@ class CurrentVoltage:
             m.vi[bus].value = magnitude * math.sin(angle)
 
     def angles(self, m: Any, read: Callable[[Any], Floats]) -> Floats:
-        return np.arctan2(read(m.vi.values()), read(m.vr.values()))
+        angles = np.arctan2(read(m.vi.values()), read(m.vr.values()))
+        return np.asarray(angles + whole_turns(m.homotopy.phasing.value.angles - angles))
 
     def power_per_flow(self, voltage: Complexes, flow: Complexes) -> Complexes:
         return voltage * flow.conj()
@@ -93,9 +98,11 @@ def _product(a: Pair, b: Pair) -> Pair:
     return times(a[0], b[0]) - times(a[1], b[1]), times(a[0], b[1]) + times(a[1], b[0])
 
 
-def _angle(number: Pair, magnitude: Any) -> Any:
-    """By the half-angle formula, which is smooth up to 180 degrees."""
-    return 2 * atan(number[1] / (magnitude + number[0]))
+def _angle(number: Pair, magnitude: Any, near: float) -> Any:
+    """By the half-angle formula, which is smooth up to 180 degrees either side of `near`."""
+    if near:
+        number = _product((math.cos(near), -math.sin(near)), number)
+    return near + 2 * atan(number[1] / (magnitude + number[0]))
 
 
 def _turned(number: Pair, ratio: Any, angle: Any) -> Pair:

@@ -13,6 +13,7 @@ from pyomo_imbd.opf import branches, buses, costs, devices, generation
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.formulation import Formulation
 from pyomo_imbd.opf.iv import CurrentVoltage
+from pyomo_imbd.opf.phasing import Phasing
 from pyomo_imbd.opf.polar import Polar
 
 FORMULATIONS: dict[str, Formulation] = {"polar": Polar(), "iv": CurrentVoltage()}
@@ -41,20 +42,22 @@ def build_model(
     with PauseGC():
         nu = Deformation(m)
         m.homotopy.network, m.homotopy.formulation = Shared(network), formulation
+        phasing = Phasing.of(network, fixed)
+        m.homotopy.phasing = Shared(phasing)
 
         buses.variable_voltage(m, network, nu)
-        form.variable_phase(m, network)
+        form.variable_phase(m, network, phasing.angles)
         branches.variable_flow(m, network)
         generation.variable_output(m, network, nu)
         generation.variable_dc_flow(m, network, nu)
         devices.variable_setting(m, network, fixed, share_devices)
-        settings = devices.expression_setting(m, network, nu, fixed)
+        settings = devices.expression_setting(m, network, nu, fixed, phasing.idle)
         buses.variable_slack(m)
 
-        branches.constraint_ohm(m, network, form, nu, settings)
+        branches.constraint_ohm(m, network, form, nu, settings, phasing.idle)
         buses.constraint_balance(m, network, form, nu, settings)
         branches.constraint_thermal(m, network, form)
-        branches.constraint_angle(m, network, form)
+        branches.constraint_angle(m, network, form, nu, phasing)
         generation.constraint_capability(m, network, nu)
 
         costs.objective_cost(m, network)

@@ -16,8 +16,8 @@ from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero
 class Polar:
     """See `Formulation`."""
 
-    def variable_phase(self, m: Any, network: Network) -> None:
-        m.va = Var(m.buses, initialize=0.0)
+    def variable_phase(self, m: Any, network: Network, angles: Floats) -> None:
+        m.va = Var(m.buses, initialize=dict(zip(m.buses, angles.tolist(), strict=True)))
         for bus in network.references:
             m.va[bus].fix()
 
@@ -51,7 +51,7 @@ class Polar:
         limit = m.vm[end_bus(branch, side)] ** 2 if branch.current_limited else 1.0
         return (p[key] ** 2 + q[key] ** 2) / m.rating[key] ** 2 - limit
 
-    def angle_across(self, m: Any, branch: Branch) -> Any:
+    def angle_across(self, m: Any, branch: Branch, no_load: float) -> Any:
         return m.va[branch.from_bus] - m.va[branch.to_bus]
 
     def load_voltage(self, m: Any, voltage: dict[int, tuple[float, float]]) -> None:

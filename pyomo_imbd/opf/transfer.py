@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,10 @@ _OUTPUTS = ("vm", "pg", "qg", "dc_p", "dc_q_from", "dc_q_to")
 
 def load_state(m: Any, network: Network, state: State) -> None:
     """Give the model's free variables the values of an operating point."""
-    form = _formulation(m)
-    angles = state.va.copy()
-    for reference, island in zip(network.references, network.islands, strict=True):
-        angles[[network.bus_index[bus] for bus in island]] -= state.va[network.bus_index[reference]]
+    form, phasing = _formulation(m), m.homotopy.phasing.value
+    state = phasing.with_shifts_in_angles(network, state)
+    shifts = _shifts_taken(m, network, state)
+    angles = phasing.model_angles(network, state, shifts)
     for name in _OUTPUTS:
         _set(m.component(name).values(), getattr(state, name))
     form.load_voltage(
@@ -32,7 +33,8 @@ def load_state(m: Any, network: Network, state: State) -> None:
     )
     devices = network.devices
     _set((variable_of(m, d) for d in devices), np.array([state.setting(d) for d in devices]))
-    flow = form.flow_per_power(_behind(network, state, angles), flows(network, state).series)
+    behind = _behind(network, replace(state, shift=shifts), angles)
+    flow = form.flow_per_power(behind, flows(network, state).series)
     _set(m.homotopy.flow_real.values(), flow.real)
     _set(m.homotopy.flow_imaginary.values(), flow.imag)
     for block, power, start in m.homotopy.block_starts:
@@ -73,6 +75,17 @@ def prices(m: Any, outcome: Outcome, state: State) -> Complexes:
 
 def _formulation(m: Any) -> Formulation:
     return FORMULATIONS[m.homotopy.formulation]
+
+
+def _shifts_taken(m: Any, network: Network, state: State) -> Floats:
+    """The state's shifts, as far as the model is free to take them."""
+    shifts = network.column("branches", "shift")
+    for device in network.devices:
+        if device.kind == "shift":
+            variable = variable_of(m, device)
+            within = np.clip(state.setting(device), *variable.bounds)
+            shifts[device.index] = variable.value if variable.fixed else within
+    return shifts
 
 
 def _behind(network: Network, state: State, angles: Floats) -> Complexes:
