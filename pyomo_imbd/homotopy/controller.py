@@ -12,18 +12,20 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.homotopy import failure
+from pyomo_imbd.homotopy.certifying import certified
 from pyomo_imbd.homotopy.few_moves import limit_moves
-from pyomo_imbd.homotopy.holding import fixed_at
+from pyomo_imbd.homotopy.holding import fixed_at, tie_broken
 from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.outcome import Outcome, Status
 from pyomo_imbd.homotopy.path import Step, path_table
 from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.relaxing import relax
-from pyomo_imbd.homotopy.session import Session
+from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stopping import Stopped, Stopper
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrected import Corrected
+from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.nlp.solvers import make_solver
 
@@ -41,7 +43,7 @@ class Homotopy:
         solver = Corrected(solver) if chosen.corrects else solver
         self._program = Program(model)
         self._session = Session(self._program, solver, self._stopper, chosen.callback)
-        self._session.max_moves = chosen.max_moves
+        self._session.max_moves, self._session.gap = chosen.max_moves, chosen.gap
         self._relaxation: Relaxation | None = None
         self._relaxed_point: Point | None = None
         self._outcome: Outcome | None = None
@@ -61,9 +63,11 @@ class Homotopy:
         with self._running():
             self._relaxation = relax(self._session, self._options)
             self._relaxed_point = self._relaxation.optimum.point
-            self._outcome = self._ended(
-                "relaxed", "the relaxed optimum was found", self._relaxed_point
-            )
+            optimum = self._relaxation.optimum
+            if self._options.relaxed:
+                self._outcome = self._optimal("relaxed", "the relaxed optimum was found", optimum)
+            else:
+                self._outcome = self._found("relaxed", "the relaxed optimum was found", optimum)
         return self._reported(load)
 
     def round(self) -> Floats:
@@ -90,11 +94,13 @@ class Homotopy:
                 solved = relaxation.stage2(settings)
             if not is_feasible(solved):
                 solved = failure.after_rounding(session, problem, relaxation)
+            if solved is not relaxation.optimum or relaxation.movable.size:
+                problem = tie_broken(session, problem, solved.cost)
+                solved = certified(session, "stage2", problem, solved)
+            failure.check_bounded(solved)
             if not session.allows(solved.point.x):
                 raise failure.Unsolved("failed", "the settings move more than max_moves allows")
-            self._outcome = self._ended(
-                "solved", "a verified local optimum was found", solved.point
-            )
+            self._outcome = self._optimal("solved", "a verified local optimum was found", solved)
         return self._reported(load)
 
     @property
@@ -127,21 +133,47 @@ class Homotopy:
             best = None if self._options.relaxed else self._session.best
         except failure.Unsolved as unsolved:
             ending = unsolved
-        if best is not None:
-            message = f"{ending.message}; this is the best verified point so far"
-            self._outcome = self._ended("solved", message, best.point, ending.stopped)
-        else:
-            self._outcome = self._ended(ending.status, ending.message, ending.point, ending.stopped)
+        if best is None:
+            self._outcome = Outcome(
+                ending.status,
+                ending.message,
+                self._program,
+                ending.point,
+                self._relaxed_point,
+                ending.stopped,
+                unbounded=ending.unbounded,
+            )
+            return
+        held = fixed_at(
+            self._session, self._program.relaxed, best.point.x[self._program.choices.columns]
+        )
+        with np.errstate(all="ignore"):
+            best = best._replace(optimality_error=optimality_error(held, best.point))
+        message = f"{ending.message}; this is the best verified point so far"
+        self._outcome = self._found("solved", message, best, ending.stopped)
 
-    def _ended(
-        self, status: Status, message: str, point: Point | None, stopped: Any = None
-    ) -> Outcome:
-        if point is not None and status == "solved":
-            choices = self._program.choices
-            point = point.replace(x=choices.placed(point.x, point.x[choices.columns]))
-        if point is not None and status in ("solved", "relaxed"):
-            self._program.memory.solution, self._program.memory.scale = point, self._program.scale
-        return Outcome(status, message, self._program, point, self._relaxed_point, stopped)
+    def _optimal(self, status: Status, message: str, solved: Solved) -> Outcome:
+        """The ending of a run that came to its end, which says where the point falls short."""
+        if self._stopper.cut_short:
+            message = "the time limit cut the search short; this is the best verified point so far"
+            return self._found(status, message, solved, "time limit")
+        if solved.optimality_error > OPTIMALITY_TOLERANCE:
+            advice = failure.kink_advice(self._session) or "the model may have no minimum"
+            error = f"its optimality error stays at {solved.optimality_error:.1e}"
+            message = f"the point is feasible but may not be optimal, since {error}; {advice}"
+            return self._found(status, message, solved, "stalled")
+        return self._found(status, message, solved)
+
+    def _found(self, status: Status, message: str, solved: Solved, stopped: Any = None) -> Outcome:
+        self._session.end_on("stage2" if status == "solved" else "stage1", solved)
+        point, program = solved.point, self._program
+        if status == "solved":
+            point = point.replace(
+                x=program.choices.placed(point.x, point.x[program.choices.columns])
+            )
+        program.remember(point)
+        error = solved.optimality_error
+        return Outcome(status, message, program, point, self._relaxed_point, stopped, error)
 
     def _reported(self, load: bool) -> Outcome:
         assert self._outcome is not None

@@ -9,8 +9,6 @@ from pyomo_imbd.homotopy.path import Stage
 from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 
-# Enough of the objective to choose among equal violations, too little to cause one.
-_OBJECTIVE_SHARE = 1e-4
 INFEASIBLE_ABOVE = 1e-5
 
 
@@ -23,12 +21,11 @@ def least_violation(
     session: Session, problem: Subproblem, start: Point, stage: Stage = "diagnosis"
 ) -> Solved:
     """Minimise the sum of the violations. Its multipliers then say which limits are to blame."""
-    weight = _OBJECTIVE_SHARE * problem.objective_weight
     for soft in (
         softened(session, problem, 1.0),
         problem.replace(elastic=np.ones(len(problem.kept))),
     ):
-        soft = soft.replace(objective_weight=weight, pull=0 * problem.pull)
+        soft = soft.replace(objective_weight=0.0, pull=0 * problem.pull)
         solved = centre(session, stage, soft, start.replace(barrier=None), 1e-4)
         if solved.converged:
             goal = Goal(1e-7, tight=True, max_iterations=150)

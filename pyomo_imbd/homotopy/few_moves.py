@@ -65,7 +65,7 @@ class _Selection:
                     self._solve(free | new, new, solved),
                 )
         for done in range(_SWAPPING_ROUNDS):
-            if not free.any() or self._session.stopper.nearly_due:
+            if not free.any() or self._session.stopper.ends_search():
                 break
             # Let newcomers in, and then send home those that have come to matter least.
             new, promise = self._best(

@@ -50,7 +50,8 @@ class Outcome:
         """
         assert self.point is not None
         rows = self.program.model.rows_of(constraints)
-        return -self.point.y[rows] * (rows >= 0) * self._unit
+        scales = self.program.model.row_scales[rows]
+        return -self.point.y[rows] * scales * (rows >= 0) * self._unit
 
     def bound_duals(self, variables: Any) -> tuple[Floats, Floats]:
         """The same for the variables' lower bounds, and for their upper bounds."""

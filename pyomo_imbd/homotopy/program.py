@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +11,13 @@ import numpy as np
 from pyomo.core import maximize
 
 from pyomo_imbd.homotopy import declarations as roles
+from pyomo_imbd.homotopy import scaling
 from pyomo_imbd.homotopy.choices import find_choices, has_wide_integers
 from pyomo_imbd.homotopy.declarations import declared, factors, members
-from pyomo_imbd.nlp.arrays import Floats, Indices
-from pyomo_imbd.nlp.compiled import OBJECTIVE, CompiledModel, Data
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
+from pyomo_imbd.nlp.compiled import CompiledModel, Data
 from pyomo_imbd.nlp.functions import Functions
-from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 
 
 class Memory:
@@ -23,7 +26,8 @@ class Memory:
     def __init__(self) -> None:
         self.compiled: CompiledModel | None = None
         self.solution: Point | None = None
-        self.scale = 1.0
+        self.objective_weight = 1.0
+        self.penalties: Mask | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -37,15 +41,17 @@ class Program:
     """`relaxed` is the undeformed problem with every choice free between its end settings.
 
     The objective is divided by `scale`, its mean slope, so that multipliers are near 1.
+    `penalties` marks the variables that are too dear to count in that mean.
     """
 
     def __init__(self, pyomo_model: Any) -> None:
         self.pyomo_model, self.memory = pyomo_model, Memory.of(pyomo_model)
         self.model = model = self._compile()
         self._factors = factors(pyomo_model, 1), factors(pyomo_model, 2)
-        self._set_factors(0.0, 0.0)
-        self._data = data = model.read()
-        self.choices = find_choices(pyomo_model, model, data)
+        with self._factors_at(0.0):
+            self._data = data = model.read()
+            self.choices = find_choices(pyomo_model, model, data)
+            values = model.values()
         self.is_complete = not has_wide_integers(model, self.choices)
         self.scaffold = self._columns(roles.Scaffold)
         self.watched = self._columns(roles.Watched)
@@ -62,10 +68,40 @@ class Program:
 
         everything = np.ones(len(self.margins), bool)
         self._rows_at_zero = Functions(model.structure, data.parameters, everything, None)
-        self.initial = self._start()
-        self.scale = self.memory.scale if self.memory.solution is not None else self._mean_slope()
+        self.initial = self._start(values)
         self.sign = -1 if model.objective is not None and model.objective.sense == maximize else 1
-        self.relaxed = self._subproblem(data).fixing(self.scaffold, 0.0)
+        self.constant = scaling.constant_cost(model, data.parameters, self.initial)
+        self.fragile = self._fragile()
+        self.slopes = scaling.slopes_near(Subproblem.plain(model, data), self.initial)
+        self.penalties = np.zeros(len(self.initial), bool)
+        self.last_solution: Point | None = None
+        self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
+        self._recall(values)
+
+    def rescale(self, scale: float) -> None:
+        self.scale = scale
+        self.relaxed = self._subproblem(self._data).fixing(self.scaffold, 0.0)
+
+    def objective(self, cost: float) -> float:
+        """The model's own objective where the scaled one, less its constant, is `cost`."""
+        return cost / self.relaxed.objective_weight + self.constant
+
+    def remember(self, solution: Point) -> None:
+        self.memory.solution, self.memory.penalties = solution, self.penalties
+        self.memory.objective_weight = self.relaxed.objective_weight
+
+    def _recall(self, values: Floats) -> None:
+        """The last solution is the start only while the model still holds it, in the same sense."""
+        memory, last = self.memory, self.memory.solution
+        if last is None or memory.penalties is None or memory.objective_weight * self.sign < 0:
+            return
+        variables = self.model.variables.items
+        own = [not v.fixed and v.parent_block() is not None for v in variables]
+        if np.allclose(values[own], last.x[own], rtol=1e-9, atol=1e-12):
+            self.penalties = memory.penalties
+            self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
+            factor = self.relaxed.objective_weight / memory.objective_weight
+            self.last_solution = last.magnified(factor).replace(barrier=last.barrier)
 
     def _compile(self) -> CompiledModel:
         model, memory = self.pyomo_model, self.memory
@@ -94,50 +130,58 @@ class Program:
             fences[columns[columns >= 0]] = fence.factor * widths[columns >= 0]
         return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), fences, np.inf)
 
-    def _set_factors(self, nu1: float, nu2: float) -> None:
-        for parameters, nu in zip(self._factors, (nu1, nu2), strict=True):
-            for parameter in parameters:
-                parameter.value = nu
+    @contextmanager
+    def _factors_at(self, nu1: float) -> Iterator[None]:
+        """With `nu2` at 0. Afterwards both are as the user left them."""
+        found = [(factor, factor.value) for stage in self._factors for factor in stage]
+        try:
+            for stage, nu in zip(self._factors, (nu1, 0.0), strict=True):
+                for factor in stage:
+                    factor.value = nu
+            yield
+        finally:
+            for factor, nu in found:
+                factor.value = nu
 
-    def _start(self) -> Floats:
+    def _start(self, values: Floats) -> Floats:
         """A variable without a value starts at 0, or elsewhere if a row is undefined there."""
-        values, data = self.model.values(), self._data
+        data = self._data
         starts = [np.nan_to_num(values, nan=x).clip(data.lower, data.upper) for x in (0, 1, 0.5)]
         return next((x for x in starts if np.isfinite(self.rows(x)).all()), starts[0])
 
-    def _mean_slope(self) -> float:
-        """At the start and a little way off, in case the start is a stationary point."""
-        data, rows = self._data, np.arange(len(self.margins)) == OBJECTIVE
-        functions = Functions(
-            self.model.structure, data.parameters, rows, np.ones(len(data.lower), bool)
-        )
-        reach = np.minimum(data.upper - data.lower, 10.0) / 10
-        points = ((self.initial + k * reach).clip(data.lower, data.upper) for k in (-1, 0, 1))
-        slopes = np.nan_to_num(np.abs([functions.jacobian(x) for x in points]), posinf=0).max(
-            axis=0
-        )
-        return float(slopes[slopes > 0].mean()) if slopes.any() else 1.0
+    def _fragile(self) -> Mask:
+        """The variables of rows that are undefined just past a bound, as `x**0.6` is below 0."""
+        lower, upper = self._data.lower.copy(), self._data.upper.copy()
+        columns = self.choices.columns
+        lower[columns], upper[columns] = self.choices.lower, self.choices.upper
+        undefined = np.zeros(len(self.margins), bool)
+        for bounds, side in ((lower, -1), (upper, 1)):
+            bounded = np.isfinite(bounds) & (lower < upper)
+            past = bounds + side * BOUND_EASING * abs(bounds).clip(1, 1e300)
+            undefined |= np.isnan(self.rows(np.where(bounded, past, self.initial)))
+        pattern = self.model.structure.jacobian
+        return np.bincount(pattern.columns, undefined[pattern.rows], len(lower)) > 0
 
     def _subproblem(self, data: Data) -> Subproblem:
         choices = self.choices
         problem = Subproblem.plain(self.model, data, self.sign / self.scale)
-        problem = problem.bounded(choices.followers, -np.inf, np.inf)
+        problem = problem.replace(constant=self.constant).bounded(
+            choices.followers, -np.inf, np.inf
+        )
         return problem.bounded(choices.columns, choices.lower, choices.upper)
 
     def widen(self, x: Floats) -> None:
         """Take in the integer variables of very wide range, near their values in `x`."""
-        self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
+        with self._factors_at(0.0):
+            self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
         self.is_complete = True
-        self.relaxed = self._subproblem(self._data).fixing(self.scaffold, 0.0)
+        self.rescale(self.scale)
 
     def deformed(self, nu1: float) -> Subproblem:
         if nu1 == 0:
             return self.relaxed
-        try:
-            self._set_factors(nu1, 0.0)
+        with self._factors_at(nu1):
             data = self.model.reread(self._data, self._factors[0])
-        finally:
-            self._set_factors(0.0, 0.0)
         return self._subproblem(data).replace(penalty_weight=1.0)
 
     def at_nu2(self, problem: Subproblem, nu2: float) -> Subproblem:

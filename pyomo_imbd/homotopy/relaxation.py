@@ -17,6 +17,8 @@ from pyomo_imbd.nlp.problem import Point, Subproblem
 
 # A gap to the relaxed cost, as a share of it, that is not worth a search.
 GOOD_GAP = 5e-4
+# The same for a problem of so few free variables that an iteration takes milliseconds.
+_CHEAP_GAP, _CHEAP_VARIABLES = 1e-4, 6_000
 
 
 class Relaxation:
@@ -34,8 +36,16 @@ class Relaxation:
             barrier=max(centred.point.barrier or 0, WORKING_BARRIER)
         )
         self.centred_cost = centred.cost
-        # What gaps are measured against: the cost, unless that is next to nothing.
-        self.size = max(abs(optimum.cost), 1e-2)
+        # What gaps are measured against: the cost that varies, unless that is next to nothing.
+        x = optimum.point.x
+        slopes = problem.lagrangian_gradient(optimum.point.replace(y=0 * optimum.point.y))
+        self.size = max(min(abs(optimum.cost), np.nansum(abs(slopes * x))), 1e-2)
+        self.variables = int((problem.free & ~session.screen.idle).sum())
+        self.is_cheap = self.variables <= _CHEAP_VARIABLES
+        default = _CHEAP_GAP if self.is_cheap else GOOD_GAP
+        self.wanted_gap = default if session.gap is None else session.gap
+        self.good_gap = max(self.wanted_gap, GOOD_GAP)
+        self.searches_until_due = not (session.gap is None or session.stopper.seconds is None)
         self.choices = choices = session.program.choices
         self.names = [choice.name for choice in choices.items]
         self.values = optimum.point.x[choices.columns]
@@ -53,7 +63,7 @@ class Relaxation:
     def objective(self, settings: Sequence[float] | Floats) -> float | None:
         """The objective after Stage II with these settings, or None where it finds no solution."""
         solved = self.stage2(self.checked(settings))
-        return solved.cost / self.problem.objective_weight if is_feasible(solved) else None
+        return self.session.program.objective(solved.cost) if is_feasible(solved) else None
 
     def checked(self, settings: Sequence[float] | Floats) -> Floats:
         given = np.array(settings, float)
@@ -71,7 +81,7 @@ class Relaxation:
 
     def keeps_incumbent(self) -> bool:
         """Whether the run began at a known solution, and has found nothing clearly cheaper."""
-        return self.incumbent is not None and self.gap(self.incumbent.cost) > -GOOD_GAP
+        return self.incumbent is not None and self.gap(self.incumbent.cost) > -self.good_gap
 
     def stage2(self, settings: Floats, start: Point | None = None, failures: int = 4) -> Solved:
         """Stage II to an optimum. Settings that have been finished before cost nothing."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_imbd.homotopy.program import Program
-from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.functions import Functions
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
@@ -19,20 +19,52 @@ _TOUCHING = 0.98
 
 
 class Screen:
-    """Rows are only ever taken in, and fences only taken down."""
+    """Rows are only ever taken in, and fences only taken down.
+
+    `idle` penalties are held at their bounds until they turn out to be needed, so that they
+    change nothing about a run that can do without them.
+    """
 
     def __init__(self, program: Program) -> None:
         self._margins, self._bounded = program.margins, program.relaxed.kept
         lazy = np.isfinite(self._margins)
         self.kept = self._bounded & (~lazy | (lazy.sum() <= _FEW_ROWS))
         self._fences, self._families = program.fences.copy(), program.lazy_families
+        self.idle = np.zeros(len(program.initial), bool)
+        self._idle_at_lower = self.idle
 
     def apply(self, problem: Subproblem) -> Subproblem:
         if problem.elastic.any():  # it may end far beyond a limit, where no fence must hold it
             return problem.replace(kept=self._bounded)
         fenced = np.flatnonzero(np.isfinite(self._fences) & problem.free)
         fences = self._fences[fenced]
+        idle = np.flatnonzero(self.idle)
+        bounds = np.where(self._idle_at_lower, problem.data.lower, problem.data.upper)
+        problem = problem.fixing(idle, bounds[idle])
         return problem.replace(kept=self.kept.copy()).bounded(fenced, -fences, fences)
+
+    def hold(self, problem: Subproblem, variables: Mask, x: Floats) -> None:
+        """Keep these variables on the bounds that they are nearest to in `x`."""
+        self.idle = variables & problem.free
+        self._idle_at_lower = x - problem.data.lower < problem.data.upper - x
+
+    def release(self) -> bool:
+        """Let the idle variables move again, and say whether there were any."""
+        idle, self.idle = self.idle, np.zeros_like(self.idle)
+        return bool(idle.any())
+
+    def priced(self, problem: Subproblem, point: Point) -> Point | None:
+        """With the multipliers of the idle variables' bounds, or None if one would rather move."""
+        if not self.idle.any():
+            return point
+        slope = problem.lagrangian_gradient(point)
+        lower, upper = (self.idle & (self._idle_at_lower == side) for side in (True, False))
+        if (slope[lower] < 0).any() or (slope[upper] > 0).any():
+            return None
+        return point.replace(
+            z_lower=np.where(lower, slope, point.z_lower),
+            z_upper=np.where(upper, -slope, point.z_upper),
+        )
 
     def take_in(self, problem: Subproblem, rows: Floats) -> float:
         """Keep the rows that are near a bound. Returns how far the worst newcomer is past one."""
@@ -61,6 +93,11 @@ class Screen:
             return bool(broken.any())
 
         return is_broken
+
+    def take_all(self) -> None:
+        """Leave out nothing from now on."""
+        self.kept = self._bounded.copy()
+        self._fences[:] = np.inf
 
     def take_down(self, x: Floats) -> bool:
         """Remove the fences that `x` touches, and say whether there were any."""

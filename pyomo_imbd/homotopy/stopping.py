@@ -17,17 +17,18 @@ class Stopper:
     """`seconds` count from `began`, a reading of `time.perf_counter`."""
 
     def __init__(self, seconds: float | None = None, began: float | None = None) -> None:
-        self.seconds, self.interrupted = seconds, False
+        self.seconds, self.interrupted, self.cut_short = seconds, False, False
         self.began = time.perf_counter() if began is None else began
 
     @property
     def seconds_left(self) -> float | None:
         return None if self.seconds is None else self.began + self.seconds - time.perf_counter()
 
-    @property
-    def nearly_due(self) -> bool:
-        """Whether a search should end, to leave time for finishing its best point."""
-        return self.seconds is not None and (self.seconds_left or 0) < 0.3 * self.seconds
+    def ends_search(self) -> bool:
+        """Whether a search that would go on must end, to leave time for finishing its point."""
+        is_late = self.seconds is not None and (self.seconds_left or 0) < 0.3 * self.seconds
+        self.cut_short |= is_late
+        return is_late
 
     def due(self) -> bool:
         left = self.seconds_left

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.nlp.problem import BOUND_EASING, Point
 from pyomo_imbd.nlp.reduced import Reduced
 from pyomo_imbd.nlp.saddle import SaddleSystem
 
-# As in IPOPT: bounds are eased a little, and a row is scaled to a slope of at most 100.
-_EASING = 1e-8
+# As in IPOPT, a row is scaled to a slope of at most 100.
 _STEEPEST = 100.0
 # Added to the diagonal for a stable factorisation, and refined away.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-9
@@ -44,11 +43,12 @@ class Barrier:
 
     def __init__(self, problem: Reduced) -> None:
         self._problem, self._count = problem, len(problem.lower)
+        self.constant = problem.problem.objective_weight * problem.problem.constant
         self._inequalities = slacks = np.flatnonzero(problem.row_lower < problem.row_upper)
         lower = np.r_[problem.lower, problem.row_lower[slacks]]
         upper = np.r_[problem.upper, problem.row_upper[slacks]]
-        self._lower = lower - _EASING * abs(lower).clip(1, 50)
-        self._upper = upper + _EASING * abs(upper).clip(1, 50)
+        self._lower = lower - BOUND_EASING * abs(lower).clip(1, 50)
+        self._upper = upper + BOUND_EASING * abs(upper).clip(1, 50)
         below, above = (np.flatnonzero(np.isfinite(side)) for side in (self._lower, self._upper))
         self._bounded = np.r_[below, above]
         self._bounds = np.r_[self._lower[below], self._upper[above]]
@@ -136,13 +136,16 @@ class Barrier:
         force[place] = 1.0
         return self._system.estimate(force)[: self._count]
 
-    def factorise(self, at: Iterate, dampings: Iterable[float]) -> float | None:
+    def factorise(
+        self, at: Iterate, dampings: Iterable[float], spare_convex: bool = True
+    ) -> float | None:
         """The first damping with which the step would go downhill, if there is one."""
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
         curvature = self._spread(at.z / self.room(at.v))
         # Where damping is needed, concave variables take theirs first, which spares the others.
         first, second = self._problem.hessianstructure()
         concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
+        concave *= spare_convex
         for damping in dampings:
             if self._factorise(
                 at, hessian, curvature + damping + np.minimum(concave, _CONCAVE * damping)

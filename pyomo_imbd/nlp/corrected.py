@@ -17,6 +17,8 @@ class Corrected:
         self.solver = solver
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        if goal.plain:
+            return self.solver.solve(problem, start, goal)
         quick = correct(problem, start, goal)
         if not (quick.converged or quick.incomplete or goal.impatient) and start.barrier:
             # The start's multipliers may be what is wrong with it.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from pyomo_imbd.errors import InputError
@@ -22,10 +24,34 @@ _LINEAR_ALGEBRA = {
     "perturb_always_cd": "yes",
     "min_refinement_steps": 0,
 }
+# Up to this many variables a last resort can afford them, and they are the more robust.
+_SMALL = 5_000
+# How the names of IPOPT's options for whole numbers end. Its other numbers are real.
+_COUNTS = re.compile(
+    r"(iters?|level|lvl|levels|steps|trigger|iter_max|soc|resets|soc_method|history|skipping|index"
+    r"|order|block_size|amalgamation|flag|page|file_size|maxstore|nemin|coarse_size|row_fill"
+    r"|corrections|percent|mumps_\w*scaling|variables)$"
+)
+# They say when to stop, which on the way along a path is for us to say.
+_STOPPING_RULES = ("tol", "dual_inf_tol", "constr_viol_tol", "compl_inf_tol", "mu_target")
 
 
-def goal_options(start: Point, goal: Goal) -> dict[str, Any]:
+def merged_options(start: Point, goal: Goal, users: Mapping[str, Any]) -> dict[str, Any]:
+    """The goal's options, overridden by the user's, whose tolerances are for final solves alone."""
+    ours = _goal_options(start, goal)
+    if goal.tight:
+        return ours | dict(users)
+    return ours | {
+        name: setting
+        for name, setting in users.items()
+        if not (name in _STOPPING_RULES or name.startswith("acceptable_"))
+    }
+
+
+def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
     """The options, in IPOPT's names, that reach a goal from a start."""
+    if goal.plain:
+        return {"max_iter": goal.max_iterations, "constr_viol_tol": goal.primal_tolerance}
     options: dict[str, Any] = {
         "max_iter": goal.max_iterations,
         "mu_linear_decrease_factor": 0.1,
@@ -67,6 +93,7 @@ class Ipopt:
     def __init__(self, options: Mapping[str, Any] | None = None, tee: bool = False) -> None:
         self.options, self.tee = dict(options or {}), tee
         self._module = self._import()
+        self._mistyped: set[str] = set()
 
     def _import(self) -> Any:
         try:
@@ -75,8 +102,23 @@ class Ipopt:
             raise InputError("cyipopt is missing: run `pip install cyipopt-wheels`") from error
         return cyipopt
 
-    def _own_options(self) -> dict[str, Any]:
-        return {"check_derivatives_for_naninf": "yes", **_LINEAR_ALGEBRA}
+    def _own_options(self, stock: bool) -> dict[str, Any]:
+        tuned = {} if stock else _LINEAR_ALGEBRA
+        return {"check_derivatives_for_naninf": "yes", **tuned}
+
+    def _add_option(self, nlp: Any, name: str, setting: Any) -> None:
+        """IPOPT's C interface wants the exact type, where its options file takes 60 for 60.0."""
+        if isinstance(setting, bool) or not isinstance(setting, Real):
+            nlp.add_option(name, setting)
+            return
+        number = float(setting)
+        is_count = bool(_COUNTS.search(name)) != (name in self._mistyped)
+        try:
+            nlp.add_option(name, int(number) if is_count and number.is_integer() else number)
+        except TypeError:
+            if is_count or not number.is_integer():
+                raise
+            nlp.add_option(name, int(number))
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         reduced = _Watched(problem, goal)
@@ -90,11 +132,10 @@ class Ipopt:
             cu=reduced.row_upper,
         )
         ours = {"sb": "yes", "print_level": 5 if self.tee else 0}
-        for name, setting in (
-            ours | self._own_options() | goal_options(start, goal) | self.options
-        ).items():
+        ours |= self._own_options(stock=goal.plain and len(reduced.lower) <= _SMALL)
+        for name, setting in (ours | merged_options(start, goal, self.options)).items():
             try:
-                nlp.add_option(name, setting)
+                self._add_option(nlp, name, setting)
             except (TypeError, ValueError, RuntimeError) as error:
                 if name in self.options:
                     raise InputError(f"the solver refuses the option {name}={setting!r}") from error

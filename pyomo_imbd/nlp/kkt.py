@@ -10,6 +10,15 @@ from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
 
 _DAMPINGS = (0.0, *np.logspace(-4, 8, 7))
+# Negative curvature of the scaled objective that is more than a flat valley's rounding error.
+_CONCAVE = 1e-3
+
+
+def is_saddle(problem: Subproblem, point: Point) -> bool:
+    """Whether the objective curves downward in a direction that the constraints allow."""
+    barrier = Barrier(Reduced(problem))
+    at = barrier.first(point, point.barrier or 1e-9, near=True)
+    return barrier.factorise(at, [_CONCAVE], spare_convex=False) is None
 
 
 class Sensitivities:

@@ -126,7 +126,7 @@ class _Newton:
         self._damping = damping or self._damping
         self._recent.append((self._merit.value(self._barrier), damping))
         values, dampings = zip(*self._recent, strict=True)
-        is_flat = np.ptp(values) < _CREEP * abs(self._merit.objective)
+        is_flat = np.ptp(values) < _CREEP * abs(self._merit.objective - self._problem.constant)
         if len(values) == _CREEP_STEPS and (self._settling or (is_flat and any(dampings))):
             self._settling = not self._settling  # if it did not settle, it was not there yet
             self._recent.clear()

@@ -24,10 +24,12 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
 
     With r = grad f + J.T @ y, and `room` the way to the bound that r pushes toward:
 
-        error[j] = |r[j]| / (|grad f|[j] + (|J.T| @ |y|)[j] + typical) * min(1, room[j] / length[j])
+        error[j] = |r[j]| / (force[j] + typical / length[j]) * min(1, room[j] / length[j])
+        force    = |grad f| + |J.T| @ |y|
 
-    The last factor is complementarity, and an inequality's slack is treated in the same way.
-    `typical` is the median force on the objective's variables that are at work.
+    The last factor is complementarity, and an inequality's slack is treated in the same way. A
+    broken row counts by the share of their lengths that its variables would have to move.
+    `typical` is the median of force times length over the objective's variables that are at work.
     """
     x, data, free = point.x, problem.data, problem.free
     weights = problem.weights(point.y)
@@ -37,15 +39,14 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
     forces = np.where(weights[rows] == 0, 0.0, weights[rows] * jacobian)
     residual = np.bincount(columns, forces, len(x)) + problem.extra_gradient(x) * free
     room = np.where(residual > 0, x - data.lower, data.upper - x).clip(0)
-    lengths = np.minimum(np.maximum(abs(x), 1.0), np.where(free, data.upper - data.lower, 1.0))
+    lengths = _lengths(problem, x)
 
     at_work = np.bincount(columns, abs(forces), len(x)) + abs(problem.extra_gradient(x))
     at_work = at_work + _NEARBY_SHARE * _slope_nearby(problem, x)
     in_objective = np.bincount(columns, rows == OBJECTIVE, len(x)) > 0
-    typical = _typical(at_work, in_objective, is_pressed(problem, point))
-    if not typical:  # no objective, so every feasible point is optimal
-        return 0.0
-    at_work += typical * np.where(in_objective & np.isinf(room), _UNBOUNDED_SHARE, 1.0)
+    typical = _typical(at_work * lengths, in_objective, is_pressed(problem, point))
+    typical = typical or np.inf  # with no objective, every feasible point is optimal
+    at_work += typical / lengths * np.where(in_objective & np.isinf(room), _UNBOUNDED_SHARE, 1.0)
     errors = np.where(room > 0, abs(residual) / at_work * np.minimum(1, room / lengths), 0.0)
 
     shares = np.zeros(len(weights))
@@ -53,8 +54,9 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
     values, (lower, upper) = functions.values(x), problem.row_bounds
     slack = np.where(point.y > 0, upper - values, values - lower).clip(0)
     reach = np.bincount(rows, abs(jacobian) * lengths[columns], len(weights))
-    loose = problem.kept & (lower < upper) & (shares > 0)
-    row_errors = shares[loose] * np.minimum(1, slack[loose] / reach[loose])
+    live = problem.kept & (reach > 0)
+    unmet = np.maximum(shares * np.minimum(reach, slack), problem.excess(values))
+    row_errors = unmet[live] / reach[live]
     return float(np.nan_to_num(np.r_[errors[free], row_errors], nan=1.0).max(initial=0.0))
 
 
@@ -64,8 +66,9 @@ def is_pressed(problem: Subproblem, point: Point) -> Mask:
     offset = problem.lagrangian_gradient(point) - slope
     data, x = problem.data, point.x
     room = np.where(slope > 0, x - data.lower, data.upper - x)
-    length = np.minimum(np.maximum(abs(x), 1.0), data.upper - data.lower)
-    return (-offset * np.sign(slope) < _PRESSED * abs(slope)) & (room < _PRESSED * length)
+    return (-offset * np.sign(slope) < _PRESSED * abs(slope)) & (
+        room <= _PRESSED * _lengths(problem, x)
+    )
 
 
 def slopes_around(problem: Subproblem, x: Floats) -> Floats:
@@ -83,6 +86,24 @@ def slopes_around(problem: Subproblem, x: Floats) -> Floats:
         moved = (x + side * reach).clip(data.lower, data.upper) if side else x
         slope[functions.jacobian_entries[1]] = functions.jacobian(moved)
     return slopes
+
+
+def row_factors(problem: Subproblem, x: Floats) -> Floats:
+    """What brings the rows of tiny numbers up to 1, since solvers' tolerances are absolute."""
+    functions = problem.functions()
+    rows, columns = functions.jacobian_entries
+    reach = np.bincount(
+        rows, abs(functions.jacobian(x)) * _lengths(problem, x)[columns], len(problem.kept)
+    )
+    bounds = np.nan_to_num(abs(np.array(problem.row_bounds)), posinf=0.0).max(axis=0)
+    size = reach + bounds + abs(functions.values(x))
+    return np.where(problem.kept & (size > 0) & (size < 0.1), 1 / size.clip(1e-12), 1.0)
+
+
+def _lengths(problem: Subproblem, x: Floats) -> Floats:
+    """Each variable's own size: at least 1, unless its range is less."""
+    ranges = np.where(problem.free, problem.data.upper - problem.data.lower, 1.0)
+    return np.minimum(np.maximum(abs(x), 1.0), ranges)
 
 
 def _slope_nearby(problem: Subproblem, x: Floats) -> Floats:

@@ -12,6 +12,9 @@ from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compiled import OBJECTIVE, PENALTY, CompiledModel, Data
 from pyomo_imbd.nlp.functions import Functions
 
+# IPOPT and the corrector widen each bound by this share of its size, so that there is an interior.
+BOUND_EASING = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -29,6 +32,11 @@ class Point:
     def replace(self, **changes: Any) -> Point:
         return replace(self, **changes)
 
+    def magnified(self, factor: float) -> Point:
+        """The same point of the problem whose objective is `factor` times as large."""
+        y, z_lower, z_upper = (factor * part for part in (self.y, self.z_lower, self.z_upper))
+        return Point(self.x, y, z_lower, z_upper, self.barrier and factor * self.barrier)
+
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
@@ -38,7 +46,8 @@ class Subproblem:
                     - nu2 * dual_residual @ x + pull @ (x - target)**2 + elastic @ excess
         subject to  row_lower <= c - nu2 * primal_residual <= row_upper    in the `kept` rows
 
-    A row with a positive price in `elastic` may be broken, by its `excess`.
+    A row with a positive price in `elastic` may be broken, by its `excess`. `constant` is the part
+    of c[OBJECTIVE] that no variable changes. A solver may multiply the rows by `row_factors`.
     """
 
     model: CompiledModel
@@ -52,6 +61,8 @@ class Subproblem:
     pull: Floats
     target: Floats
     elastic: Floats
+    constant: float = 0.0
+    row_factors: Floats | None = None
 
     @staticmethod
     def plain(model: CompiledModel, data: Data, objective_weight: float = 1.0) -> Subproblem:
@@ -64,6 +75,11 @@ class Subproblem:
 
     def replace(self, **changes: Any) -> Subproblem:
         return replace(self, **changes)
+
+    def magnified(self, factor: float) -> Subproblem:
+        """With the objective `factor` times as large, beside the same pull."""
+        parts = ("objective_weight", "penalty_weight", "dual_residual", "elastic")
+        return replace(self, **{name: factor * getattr(self, name) for name in parts})
 
     def bounded(self, columns: Indices, lower: Floats | float, upper: Floats | float) -> Subproblem:
         low, high = self.data.lower.copy(), self.data.upper.copy()
@@ -127,7 +143,8 @@ class Goal:
     `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
     start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
     A solver may ask `watch` whether its variables show the problem to be incomplete, and if so
-    go back a step and give up.
+    go back a step and give up. The objective is multiplied by `magnification` for this solve.
+    A `plain` solve is left to the NLP solver alone.
     """
 
     barrier: float
@@ -140,6 +157,8 @@ class Goal:
     watch: Callable[[Floats], bool] | None = None
     confirming: bool = False
     feasible: bool = False
+    magnification: float = 1.0
+    plain: bool = False
 
     acceptable_dual: ClassVar[float] = 2e-3
 

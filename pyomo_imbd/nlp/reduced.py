@@ -30,7 +30,9 @@ class Reduced:
         entry_rows, entry_columns = functions.jacobian_entries
         live = problem.kept & ~(is_constant(problem) & (problem.elastic == 0))
         self.columns, self.rows = np.flatnonzero(free), np.flatnonzero(live)
-        self.row_lower, self.row_upper = (side[live] for side in problem.row_bounds)
+        factors = np.ones(len(live)) if problem.row_factors is None else problem.row_factors
+        self._factors = factors[live]
+        self.row_lower, self.row_upper = ((factors * side)[live] for side in problem.row_bounds)
 
         elastic = problem.elastic[live] > 0
         over, under = (
@@ -46,6 +48,7 @@ class Reduced:
 
         row_at, column_at = np.cumsum(live) - 1, np.cumsum(free) - 1
         self._in_rows = np.flatnonzero(live[entry_rows])
+        self._entry_factors = factors[entry_rows[self._in_rows]]
         self._in_objective = np.flatnonzero(~live[entry_rows])
         self._gradient_columns = column_at[entry_columns[self._in_objective]]
         self._weights = problem.weights()
@@ -64,7 +67,7 @@ class Reduced:
     def shrink(self, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
         """A point as this problem's x, y, z_lower and z_upper."""
         warm = point.barrier is not None
-        x, y = point.x[self.columns], warm * point.y[self.rows]
+        x, y = point.x[self.columns], warm * point.y[self.rows] / self._factors
         barrier, broken, count = point.barrier or 0.1, self._broken, len(self._broken)
         extra = barrier / self._prices
         if count and warm:
@@ -85,9 +88,8 @@ class Reduced:
             return whole
 
         lower, upper = (spread(z, self.columns, len(self._x)) for z in (z_lower, z_upper))
-        return Point(
-            self._at(x).copy(), spread(y, self.rows, len(self._weights)), lower, upper, barrier
-        )
+        y = spread(y * self._factors, self.rows, len(self._weights))
+        return Point(self._at(x).copy(), y, lower, upper, barrier)
 
     def _at(self, x: Floats) -> Floats:
         x = x[: len(self.columns)]
@@ -115,15 +117,16 @@ class Reduced:
 
     def constraints(self, x: Floats) -> Floats:
         excess = self._signs * x[len(self.columns) :][: len(self._broken)]
-        values = self._evaluate("values", x)[self.rows]
+        values = self._factors * self._evaluate("values", x)[self.rows]
         return values + np.bincount(self._broken, excess, len(values))
 
     def jacobian(self, x: Floats) -> Floats:
-        return np.r_[self._evaluate("jacobian", x)[self._in_rows], self._signs]
+        entries = self._entry_factors * self._evaluate("jacobian", x)[self._in_rows]
+        return np.r_[entries, self._signs]
 
     def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
         weights = objective_factor * self._weights
-        weights[self.rows] = y
+        weights[self.rows] = y * self._factors
         pulled = 2 * objective_factor * self.problem.pull[self._pulled]
         return np.r_[self.functions.hessian(self._at(x), weights), pulled]
 

@@ -36,7 +36,7 @@ class Pounce(Ipopt):
             raise InputError("pounce is missing: run `pip install pounce-solver`") from error
         return pounce
 
-    def _own_options(self) -> dict[str, Any]:
+    def _own_options(self, stock: bool) -> dict[str, Any]:
         return {}
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
@@ -47,4 +47,8 @@ class Pounce(Ipopt):
             if not (self.options and "OPTION_INVALID" in str(error)):
                 raise
             option = str(error).partition(":")[0]
+            name = option.removeprefix("option ").partition("=")[0]
+            if "is not a numeric option" in str(error) and name not in self._mistyped:
+                self._mistyped.add(name)
+                return self.solve(problem, start, goal)
             raise InputError(f"the solver refuses the {option}") from error

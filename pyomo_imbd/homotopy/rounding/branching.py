@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation, is_feasible
+from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.session import Solved
 from pyomo_imbd.nlp.arrays import Floats
 
@@ -22,7 +22,7 @@ class _Node(NamedTuple):
 
 
 def is_small(relaxation: Relaxation) -> bool:
-    variables, choices = relaxation.problem.free.sum(), relaxation.movable.sum()
+    variables, choices = relaxation.variables, relaxation.movable.sum()
     return bool(variables <= _MOST_VARIABLES and choices <= _MOST_CHOICES)
 
 
@@ -35,13 +35,13 @@ def branch_and_bound(relaxation: Relaxation) -> bool:
     if not is_small(relaxation):
         return False
     waiting = [_Node(relaxation.optimum, data.lower[columns], data.upper[columns])]
-    limit = len(session.path) + _MOST_NODES
-    while waiting and len(session.path) < limit and not session.stopper.nearly_due:
+    limit = np.inf if relaxation.searches_until_due else len(session.path) + _MOST_NODES
+    while waiting and len(session.path) < limit and not session.stopper.ends_search():
         # Depth first until there is a point to prune by, then the lowest bound first.
         if session.best is not None:
             waiting.sort(key=lambda node: -node.solved.cost)
         node = waiting.pop()
-        if relaxation.gap(node.solved.cost) > GOOD_GAP / 2:
+        if relaxation.gap(node.solved.cost) > relaxation.wanted_gap / 2:
             waiting += _children(relaxation, node)
     return session.best is not None and not waiting
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_imbd.homotopy.descent import WORKING_BARRIER
 from pyomo_imbd.homotopy.holding import fixed_at, marginals
-from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation
+from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.homotopy.rounding.branching import branch_and_bound, is_small
+from pyomo_imbd.homotopy.rounding.further import search_further
 from pyomo_imbd.homotopy.rounding.homing import send_home
 from pyomo_imbd.homotopy.rounding.sensitivity import sensitivity
 from pyomo_imbd.homotopy.rounding.tiers import search_in_tiers
@@ -22,7 +23,7 @@ def guided(relaxation: Relaxation) -> Floats:
         if relaxation.incumbent is None or _has_strayed(relaxation, relaxation.incumbent):
             relaxation.stage2(relaxation.nearest(), failures=0)
         _try_priors(relaxation)
-        if relaxation.gap() > GOOD_GAP:
+        if relaxation.gap() > relaxation.wanted_gap:
             _search(relaxation)
     if session.best is None:
         return relaxation.nearest()
@@ -33,9 +34,13 @@ def _search(relaxation: Relaxation) -> None:
     if not branch_and_bound(relaxation):
         if not relaxation.keeps_incumbent():
             relaxation.stage2(sensitivity(relaxation), failures=0)
-        if relaxation.gap() <= GOOD_GAP:
+        if relaxation.gap() <= relaxation.wanted_gap:
             return
-        search_in_tiers(relaxation)
+        if relaxation.gap() > relaxation.good_gap:
+            search_in_tiers(relaxation)
+        is_asked = relaxation.session.gap is not None
+        if is_asked or (relaxation.is_cheap and not relaxation.keeps_incumbent()):
+            search_further(relaxation)
     if not relaxation.keeps_incumbent():
         send_home(relaxation)
 
@@ -44,7 +49,7 @@ def _try_priors(relaxation: Relaxation) -> None:
     """Solve with nothing moved, so as never to cost more than priors that are available."""
     session, choices = relaxation.session, relaxation.choices
     available = abs(choices.priors - choices.home) < 1e-9
-    wanted = choices.has_prior if relaxation.gap() > GOOD_GAP else available
+    wanted = choices.has_prior if relaxation.gap() > relaxation.good_gap else available
     home = np.where(relaxation.movable, choices.home, relaxation.nearest())
     if not wanted[relaxation.movable].all() or relaxation.known(home):
         return
@@ -59,13 +64,16 @@ def _has_strayed(relaxation: Relaxation, known: Solved) -> bool:
 
     On a small problem any gap counts, since rounding again is cheaper than branching.
     """
-    if relaxation.gap() <= GOOD_GAP:
+    if relaxation.gap() <= relaxation.good_gap:
         return False
     if is_small(relaxation):
         return True
     settings = known.point.x[relaxation.choices.columns]
     is_far = abs(settings - relaxation.values) > relaxation.choices.step
-    return _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings)) > GOOD_GAP
+    return (
+        _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings))
+        > relaxation.good_gap
+    )
 
 
 def _may_gain(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:

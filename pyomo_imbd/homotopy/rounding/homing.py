@@ -14,7 +14,7 @@ _RESTART_BARRIER = 1e-5
 def send_home(relaxation: Relaxation) -> None:
     """Release the moved choices that have no slope, and keep at home those that drift there."""
     session, choices = relaxation.session, relaxation.choices
-    if session.best is None or session.stopper.nearly_due:
+    if session.best is None or session.stopper.ends_search():
         return
     best = relaxation.polish(session.best)
     settings, nothing = (

@@ -65,7 +65,7 @@ def _repaired(trials: Trials, point: Point) -> Trial | None:
     limit = session.iterations + _REPAIR_ITERATIONS
 
     def may_go_on() -> bool:
-        return session.iterations < limit and not (session.best and session.stopper.nearly_due)
+        return session.iterations < limit and not (session.best and session.stopper.ends_search())
 
     for grip in _REPAIRING:
         trial = trials.run(settings, grip * trials.relaxation.size, point) if may_go_on() else None

@@ -6,22 +6,25 @@ import numpy as np
 
 from pyomo_imbd.homotopy.descent import WORKING_BARRIER, finish
 from pyomo_imbd.homotopy.holding import fixed_at, tie_broken
-from pyomo_imbd.homotopy.relaxation import GOOD_GAP, Relaxation, is_feasible
+from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.rounding import starts
 from pyomo_imbd.homotopy.rounding.search import Search
 from pyomo_imbd.homotopy.rounding.trials import Trial, Trials
 from pyomo_imbd.nlp.arrays import Floats, Mask
 
-# In iterations: for each `GOOD_GAP` of gap, and at most.
+# In iterations: for each good gap of gap, and at most.
 _EFFORT, _MOST_EFFORT = 50, 700
 # A search ends once this many iterations have gained next to nothing.
 _PATIENCE = 120
-# Within this gap, other starting settings are not worth looking for.
-_FAIR_GAP = 4 * GOOD_GAP
+# Within this many good gaps, other starting settings are not worth looking for.
+_FAIR_GAP = 4
 
 
 def search_in_tiers(relaxation: Relaxation) -> None:
-    is_fair, is_known = relaxation.gap() < _FAIR_GAP, relaxation.keeps_incumbent()
+    is_fair, is_known = (
+        relaxation.gap() < _FAIR_GAP * relaxation.good_gap,
+        relaxation.keeps_incumbent(),
+    )
     if is_fair and is_known:
         return
     session, coarse = relaxation.session, Trials(relaxation, _coarse(relaxation))
@@ -48,7 +51,7 @@ def search_in_tiers(relaxation: Relaxation) -> None:
         return
     settings = relaxation.choices.nearest(coarse.values((rest if rest.converged else trial).point))
     rounded = relaxation.stage2(settings, trial.point, failures=0)
-    if is_feasible(rounded) and relaxation.gap(rest.cost) < GOOD_GAP / 5:
+    if is_feasible(rounded) and relaxation.gap(rest.cost) < relaxation.good_gap / 5:
         return
 
     every = Trials(relaxation, relaxation.movable)
@@ -80,7 +83,7 @@ def _holding_best(trials: Trials) -> Trial | None:
 def _much_improved(trials: Trials, start: Trial) -> Trial | None:
     """After one batch of moves, if that closes a tenth of the gap."""
     relaxation = trials.relaxation
-    enough = max(relaxation.gap() / 10, GOOD_GAP) * relaxation.size
+    enough = max(relaxation.gap() / 10, relaxation.good_gap) * relaxation.size
     search = Search(trials, start, least_gain=enough / 200)
     search.step()
     return search.at if search.at.merit < start.merit - enough else None
@@ -88,13 +91,13 @@ def _much_improved(trials: Trials, start: Trial) -> Trial | None:
 
 def _descend(trials: Trials, start: Trial, floor: float, share: float) -> Trial:
     """Search with an effort that suits the gap, for as long as it pays."""
-    session, good = trials.session, GOOD_GAP * trials.relaxation.size
+    session, good = trials.session, trials.relaxation.good_gap * trials.relaxation.size
     effort = share * min(_EFFORT * (start.merit - floor) / good, _MOST_EFFORT)
     limit = session.iterations + effort
     search = Search(trials, start, least_gain=good / 200)
     to_beat, deadline = start.merit - good / 10, session.iterations + _PATIENCE
     while search.at.merit > floor + good / 2 and session.iterations < min(limit, deadline):
-        if session.stopper.nearly_due or not search.step():
+        if session.stopper.ends_search() or not search.step():
             break
         if search.at.merit < to_beat:
             to_beat, deadline = search.at.merit - good / 10, session.iterations + _PATIENCE

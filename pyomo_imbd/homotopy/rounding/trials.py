@@ -36,8 +36,10 @@ class Trial(NamedTuple):
 class Trials:
     """`tier` marks the choices that are tried."""
 
-    def __init__(self, relaxation: Relaxation, tier: Mask) -> None:
-        self.relaxation, self.tier = relaxation, tier
+    def __init__(
+        self, relaxation: Relaxation, tier: Mask, barrier: float = WORKING_BARRIER
+    ) -> None:
+        self.relaxation, self.tier, self.barrier = relaxation, tier, barrier
         self.session, self.choices = relaxation.session, relaxation.choices
 
     def values(self, point: Point) -> Floats:
@@ -51,9 +53,7 @@ class Trials:
         grips = np.broadcast_to(grips, settings.shape)
         problem, start = self._posed(settings, grips, start)
         firm = bool(np.isinf(grips[self.tier]).all())
-        goal = Goal(
-            WORKING_BARRIER, max_iterations=30 if firm else 60, impatient=True, feasible=firm
-        )
+        goal = Goal(self.barrier, max_iterations=30 if firm else 60, impatient=True, feasible=firm)
         solved = self.session.solve("search", problem, start, goal)
         if not solved.converged:
             return None

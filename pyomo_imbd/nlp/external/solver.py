@@ -15,7 +15,7 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.external.finding import find_solver, program_of
 from pyomo_imbd.nlp.external.interfaces import Reply, call, own_options
 from pyomo_imbd.nlp.external.mirror import Mirror
-from pyomo_imbd.nlp.ipopt import goal_options
+from pyomo_imbd.nlp.ipopt import merged_options
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 
 _SHORTEST_LIMIT = 0.01
@@ -42,8 +42,7 @@ class PyomoSolver:
         if self.knows_ipopts_options:
             self._mirror.offer_multipliers(start)
             theirs = own_options(self._solver)
-            ours = {k: v for k, v in goal_options(start, goal).items() if k not in theirs}
-            options = ours | options
+            options = merged_options(start, goal, {**theirs, **options})
         seconds = None if goal.seconds is None else max(goal.seconds, _SHORTEST_LIMIT)
         try:
             reply = self._call(self._mirror.model, options, self._tee, seconds)
