@@ -46,10 +46,10 @@ class Program:
 
     def __init__(self, pyomo_model: Any) -> None:
         self.pyomo_model, self.memory = pyomo_model, Memory.of(pyomo_model)
-        self.model = model = self._compile()
         self._factors = factors(pyomo_model, 1), factors(pyomo_model, 2)
         with self._factors_at(0.0):
-            self._data = data = model.read()
+            self.model = model = self._compile()
+            self._data = data = model.read(roles.devices(pyomo_model))
             self.choices = find_choices(pyomo_model, model, data)
             values = model.values()
         self.is_complete = not has_wide_integers(model, self.choices)
@@ -59,7 +59,8 @@ class Program:
         self.lazy_families = []
         for component, role in declared(pyomo_model, roles.Lazy):
             self.lazy_families.append(self._rows(component))
-            self.margins[self.lazy_families[-1]] = role.margin
+            family = self.lazy_families[-1]
+            self.margins[family] = role.margin * model.row_scales[family]
         self.fences = self._fences()
         self.rigid = np.array([owner is None for owner in model.components])
         self.rigid[self.choices.links] = True

@@ -46,7 +46,7 @@ def find_penalties(problem: Subproblem, slopes: Floats, optimum: Point) -> Mask:
         idle_in_tier = idle[count - 1] - (idle[above - 1] if above else 0)
         if 2 * idle_in_tier <= count - above:
             break
-        above = count
+        above = int(count)
     if above and ranked.mean() > _DISTORTION * ranked[above:].mean():
         penalties[order[:above]] = True
     return penalties
@@ -62,6 +62,6 @@ def constant_cost(model: CompiledModel, parameters: Floats, x: Floats) -> float:
             constant &= ~is_free[column]
         if (terms := np.flatnonzero(constant)).size:
             inputs = [x[column[terms]] for column in group.variables]
-            (values,) = group.tapes[0](inputs + group.data(parameters, terms))
+            (values,) = group.tapes[0](inputs + group.data(parameters, terms), np.multiply)
             total += float(np.broadcast_to(values, terms.shape).sum())
     return total if np.isfinite(total) else 0.0

@@ -48,9 +48,9 @@ def conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
     solution = conclude(m, network, outcome)
     if solution.state is None or solution.prices is None or outcome.objective is None:
         return solution
+    cost = physics.cost(network, solution.state)
     if difference := doubt(solution, fixed=False):
         solution = replace(solution, difference=difference, notices=[OTHER_EQUATIONS + difference])
-    cost = physics.cost(network, solution.state)
     if not _same(outcome.objective, cost):
         solution = replace(solution, model_objective=outcome.objective)
     slopes = np.asarray(solution.prices)

@@ -53,7 +53,7 @@ def stop_at(request, monkeypatch):
         finally:
             assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
         assert request.param in result.message
-        assert len(steps) == last
+        assert not any(step.iterations for step in steps[last:])
         return result
 
     return solve

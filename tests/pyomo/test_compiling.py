@@ -85,6 +85,7 @@ def test_a_constraint_is_scaled_by_its_suffix(m, solver):
     assert not compiled.matches(m)
     solve(with_suffixes(m), solver=solver)
     assert m.y.value == near(3)
+    assert m.dual[m.tiny] == near(6e9)
     m.scaling_factor[m.tiny] = 0
     with pytest.raises(imbd.InputError, match="scaling_factor of tiny"):
         solve(m)

@@ -80,7 +80,7 @@ class LegacyImbd(LegacySolverWrapper, Imbd):
 
     def available(self, exception_flag: bool = False) -> Any:
         """It raises only if asked to, as with Pyomo's own `ipopt`."""
-        return super().available(exception_flag)
+        return super().available(exception_flag)  # type: ignore[call-arg]
 
     def set_options(self, options: Any) -> None:
         """From a dictionary, or from text such as `k_adj=0.5 solver=pounce`."""
