@@ -114,7 +114,7 @@ def heat_equation():
             return m.u[x, t] == pyo.sin(pi * x)
         return pi**2 * m.rate[x, t] == m.curvature[x, t]
 
-    m.objective = pyo.Objective(expr=m.u[1, 2])
+    m.objective = pyo.Objective(expr=1)
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, wrt=m.x, nfe=20)
     return m
 

@@ -72,6 +72,8 @@ class CompiledModel:
             self._row_lower = [row.scaled(row.lower) for row in rows]
             self._row_upper = [row.scaled(row.upper) for row in rows]
         self.row_scales = np.array([row.scale for row in rows])
+        # The variables that stand in for long sums. The last rows define them, in this order.
+        self.stand_ins = self.columns_of(variable for variable, _ in terms.sums)
         self._origins = [row.source for row in rows]
         self._named, self._helpers = split.named, split.helpers
         self._assumptions = split.assumptions

@@ -21,6 +21,8 @@ _COLD_BARRIER = 0.1
 _SHORT_STEP, _SHORT_STEPS = 0.02, 6
 _HALVINGS = 10
 _BLOCKED = 1e-3
+# A step of this many times the point's own size comes from a singular matrix.
+_SINGULAR = 1e10
 # Where the optimum is a flat valley, damped steps creep along it for ever. Once a few of them
 # together gain less than this share of the objective, they are damped until they stand still.
 _CREEP, _CREEP_STEPS, _SETTLING = 5e-6, 5, 1.0
@@ -92,10 +94,14 @@ class _Newton:
     def _step(self, gradient: Floats) -> float:
         """Take one step, and return its length as a share of Newton's."""
         problem, at, barrier = self._problem, self._at, self._barrier
-        damping = problem.factorise(at, self._dampings()) if np.isfinite(gradient).all() else None
-        if damping is None:
-            return 0.0
-        step, slope = problem.direction(at, gradient, self._merit.residual, barrier)
+        dampings = self._dampings()
+        while True:
+            damping = problem.factorise(at, dampings) if np.isfinite(gradient).all() else None
+            if damping is None:
+                return 0.0
+            step, slope = problem.direction(at, gradient, self._merit.residual, barrier)
+            if damping or abs(step.v).max() < _SINGULAR * max(abs(at.v).max(), 1.0):
+                break
         reach = max(0.99, 1 - barrier)
         length = _longest(problem.room(at.v), problem.room_change(step.v), reach)
         # Bounds that are new to a near start block its steps until their multipliers have grown.

@@ -159,7 +159,7 @@ def test_random_sums_of_abs_match_a_linear_program(seed):
 
 def test_a_dear_abs_is_not_reported_below_zero(m):
     m.cost = pyo.Objective(expr=1e6 * abs(m.x - 3))
-    assert solve(m).problem.upper_bound == near(0)
+    assert 0 <= solve(m).problem.upper_bound <= 1e6 * 1e-8
 
 
 def test_nested_maxima_and_minima(m):

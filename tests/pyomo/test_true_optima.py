@@ -248,3 +248,12 @@ def test_the_gap_sets_how_far_the_search_goes():
     rough, exact = (imbd.Homotopy(imbd.build_model(coarse(10)), gap=gap) for gap in (1.0, 0.0))
     assert rough.solve().objective > 1.01 * exact.solve().objective
     assert len(rough.steps) < len(exact.steps)
+
+
+def test_a_start_with_no_curvature_is_not_taken_for_unboundedness():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    m.line = pyo.Constraint(expr=4 * m.x == 3 * m.y)
+    m.cost = pyo.Objective(expr=pyo.sin(np.pi * m.x / 12) * pyo.cos(np.pi * m.y / 16))
+    pyo.assert_optimal_termination(pyo.SolverFactory("imbd").solve(m))
+    assert pyo.value(m.cost) == pytest.approx(-0.5)

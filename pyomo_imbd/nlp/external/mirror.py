@@ -20,7 +20,11 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compiled import CompiledModel
-from pyomo_imbd.nlp.external.multipliers import bound_multipliers, row_multipliers
+from pyomo_imbd.nlp.external.multipliers import (
+    bound_multipliers,
+    row_multipliers,
+    with_stand_ins_priced,
+)
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.nlp.reduced import is_constant
 
@@ -92,6 +96,7 @@ class Mirror:
                 point.y[r] = -m.dual.get(row, 0.0)
         else:
             point = point.replace(y=row_multipliers(problem, point))
+        point = with_stand_ins_priced(problem, point)
         lower, upper = self._imported("ipopt_zL_out"), -self._imported("ipopt_zU_out")
         if not (lower.any() or upper.any()):
             lower, upper = bound_multipliers(problem, point)

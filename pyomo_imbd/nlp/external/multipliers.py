@@ -30,6 +30,18 @@ def row_multipliers(problem: Subproblem, point: Point) -> Floats:
     return y
 
 
+def with_stand_ins_priced(problem: Subproblem, point: Point) -> Point:
+    """A Pyomo solver sees a long sum in place of its stand-in, whose row then has no multiplier."""
+    columns = problem.model.stand_ins
+    for _ in columns:  # each pass settles one level of sums within sums
+        unbalanced = problem.lagrangian_gradient(point)[columns]
+        y = point.y + np.r_[np.zeros(len(point.y) - len(columns)), unbalanced]
+        if np.allclose(y, point.y, rtol=1e-12, atol=0, equal_nan=True):
+            break
+        point = point.replace(y=y)
+    return point
+
+
 def bound_multipliers(problem: Subproblem, point: Point) -> tuple[Floats, Floats]:
     """What the rows' multipliers leave of the gradient: lower bounds' part, then upper bounds'."""
     slope = np.where(problem.free, problem.lagrangian_gradient(point), 0.0)
