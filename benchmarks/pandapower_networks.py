@@ -3,7 +3,8 @@
     python benchmarks/pandapower_networks.py --log pandapower.jsonl
 
 Where the state that `runpp` finds is within the net's limits, the net has a solution, and must be
-solved at no greater cost. The limits are checked on pandapower's own tables.
+solved at no greater cost. The limits are checked on pandapower's own tables. The other nets are
+solved too with --all.
 """
 
 import inspect
@@ -72,7 +73,7 @@ def broken_limits(net):
     return sorted({check[0] for check in checks if breaks(*check)})
 
 
-def solve(make):
+def solve(make, even_if_broken):
     random.seed(0)  # the Kerber networks draw their cables
     net = make()
     row = {"buses": len(net.bus)}
@@ -89,6 +90,8 @@ def solve(make):
         row["flow_cost"] = physics.cost(flowing, State.stored_in(flowing))
     except pandapower.LoadflowNotConverged:
         row["breaks"] = ["no power flow"]
+    if row["breaks"] and not even_if_broken:
+        return row | {"status": "not tried"}
     result = imbd.solve(network)
     return {
         "status": result.status,
@@ -128,14 +131,17 @@ def report(rows):
 
 
 def main():
-    options = harness.parser(__doc__, timeout=600).parse_args()
+    parser = harness.parser(__doc__, timeout=600)
+    parser.add_argument("--all", action="store_true", help="also solve nets that break a limit")
+    options = parser.parse_args()
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     networks = makers()
     names = harness.chosen(networks, options.cases)
     with harness.open_log(options.log) as log:
         for name in () if options.report else names:
-            harness.record(log, {"case": name}, partial(solve, networks[name]), options.timeout)
+            run = partial(solve, networks[name], options.all)
+            harness.record(log, {"case": name}, run, options.timeout)
         return report([row for name in names for row in log.rows(case=name)])
 
 
