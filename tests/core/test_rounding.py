@@ -1,20 +1,27 @@
 """The default rounding against enumeration of every setting."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from random_networks import cheapest_by_enumeration, coarse
 
 import pyomo_imbd as imbd
+from pyomo_imbd.homotopy.rounding import branching
 
 ROUND_AND_RESOLVE = {"rounding": "nearest", "no_stage2": True}
 
 
 def assert_near_the_best(network):
-    result = imbd.solve(network)
-    assert result.status == "solved", result.message
-    assert result.objective == pytest.approx(cheapest_by_enumeration(network), rel=1e-3)
-    return result
+    """By branch and bound, as so small a network is solved, and by the search of a large one."""
+    cheapest, branched = cheapest_by_enumeration(network), imbd.solve(network)
+    with patch.object(branching, "_MOST_VARIABLES", 0):
+        searched = imbd.solve(network)
+    for result in (branched, searched):
+        assert result.status == "solved", result.message
+        assert result.objective == pytest.approx(cheapest, rel=1e-4)
+    assert 10 < (searched.path.stage == "search").sum() != (branched.path.stage == "search").sum()
+    return branched
 
 
 @pytest.mark.parametrize("seed", [6, 10])

@@ -1,0 +1,78 @@
+"""The corrector, its linear algebra and the screening of rows, against IPOPT and dense algebra."""
+
+import numpy as np
+import pytest
+from random_networks import with_everything
+
+import pyomo_imbd as imbd
+from pyomo_imbd.homotopy import screening
+from pyomo_imbd.homotopy.program import Program
+from pyomo_imbd.nlp.ipopt import Ipopt
+from pyomo_imbd.nlp.kkt import Sensitivities
+from pyomo_imbd.nlp.newton import correct
+from pyomo_imbd.nlp.problem import Goal, Point
+from pyomo_imbd.nlp.saddle import SaddleSystem
+
+OPTIMUM = Goal(1e-9, tight=True)
+
+
+def relaxed_problem(seed, formulation="polar"):
+    program = Program(imbd.build_model(with_everything(seed), formulation=formulation))
+    blank = 0 * program.initial
+    return program, Point(program.initial, 0 * program.rows(program.initial), blank, blank)
+
+
+@pytest.mark.parametrize("formulation", ["polar", "iv"])
+@pytest.mark.parametrize("seed", range(3))
+def test_it_ends_at_the_cost_and_multipliers_of_ipopt(seed, formulation):
+    program, start = relaxed_problem(seed, formulation)
+    ours, theirs = (solve(program.relaxed, start, OPTIMUM) for solve in (correct, Ipopt().solve))
+    assert ours.converged and theirs.converged
+    assert program.rows(ours.point.x)[0] == pytest.approx(program.rows(theirs.point.x)[0], rel=1e-6)
+    balances = program.model.rows_of(program.pyomo_model.p_balance.values())
+    assert ours.point.y[balances] == pytest.approx(theirs.point.y[balances], rel=2e-3, abs=1e-4)
+
+
+def test_its_centred_point_needs_no_step_of_ipopt():
+    program, start = relaxed_problem(0)
+    centred = correct(program.relaxed, start, Goal(1e-3)).point
+    assert Ipopt().solve(program.relaxed, centred, Goal(1e-3))[1:3] == (True, 0)
+
+
+def test_sensitivities_predict_a_solve_with_one_tap_moved():
+    program, start = relaxed_problem(1)
+    tap, goal = program.choices.columns[:1], Goal(1e-2, tight=True)
+    centred = correct(program.relaxed, start, goal).point
+    predicted = Sensitivities(program.relaxed, centred).of(int(tap[0]))
+    below, above = (
+        correct(program.relaxed.fixing(tap, centred.x[tap] + move), centred, goal).point.x
+        for move in (-2e-3, 2e-3)
+    )
+    voltages = program.model.columns_of(program.pyomo_model.vm.values())
+    assert predicted[voltages] == pytest.approx((above - below)[voltages] / 4e-3, abs=0.03)
+    assert abs(predicted[voltages]).max() > 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed):
+    rng, (rows, columns) = np.random.default_rng(seed), (3, 7)
+    lower = np.tril(rng.normal(size=(columns, columns))) + 1.5 * seed * np.eye(columns)
+    jacobian, right = rng.normal(size=(rows, columns)), rng.normal(size=rows + columns)
+    dense = np.block([[lower + np.tril(lower, -1).T, jacobian.T], [jacobian, np.zeros((3, 3))]])
+    system = SaddleSystem(lower.nonzero(), jacobian.nonzero(), (rows, columns))
+    a, b = np.full(columns, 1e-6), np.full(rows, 1e-9)
+    is_minimum = system.factorise(lower[lower.nonzero()], jacobian.ravel(), a, b)
+    assert is_minimum == ((np.linalg.eigvalsh(dense) < 0).sum() == rows)
+    assert system.solve(right, np.r_[a, -b]) == pytest.approx(
+        np.linalg.solve(dense, right), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_leaving_limits_out_until_they_come_near_changes_no_optimum(seed, monkeypatch):
+    whole = imbd.solve(with_everything(seed), relaxed=True)
+    monkeypatch.setattr(screening, "_FEW_ROWS", 0)
+    monkeypatch.setattr(screening, "_CROWDED", 1.0)
+    screened = imbd.solve(with_everything(seed), relaxed=True)
+    assert screened.status == "relaxed" and whole.branches.loading_percent.max() > 99.9
+    assert screened.objective == pytest.approx(whole.objective, rel=1e-6)
