@@ -158,7 +158,6 @@ def test_limits_and_costs(net):
     ("change", "cause"),
     [
         (lambda net: pp.create_svc(net, 12, 1, -10, 1.0, 130), "static var"),
-        (lambda net: pp.create_asymmetric_load(net, 12, 0.1), "asymmetric"),
         (lambda net: pp.create_impedance(net, 7, 3, 0.01, 0.1, 50, xtf_pu=0.2), "asymmetric"),
         (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "trafo_model"),
         (put("load", bus=99), "net.load, index 0, field bus"),
@@ -186,3 +185,11 @@ def test_a_solved_net_has_our_voltages_in_pandapowers_power_flow(net, tmp_path):
     again = pp.from_json(str(tmp_path / "solved.json"))
     pp.runpp(again, numba=False)
     np.testing.assert_allclose(again.res_bus.vm_pu, result.buses["vm"][again.bus.index], atol=1e-4)
+
+
+def test_asymmetric_elements_are_summed_as_runpp_sums_them(net):
+    pp.create_asymmetric_load(net, 12, 0.9, 0.2, q_c_mvar=0.4, scaling=0.8)
+    pp.create_asymmetric_sgen(net, 13, p_b_mw=0.5, q_a_mvar=0.1)
+    network = solved(net)
+    assert mismatch_mva(network) < 1e-6
+    assert any("summed over their phases: 2" in notice for notice in network.notices)

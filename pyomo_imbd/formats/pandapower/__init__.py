@@ -20,7 +20,6 @@ _REFUSED = {
     "tcsc": "thyristor-controlled series capacitors",
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), "voltage source converters"),
     **dict.fromkeys(("bus_dc", "line_dc"), "DC grids"),
-    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), "asymmetric loads and sources"),
 }
 # The options of a power flow that change its equations, and the values that are modelled.
 _OPTIONS = {

@@ -84,6 +84,13 @@ def sources_and_loads(net: Net, costs: Costs) -> Iterator[Generator | Load]:
         )
         p = shaft / motor.positive("efficiency_percent") / net.base_mva
         yield Load(bus, p, p * tan(acos(min(motor.positive("cos_phi"), 1))), **motor.identity)
+    for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        for bus, element in net.at_live_buses(table):
+            size = sign * element.number("scaling", 1) / net.base_mva
+            p = size * sum(element.number(f"p_{phase}_mw", 0) for phase in "abc")
+            q = size * sum(element.number(f"q_{phase}_mvar", 0) for phase in "abc")
+            net.counts["Asymmetric loads and sources, which are summed over their phases"] += 1
+            yield Load(bus, p, q, **element.identity)
 
 
 def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
