@@ -82,7 +82,7 @@ def main():
     names = harness.chosen(sorted(small, key=lambda name: cases[name].nodes), options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
-            import_module("pyomo_imbd.api")  # once, for all the forked runs
+            import_module("pyomo_imbd.studies.solve")  # once, for all the forked runs
             harness.in_parallel(partial(run, log, options.timeout), names, options.jobs)
         return report({row["case"]: row for row in log.rows()}, names)
 

@@ -18,16 +18,18 @@ PARTS = {
     "import": [],
     "read": ["formats:read"],
     "build": ["opf.model:build_model"],
-    "compile": ["homotopy.program:Program.__init__"],
-    "evaluate": [f"nlp.functions:Functions.{name}" for name in ("values", "jacobian", "hessian")],
+    "compile": ["subproblems.program:Program.__init__"],
+    "evaluate": [
+        f"nlp.compile.functions:Functions.{name}" for name in ("values", "jacobian", "hessian")
+    ],
     "factorise": [
         *(
-            f"nlp.saddle:SaddleSystem.{name}"
+            f"nlp.corrector.saddle:SaddleSystem.{name}"
             for name in ("__init__", "factorise", "estimate", "solve")
         ),
-        "nlp.ipopt:Ipopt.solve",
+        "nlp.solvers.ipopt:Ipopt.solve",
     ],
-    "rest of solver": ["nlp.corrected:Corrected.solve"],
+    "rest of solver": ["nlp.solvers.corrected:Corrected.solve"],
     "write": ["results.result:Result.save"],
 }
 IN_SOLVER = "evaluate", "factorise", "rest of solver"
@@ -75,8 +77,8 @@ def wrap(clock, part, target):
 def main(split, *arguments):
     clock = Clock()
     builtins.__import__ = clock.timed("import", builtins.__import__)
-    import pyomo_imbd.api
     import pyomo_imbd.cli
+    import pyomo_imbd.studies.solve
 
     for part, targets in PARTS.items():
         for target in targets:

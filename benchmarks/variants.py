@@ -17,7 +17,7 @@ from perturbing import perturbed
 
 import pyomo_imbd as imbd
 from pyomo_imbd.network.physics import cost
-from pyomo_imbd.results.conclusion import conclude, doubt
+from pyomo_imbd.studies.conclusion import conclude, doubt
 
 DEFAULT, RESOLVE, DIRECT = "default", "round-and-resolve", "no Stage I"
 AFTER_STAGE1 = {

@@ -9,7 +9,6 @@ from pyomo_imbd.registration import register_with_pyomo as _register_with_pyomo
 
 if TYPE_CHECKING:
     from pyomo_imbd import plot
-    from pyomo_imbd.api import solve
     from pyomo_imbd.errors import InputError
     from pyomo_imbd.examples import example
     from pyomo_imbd.formats import read
@@ -32,7 +31,8 @@ if TYPE_CHECKING:
     from pyomo_imbd.opf.model import build_model
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.results.storage import load_result
-    from pyomo_imbd.sweeps import sweep
+    from pyomo_imbd.studies.solve import solve
+    from pyomo_imbd.studies.sweeps import sweep
 
 __all__ = [
     "Bank",
@@ -70,8 +70,8 @@ _MODULES = {
     "example": "examples",
     "load_result": "results.storage",
     "read": "formats",
-    "solve": "api",
-    "sweep": "sweeps",
+    "solve": "studies.solve",
+    "sweep": "studies.sweeps",
 }
 
 

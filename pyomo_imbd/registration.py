@@ -11,7 +11,7 @@ from typing import Any
 
 # `pyomo.environ` imports this module, which fills both of Pyomo's solver factories.
 _FACTORY = "pyomo.contrib.solver.common.factory"
-_PLUGIN = "pyomo_imbd.homotopy.plugin.factories"
+_PLUGIN = "pyomo_imbd.plugin.factories"
 OLDEST_PYOMO = (6, 11)
 
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Bank, Branch, Bus, Control, Generator, Load, Polynomial, SwitchedShunt
-from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.network.elements import Correction
-from pyomo_imbd.nlp.compiled import OBJECTIVE
-from pyomo_imbd.nlp.ipopt import Ipopt
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Goal, Point
+from pyomo_imbd.nlp.solvers.ipopt import Ipopt
+from pyomo_imbd.subproblems.program import Program
 
 
 def with_everything(seed):
@@ -120,6 +120,6 @@ def _plain_optimum(m):
     program = Program(m)
     blank = 0 * program.initial
     start = Point(program.initial, 0 * program.rows(program.initial), blank, blank)
-    goal = Goal(1e-8, tight=True, max_iterations=60, impatient=True)
+    goal = Goal(1e-8, tight=True, max_iterations=60, fail_fast=True)
     attempt = Ipopt().solve(program.relaxed, start, goal)
     return program.rows(attempt.point.x)[OBJECTIVE] if attempt.converged else math.inf

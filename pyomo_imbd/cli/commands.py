@@ -23,7 +23,7 @@ def solve(console: Console, case: Any, out: str | None = None, **options: Any) -
         case = example_folder() if options.keys() & _READING else example()
     network = _read(console, case, options, out)
 
-    from pyomo_imbd import api
+    from pyomo_imbd.studies import solve as api
 
     result = api.solve(
         network, progress=not console.quiet, on_interrupt="return", **_solving(options)
@@ -55,7 +55,7 @@ def inspect(console: Console, case: str, write_controls: str | None = None, **op
 
 
 def sweep(console: Console, case: str, out: str | None = None, **options: Any) -> int:
-    from pyomo_imbd import sweeps
+    from pyomo_imbd.studies import sweeps
 
     network = _read(console, case, options, out)
     done = sweeps.sweep(network, out=out, progress=not console.quiet, **_solving(options))

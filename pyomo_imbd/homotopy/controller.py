@@ -11,23 +11,24 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy import failure
-from pyomo_imbd.homotopy.certifying import certified
-from pyomo_imbd.homotopy.few_moves import limit_moves
-from pyomo_imbd.homotopy.holding import fixed_at, tie_broken
-from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.outcome import Outcome, Status
-from pyomo_imbd.homotopy.path import Step, path_table
-from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
 from pyomo_imbd.homotopy.relaxing import relax
-from pyomo_imbd.homotopy.session import Session, Solved
-from pyomo_imbd.homotopy.stopping import Stopped, Stopper
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.corrected import Corrected
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
 from pyomo_imbd.nlp.problem import Point
-from pyomo_imbd.nlp.solvers import make_solver
+from pyomo_imbd.nlp.solvers.choosing import make_solver
+from pyomo_imbd.nlp.solvers.corrected import Corrected
+from pyomo_imbd.options import Options
+from pyomo_imbd.rounding import STRATEGIES
+from pyomo_imbd.rounding.few_moves import limit_moves
+from pyomo_imbd.steps import Step, path_table
+from pyomo_imbd.subproblems import failure
+from pyomo_imbd.subproblems.certifying import certified
+from pyomo_imbd.subproblems.holding import fixed_at, tie_broken
+from pyomo_imbd.subproblems.program import Program
+from pyomo_imbd.subproblems.solver import Session, Solved
+from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 
 class Homotopy:
@@ -72,11 +73,11 @@ class Homotopy:
 
     def round(self) -> Floats:
         """The strategy's setting for each of `relaxation.names`."""
-        settings = self.relaxation.nearest()
+        settings, rounding = self.relaxation.nearest(), self._options.rounding
         with self._running():
             if self._options.max_moves is not None:
                 self._relaxation = limit_moves(self.relaxation, self._options.max_moves)
-            settings = self.relaxation.checked(self._options.strategy(self.relaxation))
+            settings = self.relaxation.checked(STRATEGIES.get(rounding, rounding)(self.relaxation))
         return settings
 
     def stage2(self, settings: Sequence[float] | Floats, load: bool = True) -> Outcome:
@@ -89,7 +90,7 @@ class Homotopy:
             if self._options.no_stage2 and relaxation.movable.any():
                 start = relaxation.optimum.point.replace(barrier=None)
                 goal = session.final_goal(relaxation.optimum.cost, max_iterations=200)
-                solved = session.solve("stage2", problem, start, replace(goal, impatient=True))
+                solved = session.solve("stage2", problem, start, replace(goal, fail_fast=True))
             else:
                 solved = relaxation.stage2(settings)
             if not is_feasible(solved):

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from pyomo.core import Block, Param, Suffix, Var
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.nlp.compiled import refuse_kernel
+from pyomo_imbd.nlp.compile.model import refuse_kernel
 
 # The `doc` of the factors that we add. Unlike their names, it tells them from a user's own.
 _FACTOR = "A factor of the homotopy, which is 0 in the real problem"
@@ -51,7 +51,7 @@ class Penalty:
 
 
 @dataclass(frozen=True)
-class Scaffold:
+class Stage1Only:
     """Variables that have no effect at `nu1` = 0, and are dropped there."""
 
 
@@ -63,7 +63,7 @@ class Lazy:
 
 
 @dataclass(frozen=True)
-class Fence:
+class ProxyBound:
     """Bounds of `factor * (limits[i] + extra[i])` either way on each variable `i`.
 
     They stand in for the lazy `constraints[i]` at no cost, so that it is never badly broken
@@ -77,12 +77,12 @@ class Fence:
 
 
 @dataclass(frozen=True)
-class Watched:
+class RoundingChecked:
     """Variables whose bounds the sensitivity rounding checks."""
 
 
 @dataclass(frozen=True)
-class Rigid:
+class NeverElastic:
     """Constraints that define a quantity, and are never traded against the others."""
 
 
@@ -122,7 +122,7 @@ def declared(model: Any, kind: type[Role], anywhere: bool = False) -> Iterator[t
         if suffix.local_name == "roles":
             for component, role in suffix.items():
                 if isinstance(role, kind) and component.parent_block() is not None:
-                    if isinstance(role, Fence) and is_rescaled(component):
+                    if isinstance(role, ProxyBound) and is_rescaled(component):
                         continue  # its widths are in the old units, and it only saves time
                     yield component, role
 

@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.compiled import OBJECTIVE
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.subproblems.program import Program
 
 Status = Literal["solved", "relaxed", "infeasible", "failed"]
 

@@ -8,12 +8,12 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
-from pyomo_imbd.homotopy.holding import fixed_at
-from pyomo_imbd.homotopy.session import TOLERANCE, Session, Solved
 from pyomo_imbd.homotopy.stage2 import follow_nu2
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, finish
+from pyomo_imbd.subproblems.holding import fixed_at
+from pyomo_imbd.subproblems.solver import TOLERANCE, Session, Solved
 
 # A gap to the relaxed cost, as a share of it, that is not worth a search.
 GOOD_GAP = 5e-4
@@ -94,7 +94,7 @@ class Relaxation:
     def afresh(self, problem: Subproblem, settings: Floats) -> Solved:
         """A centred point for settings too far from the relaxed ones for a warm start."""
         start = self.centred.replace(x=self.choices.placed(self.centred.x, settings), barrier=None)
-        return centre(self.session, "rounding", problem, start, WORKING_BARRIER, impatient=True)
+        return centre(self.session, "rounding", problem, start, WORKING_BARRIER, fail_fast=True)
 
     def known(self, settings: Floats) -> Solved | None:
         return self._finished.get(settings[self.choices.discrete].tobytes())

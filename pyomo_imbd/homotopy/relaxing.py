@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.homotopy import failure
-from pyomo_imbd.homotopy.certifying import certified
-from pyomo_imbd.homotopy.descent import WORKING_BARRIER, centre, finish
-from pyomo_imbd.homotopy.holding import fixed_at, released, tie_broken
-from pyomo_imbd.homotopy.options import Options
 from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
-from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stage1 import follow_nu1
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.options import Options
+from pyomo_imbd.subproblems import failure
+from pyomo_imbd.subproblems.certifying import certified
+from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, finish
+from pyomo_imbd.subproblems.holding import fixed_at, released, tie_broken
+from pyomo_imbd.subproblems.solver import Session, Solved
 
 # The second is for a start that turns out not to be so near.
 _NEAR_BARRIERS = 1e-5, WORKING_BARRIER
@@ -89,7 +89,7 @@ def _directly(session: Session, options: Options, start: Point) -> _Found:
 
 def _centred(session: Session, start: Point) -> Solved:
     problem = session.program.relaxed
-    return centre(session, "stage1", problem, start, WORKING_BARRIER, impatient=True)
+    return centre(session, "stage1", problem, start, WORKING_BARRIER, fail_fast=True)
 
 
 def _finished(session: Session, options: Options, centred: Solved, start: Point) -> _Found:
@@ -113,7 +113,7 @@ def _from_known(session: Session, options: Options, known: Point) -> _Found | No
     session.screen.take_in(held, program.rows(x))
     for barrier in _NEAR_BARRIERS:
         start = known.replace(x=x, barrier=known.barrier and barrier)
-        goal = Goal(barrier, max_iterations=40, impatient=True, near=True)
+        goal = Goal(barrier, max_iterations=40, fail_fast=True, near=True)
         if (first := session.solve("stage1", held, start, goal)).converged:
             break
     else:

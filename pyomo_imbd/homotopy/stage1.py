@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.descent import PATH_BARRIER
-from pyomo_imbd.homotopy.holding import pulled
-from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stepping import walk
-from pyomo_imbd.nlp.compiled import Data
+from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Goal, Point
+from pyomo_imbd.subproblems.descent import PATH_BARRIER
+from pyomo_imbd.subproblems.holding import pulled
+from pyomo_imbd.subproblems.solver import Session, Solved
 
 _FIRST_STEP = 0.3
 _FAILURES = 2
@@ -24,7 +24,7 @@ def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, flo
         problems[target] = program.deformed(target)
         problem = pulled(session, problems[target], target * k_adj, program.choices.home)
         point = carried(point, problems[nu1].data, problem.data)
-        goal = Goal(PATH_BARRIER, max_iterations=40 if target == 1 else 25, impatient=True)
+        goal = Goal(PATH_BARRIER, max_iterations=40 if target == 1 else 25, fail_fast=True)
         return session.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.holding import fixed_at
-from pyomo_imbd.homotopy.path import Stage
-from pyomo_imbd.homotopy.session import Session, Solved
 from pyomo_imbd.homotopy.stepping import walk
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.steps import Stage
+from pyomo_imbd.subproblems.holding import fixed_at
+from pyomo_imbd.subproblems.solver import Session, Solved
 
 
 def with_residuals(
@@ -43,7 +43,7 @@ def follow_nu2(
     The whole step is tried first, since it is usually enough.
     """
     problem, point = with_residuals(session, problem, start, settings)
-    goal = Goal(start.barrier or 0.1, max_iterations=40, impatient=True)
+    goal = Goal(start.barrier or 0.1, max_iterations=40, fail_fast=True)
     tried = []
 
     def advance(point: Point, nu2: float, target: float) -> Solved:

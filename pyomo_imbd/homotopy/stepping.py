@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from pyomo_imbd.homotopy.session import Solved
 from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.subproblems.solver import Solved
 
 _EASY_ITERATIONS = 6
 

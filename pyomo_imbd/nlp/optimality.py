@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Mask
-from pyomo_imbd.nlp.compiled import OBJECTIVE
-from pyomo_imbd.nlp.functions import Functions
+from pyomo_imbd.nlp.compile.functions import Functions
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
 OPTIMALITY_TOLERANCE = 1e-4

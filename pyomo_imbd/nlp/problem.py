@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
-from pyomo_imbd.nlp.compiled import OBJECTIVE, PENALTY, CompiledModel, Data
-from pyomo_imbd.nlp.functions import Functions
+from pyomo_imbd.nlp.compile.functions import Functions
+from pyomo_imbd.nlp.compile.model import OBJECTIVE, PENALTY, CompiledModel, Data
 
 # IPOPT and the corrector widen each bound by this share of its size, so that there is an interior.
 BOUND_EASING = 1e-8
@@ -138,7 +138,7 @@ class Goal:
     """How far to solve.
 
     A `tight` solve ends at a true optimum, with a barrier of about `barrier`. Any other need
-    only come near the central path at `barrier`. An `impatient` one gives up at the first sign
+    only come near the central path at `barrier`. An `fail_fast` one gives up at the first sign
     of infeasibility. `near` says that a start without multipliers is close to the solution.
     `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
     start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
@@ -150,7 +150,7 @@ class Goal:
     barrier: float
     tight: bool = False
     max_iterations: int = 500
-    impatient: bool = False
+    fail_fast: bool = False
     near: bool = False
     seconds: float | None = None
     stop: Callable[[], bool] = bool

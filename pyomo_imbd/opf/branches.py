@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo.core import Constraint, Param, Set, Var
 
-from pyomo_imbd.homotopy.declarations import Fence, Lazy, Rigid, declare
+from pyomo_imbd.homotopy.declarations import Lazy, NeverElastic, ProxyBound, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
@@ -50,8 +50,8 @@ def constraint_ohm(
         from_flows[key], to_flows[key] = _with_shunts(m, form, element, at_from, at_to)
     m.ohm_real = Constraint(m.branches, rule=real)
     m.ohm_imaginary = Constraint(m.branches, rule=imaginary)
-    declare(m.ohm_real, Rigid())
-    declare(m.ohm_imaginary, Rigid())
+    declare(m.ohm_real, NeverElastic())
+    declare(m.ohm_imaginary, NeverElastic())
     h.flow_names = [
         [part.local_name for part in form.publish(m, side, flows)]
         for side, flows in (("from", from_flows), ("to", to_flows))
@@ -69,7 +69,7 @@ def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
     declare(m.thermal_from, Lazy(_THERMAL_MARGIN))
     declare(m.thermal_to, Lazy(_THERMAL_MARGIN))
     to_ground = {b.key: abs(b.charging) + abs(b.from_shunt) + abs(b.to_shunt) for b in rated}
-    fence = Fence(m.thermal_from, m.rating, _FENCE, to_ground)
+    fence = ProxyBound(m.thermal_from, m.rating, _FENCE, to_ground)
     declare(m.homotopy.flow_real, fence)
     declare(m.homotopy.flow_imaginary, fence)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo.core import Constraint, Expression, Param, Set, Var, quicksum
 
-from pyomo_imbd.homotopy.declarations import Penalty, Scaffold, Watched, declare
+from pyomo_imbd.homotopy.declarations import Penalty, RoundingChecked, Stage1Only, declare
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.deformation import SLACK_WEIGHT, Deformation
 from pyomo_imbd.opf.devices import Settings
@@ -22,7 +22,7 @@ def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
     m.vm = Var(m.buses, bounds={i: nu.voltage_limits(m.vmin[i], m.vmax[i]) for i in m.buses})
     for bus, vm in zip(buses, m.vm.values(), strict=True):
         vm.set_value(min(max(1.0, bus.vmin), bus.vmax), skip_validation=True)
-    declare(m.vm, Watched())
+    declare(m.vm, RoundingChecked())
 
 
 def variable_slack(m: Any) -> None:
@@ -31,8 +31,8 @@ def variable_slack(m: Any) -> None:
     h.p_slack, h.q_slack = Var(m.buses, initialize=0.0), Var(m.buses, initialize=0.0)
     squares = quicksum(slack**2 for part in (h.p_slack, h.q_slack) for slack in part.values())
     h.penalty = Expression(expr=SLACK_WEIGHT * squares)
-    declare(h.p_slack, Scaffold())
-    declare(h.q_slack, Scaffold())
+    declare(h.p_slack, Stage1Only())
+    declare(h.q_slack, Stage1Only())
     declare(h.penalty, Penalty())
 
 

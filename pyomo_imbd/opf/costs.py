@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo.core import ConstraintList, Objective, Param, VarList, quicksum
 
-from pyomo_imbd.homotopy.declarations import Rigid, declare
+from pyomo_imbd.homotopy.declarations import NeverElastic, declare
 from pyomo_imbd.network import Cost, Network, Piecewise, Polynomial
 
 # Any finite width for the last block keeps it bounded under another objective.
@@ -21,7 +21,7 @@ def objective_cost(m: Any, network: Network) -> None:
     m.price = Param(m.generators, initialize=prices, mutable=True)
     m.homotopy.dearer, m.homotopy.block_starts = VarList(), []
     m.cost_blocks = ConstraintList()
-    declare(m.cost_blocks, Rigid())
+    declare(m.cost_blocks, NeverElastic())
     terms = [_curve(m, u.cost, m.pg[u.key], base * m.price[u.key]) for u in units]
     others = [(unit.reactive_cost, m.qg[unit.key]) for unit in units]
     others += [(link.cost, m.dc_p[link.key]) for link in network.dc_lines]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pyomo.core import ConstraintList, Expression, Reference, Set, Var
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.declarations import Rigid, Setting, declare
+from pyomo_imbd.homotopy.declarations import NeverElastic, Setting, declare
 from pyomo_imbd.network import Device, Network
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.deformation import Deformation
@@ -69,7 +69,7 @@ def expression_setting(
 
 def _constraint_gang(m: Any, network: Network) -> None:
     m.gang = ConstraintList()
-    declare(m.gang, Rigid())
+    declare(m.gang, NeverElastic())
     for leader, *followers in network.gangs.values():
         for follower in followers if len(leader.settings.values) > 1 else ():
             m.gang.add(_share_of_range(m, follower) == _share_of_range(m, leader))

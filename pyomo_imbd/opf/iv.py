@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, Expression, Var, atan, cos, sin
 
-from pyomo_imbd.homotopy.declarations import Rigid, declare
+from pyomo_imbd.homotopy.declarations import NeverElastic, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.phases import whole_turns
 from pyomo_imbd.network.physics import Complexes
@@ -30,7 +30,7 @@ class CurrentVoltage:
         m.magnitude = Constraint(
             m.buses, rule={i: m.vr[i] ** 2 + m.vi[i] ** 2 - m.vm[i] ** 2 == 0 for i in m.buses}
         )
-        declare(m.magnitude, Rigid())
+        declare(m.magnitude, NeverElastic())
         for bus in network.references:
             m.vi[bus].fix()
             m.vr[bus].setlb(0.0)

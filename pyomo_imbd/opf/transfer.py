@@ -12,7 +12,7 @@ from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.compiled import CompiledModel
+from pyomo_imbd.nlp.compile.model import CompiledModel
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.formulation import Formulation
 from pyomo_imbd.opf.model import FORMULATIONS

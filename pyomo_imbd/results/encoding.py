@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd import network as grid
-from pyomo_imbd.homotopy.path import Step
 from pyomo_imbd.results.solution import Finding, Solution
+from pyomo_imbd.steps import Step
 
 _RECORDS = {
     record.__name__: record

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
-    from pyomo_imbd.homotopy.path import Step
     from pyomo_imbd.network import Network, State
     from pyomo_imbd.network.physics import Complexes
+    from pyomo_imbd.steps import Step
 
 Status = Literal["solved", "relaxed", "infeasible", "failed"]
 OTHER_EQUATIONS = "The model's equations are not its network's: "

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.homotopy.path import Step
 from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
+from pyomo_imbd.steps import Step
 
 # An interior-point solver stops just short of a binding limit: by less than this, in per unit.
 _BINDING = 1e-4

@@ -10,10 +10,11 @@ from made_results import strict_json
 from pytest import approx
 
 import pyomo_imbd as imbd
-from pyomo_imbd import api, formats
+from pyomo_imbd import formats
 from pyomo_imbd.cli import main
 from pyomo_imbd.cli.arguments import parser
 from pyomo_imbd.examples import example_folder
+from pyomo_imbd.studies import solve as api
 
 CASE = example_folder("grid6")
 COMMAND = [sys.executable, "-m", "pyomo_imbd"]

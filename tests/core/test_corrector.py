@@ -5,13 +5,13 @@ import pytest
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy import screening
-from pyomo_imbd.homotopy.program import Program
-from pyomo_imbd.nlp.ipopt import Ipopt
-from pyomo_imbd.nlp.kkt import Sensitivities
-from pyomo_imbd.nlp.newton import correct
+from pyomo_imbd.nlp.corrector.kkt import Sensitivities
+from pyomo_imbd.nlp.corrector.newton import correct
+from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
 from pyomo_imbd.nlp.problem import Goal, Point
-from pyomo_imbd.nlp.saddle import SaddleSystem
+from pyomo_imbd.nlp.solvers.ipopt import Ipopt
+from pyomo_imbd.subproblems import screening
+from pyomo_imbd.subproblems.program import Program
 
 OPTIMUM = Goal(1e-9, tight=True)
 

@@ -9,8 +9,8 @@ from pyomo.core.expr import MaxExpression, MinExpression
 from pyomo.core.expr.calculus.derivatives import differentiate
 
 from pyomo_imbd import InputError
-from pyomo_imbd.nlp.compiled import CompiledModel
-from pyomo_imbd.nlp.functions import Functions
+from pyomo_imbd.nlp.compile.functions import Functions
+from pyomo_imbd.nlp.compile.model import CompiledModel
 
 
 def positive(a):

@@ -10,7 +10,7 @@ from random_networks import coarse, with_everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Bank, Branch, Bus, DcLine, FixedShunt, Generator, Load, SwitchedShunt
-from pyomo_imbd.results.faults import obvious_faults
+from pyomo_imbd.network.faults import obvious_faults
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from random_networks import with_everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd.homotopy.stage2 import with_residuals
-from pyomo_imbd.nlp.ipopt import Ipopt
 from pyomo_imbd.nlp.problem import Goal
+from pyomo_imbd.nlp.solvers.ipopt import Ipopt
 
 
 def kkt_error(problem, point):

@@ -7,8 +7,8 @@ import numpy as np
 from go_checker import checked_cost
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy.session import Session
 from pyomo_imbd.opf.transfer import state_at
+from pyomo_imbd.subproblems.solver import Session
 
 
 def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):

@@ -12,9 +12,9 @@ from random_networks import coarse, with_everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Branch, Bus, Control, Generator, Load, Polynomial
-from pyomo_imbd.homotopy.program import Program
 from pyomo_imbd.network import State, phases, verification
 from pyomo_imbd.opf.transfer import load_state
+from pyomo_imbd.subproblems.program import Program
 
 both_formulations = pytest.mark.parametrize("formulation", ["polar", "iv"])
 STEPS = range(-180, 361, 15)

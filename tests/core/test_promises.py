@@ -10,8 +10,8 @@ from random_networks import coarse, scaled, with_everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Bank, Branch, Bus, Control, SwitchedShunt
-from pyomo_imbd.homotopy import stopping
 from pyomo_imbd.network.verification import settings_available
+from pyomo_imbd.subproblems import stopping
 
 
 @pytest.fixture(scope="module")

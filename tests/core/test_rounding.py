@@ -7,7 +7,7 @@ import pytest
 from random_networks import cheapest_by_enumeration, coarse
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy.rounding import branching
+from pyomo_imbd.rounding import branching
 
 ROUND_AND_RESOLVE = {"rounding": "nearest", "no_stage2": True}
 

@@ -12,8 +12,8 @@ from user_models import objective, solve, with_suffixes
 
 import pyomo_imbd as imbd
 from pyomo_imbd.homotopy.declarations import devices, factors
-from pyomo_imbd.nlp.compiled import CompiledModel
-from pyomo_imbd.nlp.functions import Functions
+from pyomo_imbd.nlp.compile.functions import Functions
+from pyomo_imbd.nlp.compile.model import CompiledModel
 
 SCALING = pyo.TransformationFactory("core.scale_model")
 both_solvers = pytest.mark.parametrize("solver", ["cyipopt", "asl:pounce"])

@@ -19,7 +19,7 @@ from user_models import (
 )
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.compiled import CompiledModel
+from pyomo_imbd.nlp.compile.model import CompiledModel
 
 SHIFTER, LINE = (3, 4, "1"), (4, 5, "1")
 LOAD_SHAPE = (0.6, 1.0, 1.5)

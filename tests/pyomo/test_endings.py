@@ -19,8 +19,8 @@ import pyomo_imbd as imbd
 from pyomo_imbd import interrupts
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.homotopy import stopping
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
+from pyomo_imbd.subproblems import stopping
 
 Legacy = pyo.TerminationCondition
 SOLVES = {

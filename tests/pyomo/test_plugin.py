@@ -23,7 +23,7 @@ from user_models import (
 )
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy.options import Options
+from pyomo_imbd.options import Options
 
 Legacy = pyo.TerminationCondition
 

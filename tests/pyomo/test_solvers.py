@@ -8,8 +8,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from user_models import declarations, grid, objective, pumps, solve, values, with_suffixes
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.external import mirror
-from pyomo_imbd.nlp.external.finding import find_solver
+from pyomo_imbd.nlp.solvers.external import mirror
+from pyomo_imbd.nlp.solvers.external.finding import find_solver
 
 SOLVERS = ["cyipopt", "pounce", "asl:pounce"]
 needs_sh = pytest.mark.skipif(os.name != "posix", reason="the stand-in executable is a script")

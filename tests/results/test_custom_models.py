@@ -11,7 +11,7 @@ from pytest import approx
 from user_models import declarations, grid
 
 import pyomo_imbd as imbd
-from pyomo_imbd.sweeps import Run, Sweep
+from pyomo_imbd.studies.sweeps import Run, Sweep
 
 CAUTION = "equations are not its network"
 MONEY = {

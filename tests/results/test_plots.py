@@ -14,7 +14,7 @@ from pyomo_imbd import network as grid
 from pyomo_imbd import plot
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.plots.layout import bus_positions
-from pyomo_imbd.sweeps import Run, Sweep
+from pyomo_imbd.studies.sweeps import Run, Sweep
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")

@@ -11,7 +11,7 @@ from multiprocessing import get_context
 import pytest
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.sweeps import executors
+from pyomo_imbd.studies.sweeps import executors
 
 TASKS = {
     "before": partial(pow, 2, 3),

@@ -16,7 +16,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.sweeps import Run, Sweep, runner
+from pyomo_imbd.studies.sweeps import Run, Sweep, runner
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from pyomo_imbd.results.text import money
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyomo_imbd.sweeps import Run, Sweep
+    from pyomo_imbd.studies.sweeps import Run, Sweep
 
 _COLOURS = (paint.BLUE, paint.ORANGE, paint.GREEN, paint.PURPLE, paint.SKY, paint.GREY)
 

@@ -1,0 +1,1 @@
+"""From Pyomo's expressions to sparse functions and their derivatives."""

@@ -1,0 +1,224 @@
+"""A Pyomo model as numbered variables, parameters and rows, compiled once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from operator import is_
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Constraint, Objective, SOSConstraint, value
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.compile.functions import Structure
+from pyomo_imbd.nlp.compile.groups import Group, Register
+from pyomo_imbd.nlp.compile.kinks import number_or_none
+from pyomo_imbd.nlp.compile.rows import Rows, scaling_factors
+from pyomo_imbd.nlp.compile.terms import PARAMETER, VARIABLE
+
+OBJECTIVE, PENALTY = 0, 1
+_UNDERSTOOD = ("Block", "Constraint", "Objective", "Suffix")
+# A solved value may be this far past its bound, and may be fixed there.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Everything that may change without a new compilation.
+
+    A fixed variable has equal bounds, or crossed ones if it is fixed outside its own.
+    """
+
+    parameters: Floats
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+
+class CompiledModel:
+    """Row 0 is the objective and row 1 the sum of `penalties`. The active constraints follow.
+
+    `bodies` holds each row's Pyomo expression and `components` its owner, or None for a row of
+    our own. `extra_variables` are numbered even if no row uses them. Each body and its bounds have
+    been multiplied by its entry in `row_scales`, which follows the `scaling_factor` suffix.
+    """
+
+    def __init__(
+        self, model: Any, penalties: Sequence[Any] = (), extra_variables: Sequence[Any] = ()
+    ) -> None:
+        self.objective, constraints = _active_components(model)
+        self._sources = _identities(self.objective, constraints, penalties, extra_variables)
+        self._extra_variables = list(extra_variables)
+        self._sense = getattr(self.objective, "sense", None)
+        self._scales = scaling_factors(model, constraints)
+        self.variables, self.parameters = Register(), Register()
+        with PauseGC():
+            split = Rows(self.objective, sum(penalties), constraints, self._scales)
+            terms, rows = split.terms, split.items
+            registers = {VARIABLE: self.variables, PARAMETER: self.parameters}
+            groups = [Group(s, terms.rows[s], terms.leaves[s], registers) for s in terms.rows]
+            self.variables.number(extra_variables)
+            self.components = [self.objective, None, *constraints]
+            self._row_numbers = {id(owner): row for row, owner in enumerate(self.components)}
+            self.components += [None] * (len(rows) - len(self.components))
+            self.bodies = [row.scaled(row.body) for row in rows]
+            self._row_lower = [row.scaled(row.lower) for row in rows]
+            self._row_upper = [row.scaled(row.upper) for row in rows]
+        self.row_scales = np.array([row.scale for row in rows])
+        # The variables that stand in for long sums. The last rows define them, in this order.
+        self.stand_ins = self.columns_of(variable for variable, _ in terms.sums)
+        self._origins = [row.source for row in rows]
+        self._named, self._helpers = split.named, split.helpers
+        self._assumptions = split.assumptions
+        self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
+        self.structure = Structure(groups, len(rows), len(self.variables.items))
+
+    def matches(
+        self, model: Any, penalties: Sequence[Any] = (), extra_variables: Sequence[Any] = ()
+    ) -> bool:
+        """Whether the model would be compiled now as it was."""
+        objective, constraints = _active_components(model)
+        now = _identities(objective, constraints, penalties, extra_variables)
+        return (
+            len(now) == len(self._sources)
+            and all(map(is_, now, self._sources))
+            and all(named.expr is body for named, body in self._named)
+            and getattr(objective, "sense", None) == self._sense
+            and scaling_factors(model, constraints) == self._scales
+            and self._assumptions.hold()
+        )
+
+    def row_name(self, row: int) -> str:
+        """That of the user's component from which the row stems."""
+        origin = self._origins[row]
+        return "a penalty" if origin is None else str(origin.name)
+
+    def column_name(self, column: int) -> str:
+        return str(self.variables.items[column].name)
+
+    def kinked_rows(self) -> list[str]:
+        """The names of the components in which an abs, max, min or Expr_if has no derivative."""
+        groups = self.structure.groups
+        rows = sorted({row for g in groups if g.is_kinked for row in g.rows.tolist()})
+        return list(dict.fromkeys(map(self.row_name, rows)))
+
+    def rows_of(self, constraints: Iterable[Any]) -> Indices:
+        """Each constraint's row, or -1 where it has none."""
+        return np.array([self._row_numbers.get(id(c), -1) for c in constraints], np.intp)
+
+    def columns_of(self, variables: Iterable[Any]) -> Indices:
+        """Each variable's column, or -1 where it has none."""
+        found = map(self.variables.find, variables)
+        return np.array([-1 if column is None else column for column in found], np.intp)
+
+    def read(self, fixed_anywhere: Iterable[Any] | None = None) -> Data:
+        """The model's parameters, bounds and fixed variables as they are now.
+
+        `fixed_anywhere` may be fixed outside their bounds; by default the `extra_variables` may.
+        """
+        variables = self.variables.items
+        fixed = [(column, v) for column, v in enumerate(variables) if v.fixed]
+        for _, variable in fixed:
+            if variable.value is None:
+                raise InputError(f"{variable.name} is fixed but has no value")
+        sides = {
+            "lower": [v.value if v.fixed else v.lower for v in variables],
+            "upper": [v.value if v.fixed else v.upper for v in variables],
+            "row_lower": self._row_lower,
+            "row_upper": self._row_upper,
+        }
+        self._moving_bounds = {
+            side: [(k, b) for k, b in enumerate(bounds) if b.__class__ not in native_types]
+            for side, bounds in sides.items()
+        }
+        arrays = {side: _numbers(bounds, side) for side, bounds in sides.items()}
+        exempt = set(map(id, self._extra_variables if fixed_anywhere is None else fixed_anywhere))
+        for column, variable in fixed:
+            if id(variable) not in exempt:
+                arrays["lower"][column], arrays["upper"][column] = _fixed_bounds(variable)
+        return Data(_numbers(self.parameters.items, "value"), **arrays)
+
+    def reread(self, data: Data, changed: Sequence[Any]) -> Data:
+        """`data` after a few parameters have changed: much quicker than `read`."""
+        arrays = {"parameters": data.parameters.copy()}
+        for parameter in changed:
+            if (place := self.parameters.find(parameter)) is not None:
+                arrays["parameters"][place] = parameter.value
+        ids = set(map(id, changed))
+        for side, bounds in self._moving_bounds.items():
+            arrays[side] = getattr(data, side).copy()
+            for k, bound in bounds:
+                if id(bound) in ids or bound.is_expression_type():
+                    arrays[side][k] = value(bound)
+        return replace(data, **arrays)
+
+    def values(self) -> Floats:
+        """The variables' values; NaN where there is none."""
+        for helper, meaning in self._helpers:
+            helper.value = number_or_none(meaning)
+        return np.array([variable.value for variable in self.variables.items], float)
+
+    def load(self, x: Floats) -> None:
+        """Give every variable that is not fixed its value in `x`."""
+        for variable, number in zip(self.variables.items, x.tolist(), strict=True):
+            if not variable.fixed:
+                variable.set_value(number, skip_validation=True)
+
+
+def refuse_kernel(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise InputError(
+            "pyomo.kernel models are not supported; build the model with pyomo.environ"
+        )
+
+
+def _fixed_bounds(variable: Any) -> tuple[float, float]:
+    at, (lower, upper) = variable.value, variable.bounds
+    room = _ROUNDING * max(abs(at), 1)
+    return (
+        lower if lower is not None and at < lower - room else at,
+        upper if upper is not None and at > upper + room else at,
+    )
+
+
+def _active_components(model: Any) -> tuple[Any, list[Any]]:
+    refuse_kernel(model)
+    if not model.is_constructed():
+        raise InputError("the model is abstract: solve what its create_instance() returns")
+    for ctype in model.collect_ctypes(active=True):
+        is_active_type = issubclass(ctype, ActiveComponent) or ctype is SOSConstraint
+        if is_active_type and ctype.__name__ not in _UNDERSTOOD:
+            for component in model.component_data_objects(ctype, active=True):
+                raise InputError(
+                    f"{component.name} is a {ctype.__name__}, which an NLP cannot hold; "
+                    "transform it into constraints or deactivate it"
+                )
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) > 1:
+        names = ", ".join(objective.name for objective in objectives)
+        raise InputError(f"the model has several active objectives ({names}); keep one")
+    constraints = list(model.component_data_objects(Constraint, active=True))
+    return (objectives[0] if objectives else None), constraints
+
+
+def _identities(objective: Any, constraints: list[Any], *others: Sequence[Any]) -> list[Any]:
+    owners = constraints if objective is None else [objective, *constraints]
+    return [*owners, *(owner.expr for owner in owners), *(item for o in others for item in o)]
+
+
+def _numbers(items: Sequence[Any], side: str) -> Floats:
+    missing = -np.inf if side.endswith("lower") else np.inf
+    numbers = np.empty(len(items))
+    for k, item in enumerate(items):
+        number = item if item.__class__ in native_types else value(item, exception=False)
+        if item is not None and (number is None or number != number):
+            raise InputError(f"{item} has no numeric value")
+        numbers[k] = missing if item is None else number
+    return numbers

@@ -1,0 +1,1 @@
+"""Interior-point Newton steps from a point near the solution."""

@@ -1,0 +1,175 @@
+"""The perturbed KKT conditions of a sub-problem, and Newton's direction for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
+from pyomo_imbd.nlp.problem import BOUND_EASING, Point
+from pyomo_imbd.nlp.reduced import Reduced
+
+# As in IPOPT, a row is scaled to a slope of at most 100.
+_STEEPEST = 100.0
+# Added to the diagonal for a stable factorisation, and refined away.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-9
+# How many times the common damping a concave variable may take.
+_CONCAVE = 300.0
+
+
+class Iterate(NamedTuple):
+    """`v` holds the variables and then each inequality's value, `z` each bound's multiplier."""
+
+    v: Floats
+    y: Floats
+    z: Floats
+
+
+class Merit(NamedTuple):
+    residual: Floats
+    infeasibility: float
+    objective: float
+    log_room: float
+
+    def value(self, barrier: float) -> float:
+        return self.objective - barrier * self.log_room
+
+
+class Barrier:
+    """A reduced problem with equations and bounds alone."""
+
+    def __init__(self, problem: Reduced) -> None:
+        self._problem, self._count = problem, len(problem.lower)
+        self.constant = problem.problem.objective_weight * problem.problem.constant
+        self._inequalities = slacks = np.flatnonzero(problem.row_lower < problem.row_upper)
+        lower = np.r_[problem.lower, problem.row_lower[slacks]]
+        upper = np.r_[problem.upper, problem.row_upper[slacks]]
+        self._lower = lower - BOUND_EASING * abs(lower).clip(1, 50)
+        self._upper = upper + BOUND_EASING * abs(upper).clip(1, 50)
+        below, above = (np.flatnonzero(np.isfinite(side)) for side in (self._lower, self._upper))
+        self._bounded = np.r_[below, above]
+        self._bounds = np.r_[self._lower[below], self._upper[above]]
+        self._sides = np.r_[np.ones(len(below)), -np.ones(len(above))]
+        self._entries = problem.jacobianstructure()
+        shape = len(problem.rows), self._count
+        self._system = SaddleSystem(problem.hessianstructure(), self._entries, shape)
+
+    def first(self, start: Point, barrier: float, near: bool) -> Iterate:
+        """`start`, strictly inside its bounds, with multipliers where it has none."""
+        x, y, z_lower, z_upper = self._problem.shrink(start)
+        count, slacks, cold = self._count, self._inequalities, start.barrier is None
+        z_lower, z_upper = np.r_[z_lower, (-y[slacks]).clip(0)], np.r_[z_upper, y[slacks].clip(0)]
+        inset = barrier / np.maximum(np.maximum(z_lower, z_upper), 10 * barrier) / 10
+        inset = np.minimum(inset, barrier) if cold and near else inset
+        inset = np.minimum(inset, 1e-2 * (self._upper - self._lower))
+        lower, upper = self._lower + inset, self._upper - inset
+        x = x.clip(lower[:count], upper[:count])
+        v = np.r_[x, self._problem.constraints(x)[slacks]].clip(lower, upper)
+
+        z = np.where(self._sides > 0, z_lower[self._bounded], z_upper[self._bounded])
+        z = np.where(z > 0, z, 1.0 if cold and not near else barrier / self.room(v))
+        slopes = np.ones(len(y))
+        np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
+        self.row_scales = np.minimum(1.0, _STEEPEST / slopes)
+        self._dual_shift = _DUAL_SHIFT * slopes
+        return self._fitted(Iterate(v, 0 * y, z), near) if cold else Iterate(v, y, z)
+
+    def _fitted(self, at: Iterate, near: bool) -> Iterate:
+        """With the multipliers that balance the gradient best.
+
+        Near a solution, the bounds that a point touches take their share of it.
+        """
+        hessian = np.zeros(len(self._problem.hessianstructure()[0]))
+        stiffness = near * 100 * at.z / self.room(at.v)
+        if not self._factorise(at, hessian, 1 + self._spread(stiffness)):
+            return at
+        force = self.gradient(at) - self._spread(self._sides * at.z)
+        step, y = self._solve(force, 0 * at.y)
+        z = np.maximum(at.z - stiffness * self.room_change(step), at.z / 100)
+        return Iterate(at.v, y, z) if abs(y).max(initial=0) < 1e3 else at
+
+    def point(self, at: Iterate, barrier: float) -> Point:
+        z_lower, z_upper = (self._spread(at.z * (self._sides == side)) for side in (1, -1))
+        return self._problem.expand(at.v[: self._count], at.y, z_lower, z_upper, barrier)
+
+    def room(self, v: Floats) -> Floats:
+        return self._sides * (v[self._bounded] - self._bounds)
+
+    def room_change(self, step: Floats) -> Floats:
+        return self._sides * step[self._bounded]
+
+    def merit(self, v: Floats) -> Merit:
+        x, target = v[: self._count], self._problem.row_lower.copy()
+        target[self._inequalities] = v[self._count :]
+        residual = self._problem.constraints(x) - target
+        infeasibility = float(self.row_scales @ abs(residual))
+        return Merit(
+            residual, infeasibility, self._problem.objective(x), np.log(self.room(v)).sum()
+        )
+
+    def gradient(self, at: Iterate) -> Floats:
+        """Of the objective and the rows."""
+        x, (rows, columns) = at.v[: self._count], self._entries
+        pull = np.bincount(columns, self._problem.jacobian(x) * at.y[rows], self._count)
+        return np.concatenate([self._problem.gradient(x) + pull, -at.y[self._inequalities]])
+
+    def dual_error(self, at: Iterate, gradient: Floats) -> float:
+        return float(abs(gradient - self._spread(self._sides * at.z)).max())
+
+    def direction(
+        self, at: Iterate, gradient: Floats, residual: Floats, barrier: float
+    ) -> tuple[Iterate, float]:
+        """The step from the last factorisation, and the barrier objective's slope along it."""
+        room = self.room(at.v)
+        push = self._spread(self._sides * barrier / room)
+        step, y_step = self._solve(gradient - push, residual)
+        z_step = (barrier - at.z * self.room_change(step)) / room - at.z
+        slope = self._problem.gradient(at.v[: self._count]) @ step[: self._count] - push @ step
+        return Iterate(step, y_step, z_step), float(slope)
+
+    def give(self, place: int) -> Floats:
+        """How the variables yield to a unit force on one of them, from the last factorisation."""
+        force = np.zeros(self._count + len(self._problem.rows))
+        force[place] = 1.0
+        return self._system.estimate(force)[: self._count]
+
+    def factorise(
+        self, at: Iterate, dampings: Iterable[float], spare_convex: bool = True
+    ) -> float | None:
+        """The first damping with which the step would go downhill, if there is one."""
+        hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
+        curvature = self._spread(at.z / self.room(at.v))
+        # Where damping is needed, concave variables take theirs first, which spares the others.
+        first, second = self._problem.hessianstructure()
+        concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
+        concave *= spare_convex
+        for damping in dampings:
+            if self._factorise(
+                at, hessian, curvature + damping + np.minimum(concave, _CONCAVE * damping)
+            ):
+                return damping
+        return None
+
+    def _factorise(self, at: Iterate, hessian: Floats, curvature: Floats) -> bool:
+        # An inequality's own variable is eliminated, which leaves its row a diagonal entry.
+        self._compliance = 1 / curvature[self._count :]
+        give = self._dual_shift.copy()
+        give[self._inequalities] += self._compliance
+        jacobian = self._problem.jacobian(at.v[: self._count])
+        return self._system.factorise(
+            hessian, jacobian, curvature[: self._count] + _PRIMAL_SHIFT, give
+        )
+
+    def _solve(self, force: Floats, residual: Floats) -> tuple[Floats, Floats]:
+        count, slacks = self._count, self._inequalities
+        right = -np.concatenate([force[:count], residual])
+        right[count + slacks] -= self._compliance * force[count:]
+        shifts = np.concatenate([np.full(count, _PRIMAL_SHIFT), -self._dual_shift])
+        step, y_step = np.split(self._system.solve(right, shifts), [count])
+        return np.concatenate([step, self._compliance * (y_step[slacks] - force[count:])]), y_step
+
+    def _spread(self, by_bound: Floats) -> Floats:
+        return np.bincount(self._bounded, by_bound, len(self._lower)).astype(float, copy=False)

@@ -1,0 +1,42 @@
+"""First-order sensitivities of a solution, from one factorisation of its KKT matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.corrector.barrier import Barrier
+from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.nlp.reduced import Reduced
+
+_DAMPINGS = (0.0, *np.logspace(-4, 8, 7))
+# Negative curvature of the scaled objective that is more than a flat valley's rounding error.
+_CONCAVE = 1e-3
+
+
+def is_saddle(problem: Subproblem, point: Point) -> bool:
+    """Whether the objective curves downward in a direction that the constraints allow."""
+    barrier = Barrier(Reduced(problem))
+    at = barrier.first(point, point.barrier or 1e-9, near=True)
+    return barrier.factorise(at, [_CONCAVE], spare_convex=False) is None
+
+
+class Sensitivities:
+    """How the free variables of a centred point follow when one of them is pushed."""
+
+    def __init__(self, problem: Subproblem, point: Point) -> None:
+        reduced = Reduced(problem)
+        self._size, self._columns = len(point.x), reduced.columns
+        self._barrier = Barrier(reduced)
+        at = self._barrier.first(point, point.barrier or 1e-3, near=True)
+        self._usable = self._barrier.factorise(at, _DAMPINGS) is not None
+
+    def of(self, column: int) -> Floats:
+        """Every variable's change for a unit change of this one."""
+        change = np.zeros(self._size)
+        if self._usable:
+            place = int(np.searchsorted(self._columns, column))
+            change[self._columns] = self._barrier.give(place)
+        if not change[column] > 0:
+            return 1.0 * (np.arange(self._size) == column)
+        return change / change[column]

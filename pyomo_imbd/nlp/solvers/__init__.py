@@ -1,0 +1,1 @@
+"""The NLP solvers, behind one protocol."""

@@ -1,0 +1,119 @@
+"""The homotopy as a solver of `pyomo.contrib.solver`."""
+
+from __future__ import annotations
+
+import re
+import time
+from datetime import datetime, timezone
+from typing import TYPE_CHECKING, Any
+
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
+from pyomo_imbd import interrupts
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.plugin.config import METHOD, ImbdConfig
+from pyomo_imbd.plugin.loader import Loader
+from pyomo_imbd.plugin.log import Log
+from pyomo_imbd.version import installed_version
+
+if TYPE_CHECKING:
+    from pyomo_imbd.homotopy.outcome import Outcome
+
+_DIVERGED = 1e15
+_STOPS = {
+    "time limit": TerminationCondition.maxTimeLimit,
+    "interrupt": TerminationCondition.interrupted,
+    "stalled": TerminationCondition.minStepLength,
+}
+
+
+class Imbd(SolverBase):
+    """Finds a local optimum of a smooth model with discrete variables. It proves no bound."""
+
+    CONFIG = ImbdConfig()
+
+    def available(self) -> Availability:
+        """Whether the NLP solver that it is set to use is there."""
+        from pyomo_imbd.nlp.solvers.choosing import make_solver
+
+        try:
+            make_solver(self.config.updated({}).solver)
+        except InputError:
+            return Availability.NotFound
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", installed_version())[:3]))
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        config = self.config.updated(keywords)
+        results = self._run(model, config)
+        self._heed_interrupt(results, config)
+        if config.raise_exception_on_nonoptimal_result:
+            self._require_optimum(results)
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+    @staticmethod
+    def _heed_interrupt(results: Results, config: ImbdConfig) -> None:
+        if results.termination_condition == TerminationCondition.interrupted:
+            found = results.solution_status != SolutionStatus.noSolution
+            if found and config.load_solutions:
+                results.solution_loader.load_solution()
+            interrupts.react(config.on_interrupt, found)
+
+    @staticmethod
+    def _require_optimum(results: Results) -> None:
+        if results.solution_status != SolutionStatus.optimal:
+            advice = NoOptimalSolutionError.default_message
+            raise NoOptimalSolutionError(f"{results.extra_info.message}\n{advice}")
+
+    def _run(self, model: Any, config: ImbdConfig) -> Results:
+        # Imported here, since every script that imports Pyomo after us also imports this module.
+        from pyomo_imbd.homotopy.controller import Homotopy
+
+        results, began = Results(), time.perf_counter()
+        results.timing_info.start_timestamp = datetime.now(timezone.utc)
+        log = Log(config.tee, config.callback)
+        options: dict[str, Any] = {name: config[name] for name in METHOD} | {"callback": log.step}
+        run = Homotopy(
+            model,
+            solver_options=config.solver_options.value(),
+            tee=config.solver_tee,
+            time_limit=config.time_limit,
+            **options,
+        )
+        outcome = run.solve(load=False)
+        log.end(outcome)
+
+        results.termination_condition, results.solution_status = _verdict(outcome)
+        results.incumbent_objective = outcome.objective
+        results.solution_loader = Loader(model, outcome)
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.text
+        results.extra_info.message = outcome.message
+        results.extra_info.optimality_error = outcome.optimality_error
+        results.extra_info.iteration_count = sum(step.iterations for step in run.steps)
+        results.timing_info.wall_time = time.perf_counter() - began
+        return results
+
+
+def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
+    if outcome.unbounded:
+        return TerminationCondition.unbounded, SolutionStatus.noSolution
+    if outcome.stopped:
+        status = SolutionStatus.feasible if outcome.succeeded else SolutionStatus.noSolution
+        return _STOPS[outcome.stopped], status
+    if outcome.succeeded:
+        return TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal
+    condition = TerminationCondition.error
+    if outcome.status == "infeasible":
+        condition = TerminationCondition.locallyInfeasible
+    elif outcome.point is not None and (abs(outcome.point.x) > _DIVERGED).any():
+        condition = TerminationCondition.unbounded
+    elif re.search(r"max\w*[ _]?(number of )?iter|iterationLimit", outcome.message, re.I):
+        condition = TerminationCondition.iterationLimit
+    return condition, SolutionStatus.noSolution

@@ -1,0 +1,1 @@
+"""Recipes over one or more networks, each with a verified result."""

@@ -1,0 +1,1 @@
+"""A declared model's sub-problems: posed, screened, solved and checked."""

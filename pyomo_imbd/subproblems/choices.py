@@ -1,0 +1,193 @@
+"""The variables that must end on one of their settings."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.repn import generate_standard_repn
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.homotopy.declarations import Setting, declared
+from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.compile.model import CompiledModel, Data
+
+# An integer variable with a wider range is searched this far from its relaxed value.
+_INTEGER_REACH = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One decision: variables that take the same position in their rows of `table`.
+
+    The first leads, and the model's own equations make the others follow. `priors` holds each
+    one's prior, or NaN.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    table: Floats
+    priors: Floats
+    continuous: bool = False
+
+    @property
+    def values(self) -> Floats:
+        return self.table[0]
+
+    def position(self, value: float) -> int:
+        return int(abs(self.values - value).argmin())
+
+    def nearest(self, value: float) -> float:
+        if self.continuous:
+            return float(np.clip(value, self.values[0], self.values[-1]))
+        return float(self.values[self.position(value)])
+
+    def stepped(self, value: float, steps: float) -> float:
+        """The setting about `steps` positions from `value`: at least one, while there is room."""
+        count = int(np.sign(steps) * max(round(abs(steps)), 1))
+        return float(self.values[np.clip(self.position(value) + count, 0, len(self.values) - 1)])
+
+    def members(self, value: float) -> Floats:
+        """Every variable's setting where the leader's is `value`."""
+        return np.array([value, *(np.interp(value, self.values, row) for row in self.table[1:])])
+
+
+class Choices:
+    """All of a model's free choices. Arrays have one entry for each, about its leader."""
+
+    def __init__(self, items: list[Choice], links: Indices) -> None:
+        self.items, self.links = items, links
+        self.columns = np.array([choice.columns[0] for choice in items], np.intp)
+        self.followers = np.array([c for choice in items for c in choice.columns[1:]], np.intp)
+        self.lower = np.array([choice.values[0] for choice in items])
+        self.upper = np.array([choice.values[-1] for choice in items])
+        self.discrete = np.array([not choice.continuous for choice in items], bool)
+        self.span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        self.step = self.span / np.array([max(len(choice.values) - 1, 1) for choice in items])
+        self.priors = np.array([choice.priors[0] for choice in items])
+        self.has_prior = ~np.isnan(self.priors)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @cached_property
+    def home(self) -> Floats:
+        """The setting nearest to each prior, or NaN."""
+        return np.where(self.has_prior, self.nearest(self.priors), np.nan)
+
+    def nearest(self, values: Floats) -> Floats:
+        pairs = zip(self.items, values.tolist(), strict=True)
+        return np.array([choice.nearest(value) for choice, value in pairs])
+
+    def placed(self, x: Floats, settings: Floats) -> Floats:
+        """`x` with the leaders at `settings`, and their followers to match."""
+        x = x.copy()
+        x[self.columns] = settings
+        for choice, setting in zip(self.items, settings.tolist(), strict=True):
+            if len(choice.columns) > 1:
+                x[list(choice.columns)] = choice.members(setting)
+        return x
+
+    def moves(self, settings: Floats) -> Indices:
+        """How many variables each choice puts away from their priors."""
+        counts = (abs(settings - self.home) > 1e-7 * self.span).astype(np.intp)
+        for k, choice in enumerate(self.items):
+            if len(choice.columns) > 1:
+                nearest = [
+                    row[abs(row - prior).argmin()]
+                    for row, prior in zip(choice.table, choice.priors, strict=True)
+                ]
+                stays = np.isnan(choice.priors) | choice.continuous
+                homes = np.where(stays, choice.priors, nearest)
+                counts[k] = (abs(choice.members(settings[k]) - homes) > 1e-7).sum()
+        return counts
+
+
+def find_choices(
+    pyomo_model: Any, model: CompiledModel, data: Data, around: Floats | None = None
+) -> Choices:
+    """Declared settings and integer variables, within their bounds.
+
+    An integer variable of very wide range takes the values `around` a point, or until there is
+    one is left out.
+    """
+    roles = declared(pyomo_model, Setting, anywhere=True)
+    settings = {id(variable): role.of(variable) for variable, role in roles}
+    found: dict[int, Choice] = {}
+    for column, variable in enumerate(model.variables.items):
+        setting = settings.get(id(variable))
+        if variable.fixed or (setting is None and variable.is_continuous()):
+            continue
+        low, high = float(data.lower[column]), float(data.upper[column])
+        if setting is None and high - low > 2 * _INTEGER_REACH:
+            if around is None:
+                continue
+            low = max(low, around[column] - _INTEGER_REACH)
+            high = min(high, around[column] + _INTEGER_REACH)
+        values = _allowed(variable, setting, low, high)
+        if not len(values):
+            raise InputError(
+                f"{variable.name} has no setting between its bounds {low:g} and {high:g}"
+            )
+        prior = np.nan if setting is None or setting.prior is None else setting.prior
+        continuous = setting is not None and setting.continuous
+        found[column] = Choice(
+            variable.name, (column,), values[None], np.array([prior]), continuous
+        )
+    return _linked(found, model, data)
+
+
+def has_wide_integers(model: CompiledModel, choices: Choices) -> bool:
+    """Whether `find_choices` has left out an integer variable."""
+    taken = {*choices.columns.tolist(), *choices.followers.tolist()}
+    return any(
+        not (variable.is_continuous() or variable.fixed or column in taken)
+        for column, variable in enumerate(model.variables.items)
+    )
+
+
+def _allowed(variable: Any, setting: Setting | None, low: float, high: float) -> Floats:
+    low, high = low - 1e-9, high + 1e-9
+    if setting is None:
+        if not variable.is_integer():
+            raise InputError(f"{variable.name} has a domain with gaps; use imbd.discrete for it")
+        return np.arange(math.ceil(low), math.floor(high) + 1, dtype=float)
+    values = np.array(setting.values)
+    if setting.continuous:
+        return np.unique(values.clip(low + 1e-9, high - 1e-9))
+    whole = values == values.round() if variable.is_integer() else True
+    return values[(values >= low) & (values <= high) & whole]
+
+
+def _linked(found: dict[int, Choice], model: CompiledModel, data: Data) -> Choices:
+    """Merge choices that a linear equation keeps on the same position."""
+    pattern, size = model.structure.jacobian, len(data.row_lower)
+    chosen = np.isin(pattern.columns, list(found))
+    pairs = (np.bincount(pattern.rows, minlength=size) == 2) & (
+        np.bincount(pattern.rows, chosen, size) == 2
+    )
+    links = []
+    for row in np.flatnonzero(pairs & (data.row_lower == data.row_upper)):
+        equation = generate_standard_repn(model.bodies[row], quadratic=False)
+        if not equation.is_linear() or len(equation.linear_vars) != 2:
+            continue
+        i, j = model.columns_of(equation.linear_vars).tolist()
+        one, other = found[i], found[j]
+        if one.table.shape[1] != other.table.shape[1] or one.continuous != other.continuous:
+            continue
+        rows = one.table[one.columns.index(i)], other.table[other.columns.index(j)]
+        body = equation.constant + np.dot(equation.linear_coefs, rows)
+        size = np.dot(np.abs(equation.linear_coefs), np.abs(rows)).max()
+        if np.allclose(body, data.row_lower[row], rtol=0, atol=1e-10 * size):
+            links.append(row)
+            if one is not other:
+                found |= dict.fromkeys(one.columns + other.columns, _merged(one, other))
+    return Choices(list({id(c): c for c in found.values()}.values()), np.array(links, np.intp))
+
+
+def _merged(one: Choice, other: Choice) -> Choice:
+    table, priors = np.vstack([one.table, other.table]), np.r_[one.priors, other.priors]
+    return Choice(one.name, one.columns + other.columns, table, priors, one.continuous)

@@ -1,0 +1,201 @@
+"""A declared model as a family of sub-problems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import maximize
+
+from pyomo_imbd.homotopy import declarations as roles
+from pyomo_imbd.homotopy.declarations import declared, factors, members
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
+from pyomo_imbd.nlp.compile.functions import Functions
+from pyomo_imbd.nlp.compile.model import CompiledModel, Data
+from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
+from pyomo_imbd.subproblems import scaling
+from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
+
+
+class Memory:
+    """What a model keeps between solves. A clone or a pickle of it starts with none."""
+
+    def __init__(self) -> None:
+        self.compiled: CompiledModel | None = None
+        self.solution: Point | None = None
+        self.objective_weight = 1.0
+        self.penalties: Mask | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()
+
+    @staticmethod
+    def of(model: Any) -> Memory:
+        return vars(model).setdefault("_imbd_memory", Memory())
+
+
+class Program:
+    """`relaxed` is the undeformed problem with every choice free between its end settings.
+
+    The objective is divided by `scale`, its mean slope, so that multipliers are near 1.
+    `penalties` marks the variables that are too dear to count in that mean.
+    """
+
+    def __init__(self, pyomo_model: Any) -> None:
+        self.pyomo_model, self.memory = pyomo_model, Memory.of(pyomo_model)
+        self._factors = factors(pyomo_model, 1), factors(pyomo_model, 2)
+        with self._factors_at(0.0):
+            self.model = model = self._compile()
+            self._data = data = model.read(roles.devices(pyomo_model))
+            self.choices = find_choices(pyomo_model, model, data)
+            values = model.values()
+        self.is_complete = not has_wide_integers(model, self.choices)
+        self.scaffold = self._columns(roles.Stage1Only)
+        self.watched = self._columns(roles.RoundingChecked)
+        self.margins = np.full(len(data.row_lower), np.inf)
+        self.lazy_families = []
+        for component, role in declared(pyomo_model, roles.Lazy):
+            self.lazy_families.append(self._rows(component))
+            family = self.lazy_families[-1]
+            self.margins[family] = role.margin * model.row_scales[family]
+        self.fences = self._fences()
+        self.rigid = np.array([owner is None for owner in model.components])
+        self.rigid[self.choices.links] = True
+        for component, _ in declared(pyomo_model, roles.NeverElastic):
+            self.rigid[self._rows(component)] = True
+
+        everything = np.ones(len(self.margins), bool)
+        self._rows_at_zero = Functions(model.structure, data.parameters, everything, None)
+        self.initial = self._start(values)
+        self.sign = -1 if model.objective is not None and model.objective.sense == maximize else 1
+        self.constant = scaling.constant_cost(model, data.parameters, self.initial)
+        self.fragile = self._fragile()
+        self.slopes = scaling.slopes_near(Subproblem.plain(model, data), self.initial)
+        self.penalties = np.zeros(len(self.initial), bool)
+        self.last_solution: Point | None = None
+        self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
+        self._recall(values)
+
+    def rescale(self, scale: float) -> None:
+        self.scale = scale
+        self.relaxed = self._subproblem(self._data).fixing(self.scaffold, 0.0)
+
+    def objective(self, cost: float) -> float:
+        """The model's own objective where the scaled one, less its constant, is `cost`."""
+        return cost / self.relaxed.objective_weight + self.constant
+
+    def remember(self, solution: Point) -> None:
+        self.memory.solution, self.memory.penalties = solution, self.penalties
+        self.memory.objective_weight = self.relaxed.objective_weight
+
+    def _recall(self, values: Floats) -> None:
+        """The last solution is the start only while the model still holds it, in the same sense."""
+        memory, last = self.memory, self.memory.solution
+        if last is None or memory.penalties is None or memory.objective_weight * self.sign < 0:
+            return
+        variables = self.model.variables.items
+        own = [not v.fixed and v.parent_block() is not None for v in variables]
+        if np.allclose(values[own], last.x[own], rtol=1e-9, atol=1e-12):
+            self.penalties = memory.penalties
+            self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
+            factor = self.relaxed.objective_weight / memory.objective_weight
+            self.last_solution = last.magnified(factor).replace(barrier=last.barrier)
+
+    def _compile(self) -> CompiledModel:
+        model, memory = self.pyomo_model, self.memory
+        penalties = [component for component, _ in declared(model, roles.Penalty)]
+        settings = [component for component, _ in declared(model, roles.Setting)]
+        if memory.compiled is None or not memory.compiled.matches(model, penalties, settings):
+            memory.compiled = CompiledModel(model, penalties, settings)
+            memory.solution = None
+        return memory.compiled
+
+    def _columns(self, role: type) -> Indices:
+        variables = (v for var, _ in declared(self.pyomo_model, role) for v in members(var))
+        columns = self.model.columns_of(variables)
+        return columns[columns >= 0]
+
+    def _rows(self, constraint: Any) -> Indices:
+        rows = self.model.rows_of(members(constraint))
+        return rows[rows >= 0]
+
+    def _fences(self) -> Floats:
+        fences = np.full(len(self._data.lower), np.inf)
+        for variables, fence in declared(self.pyomo_model, roles.ProxyBound):
+            keys = [key for key, limit in fence.constraints.items() if limit.active]
+            widths = np.array([fence.limits[key].value + fence.extra[key] for key in keys])
+            columns = self.model.columns_of(variables[key] for key in keys)
+            fences[columns[columns >= 0]] = fence.factor * widths[columns >= 0]
+        return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), fences, np.inf)
+
+    @contextmanager
+    def _factors_at(self, nu1: float) -> Iterator[None]:
+        """With `nu2` at 0. Afterwards both are as the user left them."""
+        found = [(factor, factor.value) for stage in self._factors for factor in stage]
+        try:
+            for stage, nu in zip(self._factors, (nu1, 0.0), strict=True):
+                for factor in stage:
+                    factor.value = nu
+            yield
+        finally:
+            for factor, nu in found:
+                factor.value = nu
+
+    def _start(self, values: Floats) -> Floats:
+        """A variable without a value starts at 0, or elsewhere if a row is undefined there."""
+        data = self._data
+        starts = [np.nan_to_num(values, nan=x).clip(data.lower, data.upper) for x in (0, 1, 0.5)]
+        return next((x for x in starts if np.isfinite(self.rows(x)).all()), starts[0])
+
+    def _fragile(self) -> Mask:
+        """The variables of rows that are undefined just past a bound, as `x**0.6` is below 0."""
+        lower, upper = self._data.lower.copy(), self._data.upper.copy()
+        columns = self.choices.columns
+        lower[columns], upper[columns] = self.choices.lower, self.choices.upper
+        undefined = np.zeros(len(self.margins), bool)
+        for bounds, side in ((lower, -1), (upper, 1)):
+            bounded = np.isfinite(bounds) & (lower < upper)
+            past = bounds + side * BOUND_EASING * abs(bounds).clip(1, 1e300)
+            undefined |= np.isnan(self.rows(np.where(bounded, past, self.initial)))
+        pattern = self.model.structure.jacobian
+        return np.bincount(pattern.columns, undefined[pattern.rows], len(lower)) > 0
+
+    def _subproblem(self, data: Data) -> Subproblem:
+        choices = self.choices
+        problem = Subproblem.plain(self.model, data, self.sign / self.scale)
+        problem = problem.replace(constant=self.constant).bounded(
+            choices.followers, -np.inf, np.inf
+        )
+        return problem.bounded(choices.columns, choices.lower, choices.upper)
+
+    def widen(self, x: Floats) -> None:
+        """Take in the integer variables of very wide range, near their values in `x`."""
+        with self._factors_at(0.0):
+            self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
+        self.is_complete = True
+        self.rescale(self.scale)
+
+    def deformed(self, nu1: float) -> Subproblem:
+        if nu1 == 0:
+            return self.relaxed
+        with self._factors_at(nu1):
+            data = self.model.reread(self._data, self._factors[0])
+        return self._subproblem(data).replace(penalty_weight=1.0)
+
+    def at_nu2(self, problem: Subproblem, nu2: float) -> Subproblem:
+        """`problem` with its residuals, and any use that the model makes of `nu2`, at `nu2`."""
+        parameters = problem.data.parameters.copy()
+        for place in map(self.model.parameters.find, self._factors[1]):
+            if place is not None:
+                parameters[place] = nu2
+        return problem.replace(data=replace(problem.data, parameters=parameters), nu2=nu2)
+
+    def rows(self, x: Floats, problem: Subproblem | None = None) -> Floats:
+        """Every row's value, with the parameters of `problem` or of the undeformed model."""
+        if problem is None or np.array_equal(problem.data.parameters, self._data.parameters):
+            return self._rows_at_zero.values(x)
+        everything = np.ones(len(self.margins), bool)
+        return Functions(self.model.structure, problem.data.parameters, everything, None).values(x)
