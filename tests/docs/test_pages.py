@@ -101,3 +101,12 @@ def test_the_reference_has_every_public_name_option_and_component():
     kinds = (pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)
     components = {component.name for component in m.component_objects(kinds, descend_into=False)}
     assert {*imbd.__all__, *options, *components} - mentioned <= {"case", "reading"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_names_only_scripts_and_modules_that_exist(page):
+    folders = [path for path in (ROOT / "pyomo_imbd").iterdir() if path.is_dir()]
+    ours = "|".join(["benchmarks", "tools", "tests", "data", *(path.name for path in folders)])
+    for name in re.findall(rf"(?<![\w/])(?:pyomo_imbd/)?((?:{ours})/[\w/]+\.py)", text_of(page)):
+        assert (ROOT / name).exists() or (ROOT / "pyomo_imbd" / name).exists(), name
+    assert "../shared" not in text_of(page)
