@@ -1,13 +1,17 @@
+import re
 import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from run_notebooks import local_path
 
 from pyomo_imbd.examples import example_folder
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+# The outputs may have been stored on another computer than this one.
+ANYONES_FOLDER = r"/(home|Users|root|tmp|work|var|opt)/|site-packages|\b[A-Z]:\\\\"
 
 
 def executed(path, folder):
@@ -17,11 +21,18 @@ def executed(path, folder):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
-def test_the_notebooks_are_stored_without_outputs():
-    assert NOTEBOOKS
-    for path in NOTEBOOKS:
-        cells = nbformat.read(path, as_version=4).cells
-        assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells), path
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_the_outputs_of_one_clean_run(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert cells[-1].outputs
+    assert not [out for out in outputs if out.output_type == "error" or out.get("name") == "stderr"]
+    pictures = [out.data.pop("image/png") for out in outputs if "image/png" in out.get("data", {})]
+    assert len(pictures) == sum(cell.source.count("imbd.plot.") for cell in cells)
+    assert local_path(str(outputs)) is None
+    assert not re.search(ANYONES_FOLDER, str(outputs))
+    assert path.stat().st_size < 300_000
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -35,7 +46,11 @@ def test_a_notebook_runs_without_warnings_and_shows_its_pictures(path, tmp_path,
 
 
 def test_the_papers_notebook_solves_the_cases_that_it_finds(tmp_path, monkeypatch):
-    shutil.copytree(example_folder("grid6"), tmp_path / "cases" / "CaseBStar")
+    for name in ("CaseBStar", "D", "DStar"):
+        shutil.copytree(example_folder("grid6"), tmp_path / "cases" / name)
     monkeypatch.setenv("IMBD_PAPER_CASES", str(tmp_path / "cases"))
-    table = executed(NOTEBOOKS[-1], tmp_path)[-1].data["text/plain"]
-    assert [line.split()[0] for line in table.splitlines() if "solved" in line] == ["BStar"]
+    outputs = executed(NOTEBOOKS[-1], tmp_path)
+    table = outputs[-1].data["text/plain"]
+    assert [line.split()[0] for line in table.splitlines() if "solved" in line] == ["BStar", "D"]
+    assert "missing: A, AStar, B, C, CStar, E," in outputs[0].text
+    assert "tools/fetch_cases.py paper" in outputs[0].text
