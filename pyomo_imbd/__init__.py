@@ -29,8 +29,7 @@ if TYPE_CHECKING:
         SwitchedShunt,
     )
     from pyomo_imbd.opf.model import build_model
-    from pyomo_imbd.results.result import Result
-    from pyomo_imbd.results.storage import load_result
+    from pyomo_imbd.results.result import Result, load_result
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
 
@@ -68,7 +67,7 @@ _MODULES = {
     "build_model": "opf.model",
     "discrete": "homotopy.declarations",
     "example": "examples",
-    "load_result": "results.storage",
+    "load_result": "results.result",
     "read": "formats",
     "solve": "studies.solve",
     "sweep": "studies.sweeps",

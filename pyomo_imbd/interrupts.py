@@ -6,17 +6,8 @@ import logging
 import sys
 import time
 
-from pyomo_imbd.errors import InputError
-
-_REACTIONS = ("warn", "raise", "return")
 # Long enough to read the warning and press again.
 _SECONDS_TO_PRESS_AGAIN = 3
-
-
-def checked_reaction(on_interrupt: str) -> str:
-    if on_interrupt not in _REACTIONS:
-        raise InputError(f"on_interrupt must be warn, raise or return, not {on_interrupt!r}")
-    return on_interrupt
 
 
 def react(on_interrupt: str, has_solution: bool) -> None:

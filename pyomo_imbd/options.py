@@ -1,72 +1,169 @@
-"""The method's options."""
+"""Each option once: name, default, check and help.
+
+Python's keywords, the plug-in's config and the command line's flags all come from here. To add an
+option, add a field to a group. A study with options of its own adds a group and its `Keywords`.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
+from pyomo_imbd import kinds
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.keywords import Group, Keywords, option
+from pyomo_imbd.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 from pyomo_imbd.steps import Step
 
 ROUNDINGS = "guided", "sensitivity", "nearest"
+_OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
 
 
 @dataclass(frozen=True)
-class Options:
-    """`start` is `flat` for Stage I in full, or `case` to begin at the variables' own values.
-    None begins at the model's last solution where it has one, and is `flat` otherwise.
-    `corrector` puts Newton steps in front of the solver: by default, for cyipopt with no options.
-    """
+class Reading(Group):
+    """From a case to a network."""
 
-    k_adj: float = 0.1
-    rounding: str | Callable[[Any], Any] = "guided"
-    relaxed: bool = False
-    max_moves: int | None = None
-    gap: float | None = None
-    start: str | None = None
-    no_stage1: bool = False
-    no_stage2: bool = False
-    solver: Any = "cyipopt"
-    solver_options: Mapping[str, Any] | None = None
-    corrector: bool | None = None
-    tee: bool = False
-    time_limit: float | None = None
-    callback: Callable[[Step], object] | None = None
+    SECTION = "case"
 
-    def __post_init__(self) -> None:
-        moves, limit = self.max_moves, self.time_limit
-        rules = {
-            "k_adj": (
-                isinstance(self.k_adj, Real) and 0 <= self.k_adj < math.inf,
-                "a number, 0 or more",
-            ),
-            "rounding": (
-                callable(self.rounding) or self.rounding in ROUNDINGS,
-                f"{', '.join(ROUNDINGS)} or a function",
-            ),
-            "max_moves": (
-                moves is None or (isinstance(moves, Integral) and moves >= 0),
-                "a whole number, 0 or more",
-            ),
-            "gap": (
-                self.gap is None or (isinstance(self.gap, Real) and 0 <= self.gap < math.inf),
-                "a share of the cost, 0 or more",
-            ),
-            "start": (self.start in (None, "flat", "case"), "flat or case"),
-            "time_limit": (
-                limit is None or (isinstance(limit, Real) and limit >= 0),
-                "a number of seconds",
-            ),
-            "callback": (self.callback is None or callable(self.callback), "a function"),
-        }
-        for name, (holds, expected) in rules.items():
-            if not holds:
-                raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+    dialect: str | None = option(
+        None,
+        one_of_any_case("psse", "go1", "go2"),
+        "how to read a RAW file (default: as the files beside it say)",
+    )
+    controls: Any = option(
+        None,
+        kinds.FILE,
+        "a CSV that adds, changes, locks or gangs devices",
+        python=f"{_OR_ROWS} It applies after `taps`.",
+    )
+    costs: Any = option(None, kinds.FILE, "a CSV of generator prices", python=_OR_ROWS)
+    taps: str | Sequence[float] | None = option(
+        None,
+        UNCHECKED,
+        "give every transformer this tap changer",
+        python="It is `(low, high, positions)`.",
+        metavar="LOW:HIGH:POSITIONS",
+    )
+    voltage: str | Sequence[float] | None = option(
+        None,
+        UNCHECKED,
+        "voltage limits for every bus, in per unit",
+        python="They are `(low, high)`.",
+        metavar="LOW:HIGH",
+    )
+    rating: str | None = option(
+        None, one_of_any_case("A", "B", "C"), "which of the branches' ratings apply (default: A)"
+    )
+    line_limits: str | None = option(
+        None, one_of_any_case("current", "mva"), "what a line's rating limits"
+    )
+
+
+@dataclass(frozen=True)
+class Posing(Group):
+    """From a network to a model. A model that is already built takes none of these."""
+
+    SECTION = "problem"
+
+    fixed: bool = option(False, SWITCH, "hold every device at the file's value")
+    hold_dispatch: bool = option(False, SWITCH, "keep real power at its schedule")
+    forget_priors: bool = option(False, SWITCH, "start from median taps and shunts off")
+    formulation: str = option(
+        "polar", one_of("polar", "iv"), "whether power or current is balanced", section="method"
+    )
+
+
+@dataclass(frozen=True)
+class Options(Group):
+    """The method's, on any Pyomo model: those of `Homotopy` and of the plug-in too."""
+
+    SECTION = "method"
+
+    k_adj: float = option(
+        0.1, kinds.AMOUNT, "the weight that holds settings near their priors", metavar="K"
+    )
+    rounding: str | Callable[[Any], Any] = option(
+        "guided",
+        one_of(*ROUNDINGS, or_function=True),
+        "how settings are chosen; sensitivity is the paper's",
+        python="Or a function of the relaxation.",
+    )
+    relaxed: bool = option(
+        False, SWITCH, "stop after Stage I, with continuous settings", section="problem"
+    )
+    max_moves: int | None = option(
+        None, kinds.COUNT, "move at most this many devices", section="problem"
+    )
+    gap: float | None = option(
+        None,
+        kinds.SHARE,
+        "search until this near the relaxed cost, such as 1e-4 or 0.01% (default: 0.05%)",
+    )
+    start: str | None = option(
+        None,
+        one_of("flat", "case"),
+        "from scratch (flat, the default), or from the case's own state",
+        python="A model that was solved before starts there by default. A study takes a `Result`.",
+    )
+    no_stage1: bool = option(False, SWITCH, "solve the relaxed problem directly")
+    no_stage2: bool = option(False, SWITCH, "solve directly after rounding")
+    solver: Any = option(
+        "cyipopt", UNCHECKED, "cyipopt, pounce, or a Pyomo NLP solver", metavar="NAME", section=""
+    )
+    solver_options: Mapping[str, Any] | None = option(
+        None, kinds.SETTINGS, "options for the NLP solver", flag="--solver-option", section=""
+    )
+    corrector: bool | None = option(
+        None,
+        SWITCH,
+        "take Newton steps before the solver's; by default, for cyipopt with no options",
+        flag=False,
+    )
+    tee: bool = option(False, SWITCH, "show the NLP solver's own log", flag=False)
+    time_limit: float | None = option(
+        None, kinds.SECONDS, "stop after this many seconds, with the best point so far", section=""
+    )
+    callback: Callable[[Step], object] | None = option(
+        None, kinds.FUNCTION, "a function that is called with each sub-problem's step", flag=False
+    )
 
     @property
     def corrects(self) -> bool:
         is_default = isinstance(self.solver, str) and self.solver == "cyipopt"
         return is_default and not self.solver_options if self.corrector is None else self.corrector
+
+
+@dataclass(frozen=True)
+class Reporting(Group):
+    """What a study shows while it runs, and does when it ends."""
+
+    on_interrupt: str = option(
+        "warn", one_of("warn", "raise", "return"), "after Ctrl-C: warn, raise or return", flag=False
+    )
+    progress: bool = option(False, SWITCH, "show the progress", flag=False)
+    out: str | os.PathLike[str] | None = option(
+        None, kinds.OUTPUT, "save the tables and the solved case in this folder", metavar="DIR"
+    )
+
+
+@dataclass(frozen=True)
+class Workers(Group):
+    """Where many runs take place."""
+
+    jobs: int | None = option(None, kinds.POSITIVE_COUNT, "local processes (default: all cores)")
+    executor: Any = option(None, UNCHECKED, "run on this `concurrent.futures` executor", flag=False)
+    scheduler: str | None = option(None, UNCHECKED, "run on this Dask cluster", metavar="ADDRESS")
+
+    def __post_init__(self) -> None:
+        if len(self.changed()) > 1:
+            raise InputError("give only one of jobs, executor and scheduler")
+        super().__post_init__()
+
+
+READ = Keywords(Reading)
+METHOD = Keywords(Options)
+SOLVE = Keywords(Reporting, Posing, Options, Reading, without=["tee"])
+# A sweep has its own `k_adj`, `out` and `progress`.
+SWEEP = Keywords(Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

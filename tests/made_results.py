@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_imbd import network as grid
+from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.result import Result
-from pyomo_imbd.results.solution import Finding, Solution
+from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.steps import Step
 
 STEPS = (

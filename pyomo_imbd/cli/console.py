@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from pyomo_imbd.results.text import printable
+from pyomo_imbd.text import printable
 
 SOLVED, NO_SOLUTION, BAD_INPUT = 0, 1, 2
 
@@ -54,20 +54,11 @@ class Console:
     def error(self, text: str) -> None:
         _print(printable(f"imbd: error: {text}"), sys.stderr)
 
-    def give_up(self, command: str, message: str) -> None:
+    def give_up(self, message: str, unanswered: dict[str, Any]) -> None:
         """End without a result, yet with the object that a script is waiting for."""
         _print(f"imbd: {message}", sys.stderr)
         if self.as_json and self._answer is None:
-            from pyomo_imbd.results.result import FIGURES
-
-            failure: dict[str, Any] = {
-                "status": "failed",
-                **dict.fromkeys(FIGURES),
-                "diagnosis": [],
-                "stopped": "interrupt" if message == "interrupted" else None,
-            }
-            shapes = {"solve": failure, "sweep": {"runs": []}}
-            self.answer(shapes.get(command, {}) | {"message": message, "notices": []})
+            self.answer(unanswered | {"message": message, "notices": []})
 
 
 def _print(text: str, stream: TextIO | None) -> None:

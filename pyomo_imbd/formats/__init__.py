@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import collector, options
 from pyomo_imbd.network import Network, editing
-
-if TYPE_CHECKING:
-    from pyomo_imbd.formats.sheet import Rows
+from pyomo_imbd.options import READ, Reading
 
 __all__ = ["read"]
 
@@ -21,56 +19,34 @@ _LOADED_IN_PYTHON = ".py", ".json", ".p", ".pickle", ".xlsx"
 _HINT = "load a PYPOWER or pandapower case in Python, and pass that to imbd.solve"
 
 
-def read(
-    case: Any,
-    *,
-    dialect: str | None = None,
-    controls: Rows | None = None,
-    costs: Rows | None = None,
-    taps: str | Sequence[float] | None = None,
-    voltage: str | Sequence[float] | None = None,
-    rating: str | None = None,
-    line_limits: str | None = None,
-) -> Network:
+@READ.shown_on
+def read(case: Any, **keywords: Any) -> Network:
     """The network in a case, with the controls, costs and limits that are asked for.
 
-    Args:
-        case: A `.raw`, `.m` or `.mat` file, a GO folder, a PYPOWER dictionary, a pandapower
-            net or a `Network`.
-        dialect: How to read a RAW file: `psse`, `go1` or `go2`. By default the files beside it say.
-        controls: Devices to add, change, lock, unlock or gang: a CSV file, or its rows as
-            dictionaries or a DataFrame. They apply after `taps`.
-        costs: Generators' prices, given in the same ways.
-        taps: `(low, high, positions)` of a tap changer for every transformer.
-        voltage: `(low, high)` limits for every bus, in per unit.
-        rating: Which of the case's branch ratings applies: `A` (the default), `B` or `C`.
-        line_limits: Whether the ratings of lines limit `current` or `mva`.
-
-    Raises:
-        InputError: Something cannot be used. The message says where and why.
+    A case is a `.raw`, `.m` or `.mat` file, a GO folder, a PYPOWER dictionary, a pandapower net
+    or a `Network`. What cannot be used raises `InputError`, which says where and why.
     """
-    dialect = options.one_of("dialect", dialect, "psse", "go1", "go2")
-    rating = options.one_of("rating", rating, "A", "B", "C")
-    line_limits = options.one_of("line_limits", line_limits, "current", "mva")
-    tap_changer = None if taps is None else options.tap_range(taps)
-    band = None if voltage is None else options.voltage_range(voltage)
+    READ.refuse_others("read", keywords)
+    asked = Reading(**keywords)
+    tap_changer = None if asked.taps is None else options.tap_range(asked.taps)
+    band = None if asked.voltage is None else options.voltage_range(asked.voltage)
 
     with collector.paused():
-        network = _read_case(case, dialect, rating)
-    if line_limits is not None:
-        network = editing.with_line_limits(network, in_current=line_limits == "current")
+        network = _read_case(case, asked.dialect, asked.rating)
+    if asked.line_limits is not None:
+        network = editing.with_line_limits(network, in_current=asked.line_limits == "current")
     if band is not None:
         network = editing.with_voltage_limits(network, *band)
     if tap_changer is not None:
         network = editing.with_taps(network, tap_changer)
-    if controls is not None:
+    if asked.controls is not None:
         from pyomo_imbd.formats.controls import apply_controls
 
-        network = apply_controls(network, controls)
-    if costs is not None:
+        network = apply_controls(network, asked.controls)
+    if asked.costs is not None:
         from pyomo_imbd.formats.prices import apply_costs
 
-        network = apply_costs(network, costs)
+        network = apply_costs(network, asked.costs)
     return network
 
 

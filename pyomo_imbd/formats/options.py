@@ -9,15 +9,6 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Control
 
 
-def one_of(option: str, value: Any, *choices: str) -> str | None:
-    for choice in choices:
-        if str(value).casefold() == choice.casefold():
-            return choice
-    if value is not None:
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
-    return None
-
-
 def tap_range(value: Any) -> Control:
     low, high, positions = _numbers("taps", value, "LOW:HIGH:POSITIONS", "0.9:1.1:33")
     if not positions.is_integer():

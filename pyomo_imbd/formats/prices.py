@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import unpriced
 from pyomo_imbd.formats.sheet import Row, Rows, Sheet
 from pyomo_imbd.network import Cost, Generator, Network, Piecewise, Polynomial
 from pyomo_imbd.network.editing import with_notices
@@ -20,8 +21,6 @@ _COLUMNS = {
     "up_to_mw": "up_to mw",
 }
 _ALL_OTHERS = "*", "all", "other", "others"
-# The words by which every reader's notice of a case without costs is known.
-_NO_COSTS = "1 per MWh"
 
 
 def apply_costs(network: Network, costs: Rows) -> Network:
@@ -59,16 +58,16 @@ def apply_costs(network: Network, costs: Rows) -> Network:
         else replace(unit, cost=default or unit.cost)
         for unit in network.generators
     ]
-    kept = [notice for notice in network.notices if _NO_COSTS not in notice]
+    kept = [notice for notice in network.notices if notice not in unpriced.NOTICES]
     notices = sheet.notices
     if unmatched:
         notices.append(
             f"Rows of the costs that name no generator in service: {len(unmatched):,}, "
             f"the first on line {unmatched[0].line}."
         )
-    if not others and (unpriced := len(generators) - len(rows_of)):
-        price = _NO_COSTS if len(kept) < len(network.notices) else "the case's own cost"
-        notices.append(f"Generators that the costs do not list stay at {price}: {unpriced:,}.")
+    if not others and (unlisted := len(generators) - len(rows_of)):
+        price = "1 per MWh" if network.has_stand_in_costs else "the case's own cost"
+        notices.append(f"Generators that the costs do not list stay at {price}: {unlisted:,}.")
     return with_notices(network.replace(notices=kept), notices, generators=generators)
 
 

@@ -15,6 +15,10 @@ from pyomo_imbd.network.elements import (
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.settings import Bank, Control
 from pyomo_imbd.network.state import State
+from pyomo_imbd.network.summary import as_html
+
+# Given here, since the summary needs the equations, and they need the class.
+Network._repr_html_ = as_html  # type: ignore[attr-defined]
 
 __all__ = [
     "Bank",

@@ -7,29 +7,14 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.elements import (
     Branch,
-    Bus,
-    DcLine,
-    Element,
-    FixedShunt,
     Generator,
     Load,
-    SwitchedShunt,
 )
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.settings import Control
 
-_TABLES: dict[type, str] = {
-    Bus: "buses",
-    Branch: "branches",
-    Generator: "generators",
-    Load: "loads",
-    FixedShunt: "fixed_shunts",
-    SwitchedShunt: "switched_shunts",
-    DcLine: "dc_lines",
-}
 # For each kind of device, the fields of its element that hold its settings and its prior.
 DEVICE_FIELDS = {
     "tap": ("tap_changer", "ratio"),
@@ -38,48 +23,6 @@ DEVICE_FIELDS = {
 }
 # A schedule printed with few digits may lie this far, in per unit, beyond a limit that it is on.
 _SCHEDULE_ROUNDING = 1e-4
-
-
-def find(network: Network, kind: type, buses: tuple[int, ...], id: str | None) -> Any:
-    found = [
-        element
-        for element in getattr(network, _table(kind))
-        if sorted(_buses(element)) == sorted(buses) and (id is None or element.id == str(id))
-    ]
-    if len(found) == 1:
-        return found[0]
-    where = f"{kind.__name__} at {'-'.join(map(str, buses))}"
-    if found:
-        raise InputError(f"there is more than one {where}: give an id of {[e.id for e in found]}")
-    raise InputError(f"there is no {where}{'' if id is None else f' with id {id}'} in service")
-
-
-def add(network: Network, elements: Iterable[Element]) -> Network:
-    added = _by_table(elements).items()
-    return network.replace(**{table: (*getattr(network, table), *new) for table, new in added})
-
-
-def change(network: Network, element: Element, changes: dict[str, Any]) -> Network:
-    table = _table(type(element))
-    elements = list(getattr(network, table))
-    (place,) = _places(network, table, [element])
-    elements[place] = replace(elements[place], **changes)
-    return network.replace(**{table: elements})
-
-
-def remove(network: Network, elements: Iterable[Element]) -> Network:
-    by_table = _by_table(elements)
-    gone = {table: set(_places(network, table, by_table[table])) for table in _TABLES.values()}
-    dead = {bus.key for bus in by_table["buses"]}
-    tables = {
-        table: [
-            element
-            for place, element in enumerate(getattr(network, table))
-            if place not in gone[table] and dead.isdisjoint(_buses(element))
-        ]
-        for table in _TABLES.values()
-    }
-    return network.replace(**tables)
 
 
 def with_notices(network: Network, notices: Iterable[str], **changes: Any) -> Network:
@@ -128,7 +71,7 @@ def without_dead_islands(network: Network) -> Network:
     if not (dead and live):
         return network
     notice = f"Buses cut off from every source and load, left out: {len(dead):,}."
-    rest = remove(network, (network.buses[network.bus_index[bus]] for bus in dead))
+    rest = network.remove(*(network.buses[network.bus_index[bus]] for bus in dead))
     return with_notices(rest, [notice])
 
 
@@ -178,7 +121,7 @@ def hold_dispatch(network: Network) -> Network:
         notices,
         generators=[balancing.get(unit.key) or held(unit) for unit in network.generators],
         dc_lines=[
-            held(link) if all(island_of[bus] in sources for bus in _buses(link)) else link
+            held(link) if all(island_of[bus] in sources for bus in link.key[:2]) else link
             for link in network.dc_lines
         ],
     )
@@ -186,29 +129,3 @@ def hold_dispatch(network: Network) -> Network:
 
 def _limits_hold(unit: Generator) -> bool:
     return unit.pmin - _SCHEDULE_ROUNDING <= unit.p <= unit.pmax + _SCHEDULE_ROUNDING
-
-
-def _table(kind: type) -> str:
-    if kind not in _TABLES:
-        names = ", ".join(element.__name__ for element in _TABLES)
-        raise InputError(f"a network's elements are {names}, not {kind!r}")
-    return _TABLES[kind]
-
-
-def _buses(element: Element) -> tuple[Any, ...]:
-    return (element.number,) if isinstance(element, Bus) else element.key[:-1]
-
-
-def _by_table(elements: Iterable[Element]) -> dict[str, list[Element]]:
-    tables: dict[str, list[Element]] = {table: [] for table in _TABLES.values()}
-    for element in elements:
-        tables[_table(type(element))].append(element)
-    return tables
-
-
-def _places(network: Network, table: str, elements: list[Element]) -> list[int]:
-    places = {element.key: place for place, element in enumerate(getattr(network, table))}
-    for element in elements:
-        if element.key not in places:
-            raise InputError(f"{element.label} is not in this network")
-    return [places[element.key] for element in elements]

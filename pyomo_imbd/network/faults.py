@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.verification import TOLERANCE
-from pyomo_imbd.results.solution import Finding
 
 MOST_FINDINGS = 12
+
+
+class Finding(NamedTuple):
+    """One line of a diagnosis, in the user's own numbers and units."""
+
+    kind: str
+    element: str
+    amount: float
+    unit: str
 
 
 def obvious_faults(network: Network) -> list[Finding]:

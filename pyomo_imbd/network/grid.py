@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import tables
+from pyomo_imbd.network.costs import Polynomial
 from pyomo_imbd.network.devices import Device, find_devices, find_gangs
 from pyomo_imbd.network.elements import (
+    FREE,
     Branch,
     Bus,
     DcLine,
@@ -26,12 +29,6 @@ from pyomo_imbd.network.elements import (
 
 TABLES = ("buses", "branches", "generators", "loads", "fixed_shunts", "switched_shunts", "dc_lines")
 E = TypeVar("E", bound=Element)
-
-
-def _editing() -> Any:
-    from pyomo_imbd.network import editing  # It imports this module.
-
-    return editing
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,19 +77,29 @@ class Network:
 
     def find(self, kind: type[E], *buses: int, id: str | None = None) -> E:
         """The one element of a class at a bus, or between two: `find(Branch, 4, 7)`."""
-        return _editing().find(self, kind, buses, id)
+        return tables.find(self._tables, kind, buses, id)
 
     def add(self, *elements: Element) -> Network:
         """A copy with more elements."""
-        return _editing().add(self, elements)
+        return self.replace(**tables.add(self._tables, elements))
 
     def change(self, element: Element, /, **changes: Any) -> Network:
         """A copy in which some fields of one element are changed."""
-        return _editing().change(self, element, changes)
+        return self.replace(**tables.change(self._tables, element, changes))
 
     def remove(self, *elements: Element) -> Network:
         """A copy without these elements. A bus takes with it all that touches it."""
-        return _editing().remove(self, elements)
+        return self.replace(**tables.remove(self._tables, elements))
+
+    @property
+    def _tables(self) -> tables.Tables:
+        return {name: getattr(self, name) for name in TABLES}
+
+    @cached_property
+    def has_stand_in_costs(self) -> bool:
+        """Whether all power that has a price costs 1 per MWh, as in a case without costs."""
+        priced = [unit.cost for unit in self.generators if unit.cost != FREE]
+        return bool(priced) and priced.count(Polynomial((0.0, self.base_mva))) == len(priced)
 
     @cached_property
     def bus_index(self) -> dict[int, int]:
@@ -141,11 +148,6 @@ class Network:
             return self.buses[self.bus_index[number]].reference, capacity.get(number, -np.inf)
 
         return [max(island, key=merit) for island in self.islands]
-
-    def _repr_html_(self) -> str:
-        from pyomo_imbd.results.summaries import of_network  # Only a notebook asks.
-
-        return of_network(self).html()
 
     def __repr__(self) -> str:
         return (

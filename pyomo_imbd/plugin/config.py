@@ -4,30 +4,33 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, NonNegativeInt
+from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, NonNegativeInt, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
-from pyomo_imbd.interrupts import checked_reaction
+from pyomo_imbd import kinds
+from pyomo_imbd.options import Options, Reporting
 
-# Each one's default, domain and description. `Options` checks what has no domain here.
-METHOD: dict[str, tuple[Any, Any, str]] = {
-    "k_adj": (0.1, NonNegativeFloat, "The weight that holds settings near their priors."),
-    "rounding": ("guided", None, "guided, sensitivity, nearest, or a function of the relaxation."),
-    "relaxed": (False, Bool, "Stop after Stage I, with every discrete variable continuous."),
-    "max_moves": (None, NonNegativeInt, "How many variables may leave their priors."),
-    "gap": (None, NonNegativeFloat, "The share of the relaxed cost at which the search may end."),
-    "start": (None, None, "flat, case (the variables' values), or None for the last solution."),
-    "no_stage1": (False, Bool, "Solve the relaxed problem directly."),
-    "no_stage2": (False, Bool, "Solve the rounded problem directly."),
-    "solver": ("cyipopt", None, "cyipopt, pounce, or a Pyomo NLP solver or its name."),
-    "corrector": (None, Bool, "Take Newton steps first; by default for cyipopt with no options."),
-    "callback": (None, None, "A function that is called with each sub-problem's step."),
+# Pyomo's domains also read text, as its options strings need. `Options` checks the other kinds.
+_DOMAINS = {
+    kinds.SWITCH: Bool,
+    kinds.AMOUNT: NonNegativeFloat,
+    kinds.SHARE: NonNegativeFloat,
+    kinds.SECONDS: NonNegativeFloat,
+    kinds.COUNT: NonNegativeInt,
+    kinds.POSITIVE_COUNT: PositiveInt,
 }
-_PLUGIN: dict[str, tuple[Any, Any, str]] = {
+# Pyomo declares these for every solver. Its `tee` is our own log, and ours is `solver_tee`.
+_COMMON = "solver_options", "time_limit", "tee"
+_METHOD = {name: option for name, option in Options.declared().items() if name not in _COMMON}
+_TEE, _ON_INTERRUPT = Options.declared()["tee"], Reporting.declared()["on_interrupt"]
+
+# Each one's default, domain and description.
+_DECLARED: dict[str, tuple[Any, Any, str]] = {
+    **{name: (o.default, _DOMAINS.get(o.kind), o.description) for name, o in _METHOD.items()},
     "rel_gap": (None, NonNegativeFloat, "Pyomo's name for gap."),
     "warmstart": (False, Bool, "Start from the variables' values, unless start says otherwise."),
-    "on_interrupt": ("warn", checked_reaction, "After Ctrl-C: warn, raise or return."),
-    "solver_tee": (False, Bool, "Show the NLP solver's own log."),
+    "on_interrupt": (_ON_INTERRUPT.default, _ON_INTERRUPT.checked, _ON_INTERRUPT.description),
+    "solver_tee": (_TEE.default, Bool, _TEE.description),
 }
 
 
@@ -36,8 +39,16 @@ class ImbdConfig(SolverConfig):
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
-        for name, (default, domain, description) in (METHOD | _PLUGIN).items():
+        for name, (default, domain, description) in _DECLARED.items():
             self.declare(name, ConfigValue(default, domain, description))
+
+    def method_keywords(self) -> dict[str, Any]:
+        """Those of `Homotopy`."""
+        return {name: self[name] for name in _METHOD} | {
+            "solver_options": self.solver_options.value(),
+            "time_limit": self.time_limit,
+            "tee": self.solver_tee,
+        }
 
     def updated(self, keywords: dict[str, Any]) -> ImbdConfig:
         """A copy for one solve.

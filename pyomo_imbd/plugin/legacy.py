@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
@@ -20,6 +20,7 @@ from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import Solution, SolverResults, SolverStatus
 
+from pyomo_imbd.kinds import number_or_text
 from pyomo_imbd.plugin.loader import VARIABLE_SUFFIXES, Loader
 from pyomo_imbd.plugin.solver import Imbd
 from pyomo_imbd.pyomo_private import attach_symbols
@@ -129,11 +130,4 @@ def _fill(solution: Any, model: Any, loader: Loader) -> Any:
 
 def _parsed(text: str) -> dict[str, Any]:
     pairs = (word.partition("=") for word in shlex.split(text))
-    return {name: _number_or_text(setting) for name, _, setting in pairs}
-
-
-def _number_or_text(text: str) -> Any:
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
+    return {name: number_or_text(setting) for name, _, setting in pairs}

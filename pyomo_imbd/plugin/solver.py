@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 from pyomo_imbd import interrupts
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.plugin.config import METHOD, ImbdConfig
+from pyomo_imbd.plugin.config import ImbdConfig
 from pyomo_imbd.plugin.loader import Loader
 from pyomo_imbd.plugin.log import Log
 from pyomo_imbd.version import installed_version
@@ -78,14 +78,8 @@ class Imbd(SolverBase):
         results, began = Results(), time.perf_counter()
         results.timing_info.start_timestamp = datetime.now(timezone.utc)
         log = Log(config.tee, config.callback)
-        options: dict[str, Any] = {name: config[name] for name in METHOD} | {"callback": log.step}
-        run = Homotopy(
-            model,
-            solver_options=config.solver_options.value(),
-            tee=config.solver_tee,
-            time_limit=config.time_limit,
-            **options,
-        )
+        options: dict[str, Any] = config.method_keywords() | {"callback": log.step}
+        run = Homotopy(model, **options)
         outcome = run.solve(load=False)
         log.end(outcome)
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd import network as grid
-from pyomo_imbd.results.solution import Finding, Solution
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.steps import Step
 
 _RECORDS = {

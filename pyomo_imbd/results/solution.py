@@ -4,24 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network, State
+    from pyomo_imbd.network.faults import Finding
     from pyomo_imbd.network.physics import Complexes
     from pyomo_imbd.steps import Step
 
 Status = Literal["solved", "relaxed", "infeasible", "failed"]
 OTHER_EQUATIONS = "The model's equations are not its network's: "
-
-
-class Finding(NamedTuple):
-    """One line of a diagnosis, in the user's own numbers and units."""
-
-    kind: str
-    element: str
-    amount: float
-    unit: str
 
 
 @dataclass(frozen=True)

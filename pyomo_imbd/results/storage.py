@@ -10,13 +10,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network, State
+from pyomo_imbd.options import Reading
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.encoding import decode, encode
-from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
 
 FORMAT_VERSION = 2
@@ -26,10 +27,13 @@ _SOLVED_FILE = re.compile(r"solved[\w.-]*|solution_BASECASE\.txt")
 _SOLVED_CASE = re.compile(r"solved\.\w+|solution_basecase\.txt")
 
 Place = str | os.PathLike[str]
+Loaded = TypeVar("Loaded", bound=Figures)
 
 
-def input_files(network: Network) -> tuple[Path, ...]:
-    return tuple(getattr(network.source, "paths", ()))
+def input_files(network: Network, reading: Reading | None = None) -> list[Place]:
+    """The files that a network was read from, with the tables that `reading` names."""
+    given = () if reading is None else reading.files()
+    return [*getattr(network.source, "paths", ()), *given]
 
 
 def check_folder(folder: Place, inputs: Iterable[Place] = ()) -> None:
@@ -51,7 +55,7 @@ def check_folder(folder: Place, inputs: Iterable[Place] = ()) -> None:
                 raise InputError("saving would replace this input; choose another folder", path)
 
 
-def save_result(result: Result, folder: Place, *, tag: str = "") -> None:
+def save_result(result: Figures, folder: Place, *, tag: str = "") -> None:
     """`tag` is kept for `saved_tag`, by which a sweep knows its own runs."""
     folder = Path(folder)
     check_folder(folder, input_files(result.network))
@@ -77,8 +81,8 @@ def save_result(result: Result, folder: Place, *, tag: str = "") -> None:
         _replace_files(folder, files)
 
 
-def load_result(folder: Place) -> Result:
-    """Read back what `Result.save`, or `--out`, wrote."""
+def load(folder: Place, kind: type[Loaded]) -> Loaded:
+    """What `save_result` wrote, as a result of this `kind`."""
     folder = Path(folder)
     if folder.name in (SUMMARY, RECORD) and folder.is_file():
         folder = folder.parent
@@ -93,7 +97,7 @@ def load_result(folder: Place) -> Result:
         _check_lengths(solution)
         if record["format_version"] == 1:
             solution = _from_format_1(solution)
-        return Result(solution, solved)
+        return kind(solution, solved)
 
 
 def saved_tag(folder: Path) -> str | None:
@@ -123,7 +127,7 @@ def _check_lengths(solution: Solution) -> None:
                 raise ValueError(f"{name} does not fit the network")
 
 
-def _solved_files(result: Result) -> dict[str, bytes]:
+def _solved_files(result: Figures) -> dict[str, bytes]:
     if result._solved_files is not None:
         return result._solved_files
     source = result.network.source

@@ -11,12 +11,11 @@ import numpy as np
 
 from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import Network, State
-from pyomo_imbd.network.faults import MOST_FINDINGS
+from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.network.physics import Complexes, demand, flows
 from pyomo_imbd.network.verification import TOLERANCE, excesses
 from pyomo_imbd.opf.model import FORMULATIONS
 from pyomo_imbd.opf.transfer import prices
-from pyomo_imbd.results.solution import Finding
 
 # A limit is named if easing it by one unit would remove this much of a unit of violation.
 _WORTH_NAMING = 0.05

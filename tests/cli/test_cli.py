@@ -14,7 +14,6 @@ from pyomo_imbd import formats
 from pyomo_imbd.cli import main
 from pyomo_imbd.cli.arguments import parser
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.studies import solve as api
 
 CASE = example_folder("grid6")
 COMMAND = [sys.executable, "-m", "pyomo_imbd"]
@@ -90,7 +89,7 @@ def test_no_solution_is_exit_code_1_with_a_diagnosis(run, tmp_path):
 def test_every_flag_is_a_python_keyword():
     solve = parser()._subparsers._group_actions[0].choices["solve"]
     flags = {action.dest for action in solve._actions} - {"help", "json", "quiet"}
-    keywords = {*inspect.signature(api.solve).parameters, *inspect.signature(imbd.read).parameters}
+    keywords = {*inspect.signature(imbd.solve).parameters, *inspect.signature(imbd.read).parameters}
     assert "line_limits" in flags
     assert flags <= keywords
 

@@ -10,8 +10,8 @@ from made_results import as_stored, infeasible, solution, solved, strict_json, t
 from pytest import approx
 
 from pyomo_imbd import network as grid
-from pyomo_imbd.results.solution import Finding
-from pyomo_imbd.results.summaries import network_facts, of_network
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.summary import network_facts, of_network
 
 ELEMENT_TABLES = ["buses", "generators", "branches", "devices", "dc_lines"]
 

@@ -14,9 +14,9 @@ from pyomo_imbd import network as grid
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.examples import example, example_folder
 from pyomo_imbd.formats import read
-from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.results.storage import check_folder, load_result
+from pyomo_imbd.results.storage import check_folder
 
 TABLES = ["buses", "generators", "branches", "devices", "dc_lines", "path"]
 

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.go.prices import NARROWEST, Curve, Prices
-from pyomo_imbd.formats.psse.cursor import Cursor
-from pyomo_imbd.formats.psse.fields import Layout, Row
+from pyomo_imbd.formats.records.cursor import Cursor
+from pyomo_imbd.formats.records.fields import Layout, Row
 
 Key = TypeVar("Key")
 Item = TypeVar("Item")

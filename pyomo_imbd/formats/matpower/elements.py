@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.formats import unpriced
 from pyomo_imbd.formats.matpower.case import Case, Table
 from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE
 from pyomo_imbd.formats.matpower.costs import read_cost
@@ -81,7 +82,7 @@ class _Reader:
     def generators(self) -> Iterator[Generator]:
         gen, costs = self.case.tables["gen"], self._costs("gen", blocks=(1, 2))
         if len(gen) and not len(costs):
-            self.notices.append("The case has no costs: power costs 1 per MWh, to minimise losses.")
+            self.notices.append(unpriced.MATPOWER)
         curves = np.column_stack([self._power(gen, column) for column in _CURVE]).tolist()
         columns = {
             "p": self._power(gen, "PG"),

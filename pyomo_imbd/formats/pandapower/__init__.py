@@ -9,6 +9,7 @@ from math import radians
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import unpriced
 from pyomo_imbd.formats.pandapower import injections, lines, transformers
 from pyomo_imbd.formats.pandapower.records import Net, Record
 from pyomo_imbd.formats.pandapower.solution import Source
@@ -51,7 +52,7 @@ def read(pandapower_net: Any) -> Network:
     net.counts["Controllers, which are not run"] = len(list(net.records("controller")))
     notices += [f"{what}: {number:,}." for what, number in net.counts.items() if number]
     if not costs.are_given:
-        notices.append("The net has no costs: power costs 1 per MWh, to minimise losses.")
+        notices.append(unpriced.PANDAPOWER)
     name = str(pandapower_net.get("name") or "network")
     return network.replace(name=name, notices=notices, source=Source(deepcopy(pandapower_net)))
 

@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import acos, cos, pi, radians, sin, sqrt, tan
 
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.injections import reactive_share
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import Record
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import DcLine
 
 HOLDS_AC_VOLTAGE = 1

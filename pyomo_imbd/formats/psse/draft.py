@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 
-from pyomo_imbd.formats.psse.fields import Row, Value, replace, split
 from pyomo_imbd.formats.psse.sections import RawFile, Record
+from pyomo_imbd.formats.records.fields import Row, Value, replace, split
 
 
 class Draft:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.psse.cursor import Cursor
-from pyomo_imbd.formats.psse.fields import Layout, Row, is_data, split
 from pyomo_imbd.formats.psse.layouts import REVISIONS, field_names
+from pyomo_imbd.formats.records.cursor import Cursor
+from pyomo_imbd.formats.records.fields import Layout, Row, is_data, split
 
 _REVISION_IN_COMMENT = re.compile(r"(?:PSS\S{0,5}E[- ]|RAWD?[- ]?V?)(\d\d)\b", re.IGNORECASE)
 _BUS_RECORD = re.compile(r"""\s*\d+[\s,]+('.*'|".*")[\s,]+[\d.]+[\s,]+[1-4]\s*[\s,]\s*[-\d.]""")

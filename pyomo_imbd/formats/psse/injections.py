@@ -9,9 +9,9 @@ from typing import Literal
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.go.prices import Prices
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
 from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Bank, FixedShunt, Generator, Load, SwitchedShunt
 
 _LOCKED, _CONTINUOUS = 0, 2

@@ -9,8 +9,8 @@ from math import degrees, inf
 from typing import Any
 
 from pyomo_imbd.formats.psse.draft import Draft
-from pyomo_imbd.formats.psse.fields import Value, quoted
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
+from pyomo_imbd.formats.records.fields import Value, quoted
 from pyomo_imbd.network import (
     Branch,
     Bus,

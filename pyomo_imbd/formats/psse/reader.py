@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import unpriced
 from pyomo_imbd.formats.files import read_text, sibling
 from pyomo_imbd.formats.go import cost_blocks, cost_tables
 from pyomo_imbd.formats.go.prices import Prices
@@ -53,5 +54,4 @@ def _dialect_and_prices(path: Path, dialect: str | None) -> tuple[str, Prices]:
             raise InputError("this is not a GO Challenge 2 file: it has no generators", beside)
     if dialect in (None, "go1") and (beside := sibling(path, ".rop")):
         return "go1", cost_tables.read(read_text(beside))
-    notice = "The case has no costs: every generator costs 1 per MWh, which minimises losses."
-    return dialect or "psse", Prices(notices=(notice,))
+    return dialect or "psse", Prices(notices=(unpriced.RAW,))

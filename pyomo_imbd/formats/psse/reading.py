@@ -7,8 +7,8 @@ from collections.abc import Hashable
 from math import inf, radians
 from typing import Any
 
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.sections import RawFile
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Bus
 
 _REFERENCE, _ISOLATED = 3, 4

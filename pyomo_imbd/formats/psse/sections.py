@@ -9,10 +9,10 @@ from functools import cache
 from math import ceil
 
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.psse.cursor import Cursor
-from pyomo_imbd.formats.psse.fields import Layout, Row, check_numbers
 from pyomo_imbd.formats.psse.header import read_header
 from pyomo_imbd.formats.psse.layouts import field_names, section_order
+from pyomo_imbd.formats.records.cursor import Cursor
+from pyomo_imbd.formats.records.fields import Layout, Row, check_numbers
 
 Record = list[Row]
 

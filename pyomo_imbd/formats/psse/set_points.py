@@ -7,9 +7,9 @@ from math import degrees
 
 from pyomo_imbd.formats.psse.dc_lines import HOLDS_AC_VOLTAGE
 from pyomo_imbd.formats.psse.draft import Draft
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.formats.psse.windings import ASYMMETRIC, REACTIVE_FLOW, REAL_FLOW, VOLTAGE
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Generator, Network
 
 _SHUNT_HOLDS_VOLTAGE = (1, 2)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pyomo_imbd.formats import collector
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.go import solution
+from pyomo_imbd.formats.psse import go_solution
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.formats.psse.writer import Writer
 from pyomo_imbd.network import Network, State
@@ -41,6 +41,6 @@ class RawSource:
             files["solved" + self.costs.path.suffix.lower()] = self.costs.encode(self.costs.lines)
         has_only_its_own_elements = not any(writer.new.values())
         if self.dialect == "go2" and has_only_its_own_elements:
-            text = solution.text(raw, self.as_read, writer.solved)
+            text = go_solution.text(raw, self.as_read, writer.solved)
             files |= {"solution_BASECASE.txt": text.encode()} if text else {}
         return files

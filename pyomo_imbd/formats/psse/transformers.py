@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import radians, sqrt
 
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.formats.psse.windings import (
@@ -17,6 +16,7 @@ from pyomo_imbd.formats.psse.windings import (
     with_control,
     with_correction,
 )
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Branch, Bus
 
 # The windings that are in service, for each STAT.

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import Record
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Network
 
 _WITHOUT_EFFECT = (

@@ -7,8 +7,8 @@ from itertools import count, pairwise
 from math import radians
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.psse.fields import Row
 from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Branch, Control, Correction
 
 VOLTAGE, REACTIVE_FLOW, REAL_FLOW, DC_QUANTITY, ASYMMETRIC = 1, 2, 3, 4, 5

@@ -8,11 +8,11 @@ from typing import Any
 
 from pyomo_imbd.formats.psse import new_records
 from pyomo_imbd.formats.psse.draft import Draft
-from pyomo_imbd.formats.psse.fields import Row, Value
 from pyomo_imbd.formats.psse.injections import embedded_generation
 from pyomo_imbd.formats.psse.sections import RawFile
 from pyomo_imbd.formats.psse.set_points import SetPoints
 from pyomo_imbd.formats.psse.windings import Winding
+from pyomo_imbd.formats.records.fields import Row, Value
 from pyomo_imbd.network import Branch, Network, State
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.network.physics import flows

@@ -7,7 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.results.text import NOT_THE_NETWORK
+from pyomo_imbd.text import NOT_THE_NETWORK
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result

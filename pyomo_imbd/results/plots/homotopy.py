@@ -19,7 +19,7 @@ from pyomo_imbd.results.plots.canvas import (
     heading,
     legend,
 )
-from pyomo_imbd.results.text import stage_title
+from pyomo_imbd.text import stage_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.plots import canvas as paint
 from pyomo_imbd.results.plots.canvas import canvas, cost_axis, legend, literal, name_ticks
-from pyomo_imbd.results.text import money
+from pyomo_imbd.text import money
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyomo_imbd.studies.sweeps import Run, Sweep
+    from pyomo_imbd.results.comparison import Run, Sweep
 
 _COLOURS = (paint.BLUE, paint.ORANGE, paint.GREEN, paint.PURPLE, paint.SKY, paint.GREY)
 

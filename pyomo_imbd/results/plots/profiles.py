@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
     GREY,
@@ -20,7 +21,6 @@ from pyomo_imbd.results.plots.canvas import (
     name_ticks,
     require_solution,
 )
-from pyomo_imbd.results.summaries import NOUNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -21,12 +21,26 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.options import Workers
 
 Tasks = Mapping[Any, Callable[[], Any]]
 Outcomes = Generator[tuple[Any, Any], None, None]
 
 _IDLE_SECONDS = 30  # A worker whose parent was killed ends itself after this long.
 _CONNECT_SECONDS = 10
+
+
+def on_workers(tasks: Tasks, workers: Workers, say: Callable[[str], None]) -> Outcomes:
+    """Each task's outcome as it ends, wherever `workers` says to run them."""
+    if workers.scheduler is not None and tasks:
+        with dask_client(workers.scheduler) as client:
+            if not client.nthreads():
+                say(f"Waiting for a worker to join {workers.scheduler}")
+            yield from on_executor(tasks, client.get_executor(pure=False))
+    elif workers.executor is not None:
+        yield from on_executor(tasks, workers.executor)
+    else:
+        yield from on_processes(tasks, workers.jobs)
 
 
 def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:

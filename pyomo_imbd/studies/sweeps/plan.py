@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 import json
 import math
 import os
@@ -15,13 +14,15 @@ from numbers import Real
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import read
 from pyomo_imbd.network import Network
+from pyomo_imbd.options import READ, Reporting
 from pyomo_imbd.results.encoding import encode
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.version import installed_version
 
 _PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
-_FOR_ONE_SOLVE = ("callback", "progress", "out", "on_interrupt")
+_FOR_ONE_SOLVE = ("callback", *Reporting.declared())
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +105,12 @@ class _Reader:
 
     def read(self, options: dict[str, Any]) -> tuple[Network, dict[str, Any]]:
         """The network, and the options that are left for `solve`."""
-        from pyomo_imbd.formats import read
-
         if options["case"] is None:
             raise InputError("a sweep needs a case, either its own or one in every scenario")
         for name in _FOR_ONE_SOLVE:
             if name in options:
                 raise InputError(f"{name} is an option of a single solve, not of a sweep's runs")
-        reading = {k: v for k, v in options.items() if k in inspect.signature(read).parameters}
+        reading = {k: v for k, v in options.items() if k == "case" or k in READ.options}
         key = tuple((name, id(value)) for name, value in reading.items())
         if key not in self._networks:
             self._networks[key] = read(**reading)

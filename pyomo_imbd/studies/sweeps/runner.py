@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterable, Mapping
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -15,48 +15,44 @@ from typing import Any
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.network import Network
+from pyomo_imbd.options import SWEEP, Workers
 from pyomo_imbd.results import storage
-from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.comparison import Run, Sweep
+from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.results.text import money, printable
 from pyomo_imbd.studies.sweeps import executors
-from pyomo_imbd.studies.sweeps.comparison import Run, Sweep
 from pyomo_imbd.studies.sweeps.plan import Job, plan
+from pyomo_imbd.text import money, printable
 
 # Pyomo and MUMPS are not thread-safe, and a Dask worker has threads.
 _ONE_SOLVE_A_PROCESS = threading.Lock()
 
 
+@SWEEP.shown_on
 def sweep(
     case: Any = None,
     *,
     k_adj: float | Iterable[float] | None = None,
     scenarios: Mapping[Any, Any] | None = None,
-    jobs: int | None = None,
-    executor: Executor | None = None,
-    scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
-    **options: Any,
+    **keywords: Any,
 ) -> Sweep:
     """Solve `case` for each `k_adj`, each scenario, or each pair of the two.
 
-    `scenarios` maps a name to a case, or to a dictionary of `solve` keywords. `options` go to
-    every solve. Runs take place on `jobs` local processes (by default one a core), on any
-    `concurrent.futures` `executor`, or on the Dask cluster at the address `scheduler`.
+    `scenarios` maps a name to a case, or to a dictionary of `solve` keywords. Runs take place on
+    `jobs` local processes, on an `executor` or at a `scheduler`. Other keywords go to every solve.
 
     A run that raises, or that Ctrl-C cuts off, is reported as failed and the others are kept.
     With `out`, each run is saved as it ends, and a later sweep reuses those of the same network
     and options.
     """
-    if sum(place is not None for place in (jobs, executor, scheduler)) > 1:
-        raise InputError("give only one of jobs, executor and scheduler")
-    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
-        raise InputError(f"jobs must be a whole number of 1 or more, not {jobs!r}")
+    workers = Workers.among(keywords)
+    options = {name: value for name, value in keywords.items() if name not in vars(workers)}
     ledger = _Ledger(plan(case, k_adj, scenarios, options), out, progress)
     with suppress(KeyboardInterrupt):
         tasks = {job: partial(_solve, job.network, job.options) for job in ledger.resume()}
-        with closing(_outcomes(tasks, jobs, executor, scheduler, ledger)) as outcomes:
+        with closing(executors.on_workers(tasks, workers, ledger.say)) as outcomes:
             for job, outcome in outcomes:
                 ledger.enter(job, outcome)
     return ledger.close()
@@ -67,24 +63,6 @@ def _solve(network: Network, options: dict[str, Any]) -> Result:
 
     with _ONE_SOLVE_A_PROCESS:
         return solve(network, progress=False, on_interrupt="return", **options)
-
-
-def _outcomes(
-    tasks: executors.Tasks,
-    jobs: int | None,
-    executor: Executor | None,
-    scheduler: str | None,
-    ledger: _Ledger,
-) -> executors.Outcomes:
-    if scheduler is not None and tasks:
-        with executors.dask_client(scheduler) as client:
-            if not client.nthreads():
-                ledger.say(f"Waiting for a worker to join {scheduler}")
-            yield from executors.on_executor(tasks, client.get_executor(pure=False))
-    elif executor is not None:
-        yield from executors.on_executor(tasks, executor)
-    else:
-        yield from executors.on_processes(tasks, jobs)
 
 
 class _Ledger:
@@ -105,7 +83,7 @@ class _Ledger:
         for job in self._jobs:
             if self._folder and storage.saved_tag(self._folder / job.folder) == job.fingerprint:
                 with suppress(InputError):
-                    self._add(job, storage.load_result(self._folder / job.folder), reused=True)
+                    self._add(job, load_result(self._folder / job.folder), reused=True)
         return [job for job in self._jobs if job not in self._runs]
 
     def enter(self, job: Job, outcome: Result | BaseException) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from textwrap import dedent
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.summaries import verdict
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.results.text import counted, escaped, money, printable
+from pyomo_imbd.text import counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -116,13 +117,16 @@ class Sweep:
         }
         return Table(columns, len(keys), counts=("adjusted", "optimum"))
 
-    def _cells(self) -> list[list[str]]:
-        """The columns as text, each under its heading."""
-        return [
-            [heading, *("-" if c is None or c != c else show(c) for c in self._table[name])]
+    def _shown(self, safe: Callable[[str], str]) -> DataFrame:
+        """The main columns as text under their headings, each piece made `safe`."""
+        import pandas as pd
+
+        columns = {
+            safe(heading): [safe("-" if pd.isna(c) else show(c)) for c in self._table[name]]
             for name, (heading, show) in _SHOWN.items()
             if name in self._table.columns
-        ]
+        }
+        return pd.DataFrame(columns)
 
     def _remarks(self) -> list[str]:
         odd = [run for run in self.runs if run.result.stopped or not run.result.matches_network]
@@ -136,17 +140,13 @@ class Sweep:
         return f"<Sweep: {counted(len(self.runs), 'run')}, {len(self._ranked)} with a solution>"
 
     def __str__(self) -> str:
-        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in self._cells()]
-        rows = ["  ".join(row) for row in zip(*padded, strict=True)]
-        return printable("\n".join([*rows, "", *self._remarks()]))
+        # A second space between columns, since headings have spaces of their own.
+        table = dedent(self._shown(lambda text: f" {printable(text)}").to_string(index=False))
+        return printable("\n".join([table, "", *self._remarks()]))
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f"<{tag}>{escaped(text)}</{tag}>" for text in texts)
-
-        head, *body = zip(*self._cells(), strict=True)
-        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
-        return f"<table><tr>{tagged('th', head)}</tr>{rows}</table>{tagged('p', self._remarks())}"
+        table = self._shown(escaped).to_html(index=False, escape=False, border=0)
+        return table + "".join(f"<p>{escaped(remark)}</p>" for remark in self._remarks())
 
 
 def _alike(one: Result, other: Result) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.psse.fields import Layout, Row, is_data, split
+from pyomo_imbd.formats.records.fields import Layout, Row, is_data, split
 
 
 class Cursor:

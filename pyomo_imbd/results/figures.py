@@ -1,0 +1,104 @@
+"""A solution's headline figures."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+from pyomo_imbd.network import physics, verification
+from pyomo_imbd.results import tables
+from pyomo_imbd.results.solution import Solution
+
+FIGURES = (
+    "objective",
+    "relaxed_objective",
+    "interval_hours",
+    "adjusted",
+    "percent_adjusted",
+    "max_violation",
+    "optimality_error",
+    "matches_network",
+    "model_objective",
+    "iterations",
+    "seconds",
+)
+
+
+class Figures:
+    """The part of a `Result` that its summary and its folder are made from."""
+
+    def __init__(self, solution: Solution, solved_files: dict[str, bytes] | None = None) -> None:
+        self._solution = solution
+        self._solved_files = solved_files
+        self.status = solution.status
+        self.message = solution.message
+        self.network = solution.network
+        self.state = solution.state
+        self.diagnosis = list(solution.diagnosis)
+        self.notices = list(dict.fromkeys((*solution.network.notices, *solution.notices)))
+        self.interval_hours = solution.network.interval_hours
+        self.iterations = sum(int(step.iterations) for step in solution.path)
+        self.seconds = solution.seconds
+        self.optimality_error = solution.optimality_error
+        self.stopped = solution.stopped
+        self.model_objective = solution.model_objective
+
+    @cached_property
+    def objective(self) -> float | None:
+        """Cost per hour."""
+        state = tables.verified_state(self._solution)
+        return None if state is None else physics.cost(self.network, state)
+
+    @cached_property
+    def relaxed_objective(self) -> float | None:
+        """Cost per hour after Stage I, with every setting continuous."""
+        state = self._solution.relaxed_state
+        if state is None:
+            return self.objective if self.status == "relaxed" else None
+        return physics.cost(self.network, state)
+
+    @cached_property
+    def adjusted(self) -> int | None:
+        """How many devices end away from the available setting nearest their prior."""
+        state = tables.verified_state(self._solution)
+        if state is None:
+            return None
+        return sum(tables.has_moved(device, state) for device in self.network.devices)
+
+    @property
+    def percent_adjusted(self) -> float | None:
+        """`adjusted` as a share of the devices that were free to move."""
+        if self.adjusted is None:
+            return None
+        return 100 * self.adjusted / max(len(self.network.devices), 1)
+
+    @cached_property
+    def max_violation(self) -> float | None:
+        """The worst violation in per unit, recomputed from the network's own equations."""
+        return None if self.state is None else verification.max_violation(self.network, self.state)
+
+    @property
+    def matches_network(self) -> bool | None:
+        """False where a custom model's solution is not one of its network."""
+        return None if self.objective is None else not self._solution.difference
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `imbd solve --json` prints. What is not a finite number is None."""
+        return {
+            "status": self.status,
+            **{name: _finite(getattr(self, name)) for name in FIGURES},
+            "diagnosis": [
+                finding._asdict() | {"amount": _finite(finding.amount)}
+                for finding in self.diagnosis
+            ],
+            "stopped": self.stopped,
+            "message": self.message,
+            "notices": list(self.notices),
+        }
+
+
+def _finite(number: float | None) -> float | None:
+    if number is None or isinstance(number, int):
+        return number
+    return float(number) if math.isfinite(number) else None

@@ -1,0 +1,117 @@
+"""The steps that studies are made of: case, network, model, outcome, solution, result."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyomo_imbd import interrupts
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import read
+from pyomo_imbd.homotopy.controller import Homotopy
+from pyomo_imbd.homotopy.declarations import is_rescaled
+from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.network import Network, State, editing
+from pyomo_imbd.network.faults import obvious_faults
+from pyomo_imbd.opf.model import build_model
+from pyomo_imbd.opf.snapshot import carried_over
+from pyomo_imbd.opf.transfer import load_state
+from pyomo_imbd.results import storage
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.steps import Step
+from pyomo_imbd.studies.conclusion import conclude, doubt
+from pyomo_imbd.studies.request import Request
+
+
+def posed(case: Any, request: Request) -> Network:
+    """The network of a case, as the request wants it solved."""
+    network = editing.without_dead_islands(read(case, **vars(request.reading)))
+    if request.posing.hold_dispatch:
+        network = editing.hold_dispatch(network)
+    if request.posing.forget_priors:
+        network = editing.forget_priors(network)
+    check_out(network, request)
+    return network
+
+
+def check_model(m: Any, request: Request) -> None:
+    """What stands in for `posed` where the user has built the model."""
+    if is_rescaled(m):
+        raise InputError(
+            "a model after core.scale_model is not in its network's units: solve it with "
+            'SolverFactory("imbd"), then call propagate_solution'
+        )
+    if not hasattr(m.component("homotopy"), "network"):
+        raise InputError(
+            'solve takes a model from build_model; for any other use SolverFactory("imbd")'
+        )
+    if request.posing.changed() or request.reading.changed() or request.start is not None:
+        raise InputError("a model's problem is already posed: give solve only the method's options")
+    check_out(m.homotopy.network.value, request)
+
+
+def check_out(network: Network, request: Request) -> None:
+    """Refuse a folder in which the result could not be saved, or would replace an input."""
+    if request.reporting.out is not None:
+        storage.check_folder(request.reporting.out, storage.input_files(network, request.reading))
+
+
+def starting_state(network: Network, request: Request) -> State | None:
+    """None is a flat start."""
+    if request.start is None:
+        return State.stored_in(network) if request.method.start == "case" else None
+    if request.start.state is None:
+        raise InputError("the result to start from has no operating point")
+    return carried_over(request.start.state, request.start.network, network)
+
+
+def ruled_out(network: Network) -> Solution | None:
+    """The answer for a network whose faults can be seen without solving."""
+    faults = obvious_faults(network)
+    message = "the case cannot have a solution, whatever the settings"
+    return Solution("infeasible", message, network, diagnosis=faults) if faults else None
+
+
+def model_of(network: Network, request: Request, start: State | None = None, **placing: Any) -> Any:
+    """`placing` is `build_model`'s `block` and `share_devices`."""
+    posing = request.posing
+    m = build_model(network, formulation=posing.formulation, fixed=posing.fixed, **placing)
+    if start is not None:
+        load_state(m, network, start)
+    return m
+
+
+def homotopy_on(m: Any, request: Request) -> Homotopy:
+    return Homotopy(m, _began=request.began, **vars(request.method))
+
+
+def verified(
+    m: Any, network: Network, outcome: Outcome, path: Sequence[Step], request: Request
+) -> Solution:
+    """The outcome on a model or block, as `failed` unless the network's equations confirm it."""
+    fixed = request.posing.fixed
+    solution = conclude(m, network, outcome)
+    if reason := doubt(solution, fixed):
+        solution = replace(solution, status="failed", message=reason, prices=None)
+    return replace(solution, path=path, notices=_unavailable(network) if fixed else ())
+
+
+def delivered(solution: Solution, request: Request) -> Result:
+    """Timed and saved, before a Ctrl-C that ended the run is heeded."""
+    result = Result(replace(solution, seconds=time.perf_counter() - request.began))
+    if request.reporting.out is not None:
+        result.save(request.reporting.out)
+    if result.stopped == "interrupt":
+        interrupts.react(request.reporting.on_interrupt, result.objective is not None)
+    return result
+
+
+def _unavailable(network: Network) -> list[str]:
+    off = [device for device in network.devices if abs(device.home - device.prior) > 1e-9]
+    if not off:
+        return []
+    example = f"such as {off[0].label}"
+    return [f"Devices held at a value that is not one of their settings: {len(off)}, {example}."]

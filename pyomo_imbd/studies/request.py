@@ -1,0 +1,59 @@
+"""A study's keywords, checked before any work is done."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_imbd.keywords import Keywords
+from pyomo_imbd.nlp.solvers.choosing import make_solver
+from pyomo_imbd.options import Options, Posing, Reading, Reporting
+from pyomo_imbd.results.progress import Progress
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.steps import Step
+
+
+@dataclass(frozen=True)
+class Request:
+    """`start` is a result to start from. Time limits and `seconds` count from `began`."""
+
+    reading: Reading
+    posing: Posing
+    method: Options
+    reporting: Reporting
+    start: Result | None
+    began: float
+
+
+@contextmanager
+def requested(study: str, accepted: Keywords, keywords: Mapping[str, Any]) -> Iterator[Request]:
+    """The request, with its progress on show until the block ends.
+
+    A study takes a group of its own from the same keywords, with `Group.among`.
+    """
+    began = time.perf_counter()
+    accepted.refuse_others(study, keywords)
+    start = keywords["start"] if isinstance(keywords.get("start"), Result) else None
+    reporting = Reporting.among(keywords)
+    method = Options.among(keywords if start is None else {**keywords, "start": "case"})
+    make_solver(method.solver, method.solver_options)  # A missing one is reported now.
+    reading, posing = Reading.among(keywords), Posing.among(keywords)
+    with ExitStack() as stack:
+        if reporting.progress:
+            method = _shown_on(stack.enter_context(closing(Progress())), method)
+        stack.enter_context(PauseGC())
+        yield Request(reading, posing, method, reporting, start, began)
+
+
+def _shown_on(display: Progress, method: Options) -> Options:
+    def report(step: Step) -> None:
+        display(step)
+        if method.callback is not None:
+            method.callback(step)
+
+    return replace(method, callback=report)
