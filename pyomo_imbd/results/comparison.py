@@ -140,8 +140,10 @@ class Sweep:
         return f"<Sweep: {counted(len(self.runs), 'run')}, {len(self._ranked)} with a solution>"
 
     def __str__(self) -> str:
+        shown = self._shown(printable)
         # A second space between columns, since headings have spaces of their own.
-        table = dedent(self._shown(lambda text: f" {printable(text)}").to_string(index=False))
+        widths = {name: 1 + max(map(len, [name, *cells])) for name, cells in shown.items()}
+        table = dedent(shown.to_string(index=False, col_space=widths))
         return printable("\n".join([table, "", *self._remarks()]))
 
     def _repr_html_(self) -> str:

@@ -1,1 +1,1 @@
-"""The cost and solution files of the ARPA-E Grid Optimization (GO) Competition."""
+"""The cost files of the ARPA-E Grid Optimization (GO) Competition."""
