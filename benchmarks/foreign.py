@@ -156,7 +156,7 @@ def main():
     problems = chosen(options.names or options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
-            import_module("pyomo_imbd.homotopy.controller")  # once, for all the forked runs
+            import_module("pyomo_imbd.method")  # once, for all the forked runs
             for (family, name), problem in problems.items():
                 key = {"family": family, "model": name}
                 harness.record(log, key, partial(compare, problem), options.timeout)

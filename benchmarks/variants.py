@@ -7,7 +7,6 @@ A strategy has failed only once the least violating point at its settings is inf
 """
 
 import sys
-from dataclasses import replace
 from functools import cache, partial
 from statistics import median
 
@@ -22,7 +21,7 @@ from pyomo_imbd.studies.conclusion import conclude, doubt
 DEFAULT, RESOLVE, DIRECT = "default", "round-and-resolve", "no Stage I"
 AFTER_STAGE1 = {
     "paper's rounding": {"rounding": "sensitivity"},
-    RESOLVE: {"rounding": "nearest", "no_stage2": True},
+    RESOLVE: {"rounding": "nearest", "direct": True},
 }
 STRATEGIES = DEFAULT, *AFTER_STAGE1, DIRECT
 BASES = "paper/A:20", "paper/B:10", "paper/E:10"
@@ -34,7 +33,7 @@ def base_case(folder):
 
 
 class Variant:
-    """Every run is a forked process, so it may change the model and the package as it likes."""
+    """Every run is a forked process, so one strategy learns nothing from another."""
 
     def __init__(self, name, folder, log, timeout):
         self.name, self.log, self.timeout = name, log, timeout
@@ -47,20 +46,21 @@ class Variant:
     def default(self):
         run = imbd.Homotopy(self.model)
         relaxed = run.stage1(load=False)
-        run.stage1 = lambda load=True: relaxed
-        for strategy, options in AFTER_STAGE1.items():
-            self.record(strategy, partial(self._switched, run, options))
-        return self._finished(run)
+        for strategy, way in AFTER_STAGE1.items():
+            self.record(strategy, partial(self._rounded, run, relaxed, **way))
+        return self._rounded(run, relaxed)
 
     def direct(self):
-        return self._finished(imbd.Homotopy(self.model, no_stage1=True))
+        run = imbd.Homotopy(self.model, no_stage1=True)
+        return self._judged(run, run.solve(load=False))
 
-    def _switched(self, run, options):
-        run._options = replace(run._options, **options)
-        return self._finished(run)
+    def _rounded(self, run, outcome, rounding=None, direct=False):
+        if outcome.status == "relaxed":
+            outcome = run.stage2(run.round(rounding), load=False, direct=direct)
+        return self._judged(run, outcome)
 
-    def _finished(self, run):
-        solution = conclude(self.model, self.network, run.solve(load=False))
+    def _judged(self, run, outcome):
+        solution = conclude(self.model, self.network, outcome)
         unverified, relaxed = doubt(solution, fixed=False), solution.relaxed_state
         status = "unverified" if unverified else solution.status
         return {

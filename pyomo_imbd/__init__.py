@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from pyomo_imbd.errors import InputError
     from pyomo_imbd.examples import example
     from pyomo_imbd.formats import read
-    from pyomo_imbd.homotopy.controller import Homotopy
     from pyomo_imbd.homotopy.declarations import discrete
+    from pyomo_imbd.method import Homotopy
     from pyomo_imbd.network import (
         Bank,
         Branch,
@@ -61,7 +61,7 @@ __all__ = [
 
 # Names are imported on first use, so that `imbd --help` does not wait for Pyomo.
 _MODULES = {
-    "Homotopy": "homotopy.controller",
+    "Homotopy": "method",
     "InputError": "errors",
     "Result": "results.result",
     "build_model": "opf.model",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,177 +12,128 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.outcome import Outcome, Status
-from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
-from pyomo_imbd.homotopy.relaxing import relax
+from pyomo_imbd.homotopy.endings import Endings
+from pyomo_imbd.homotopy.evaluator import Evaluator
+from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.homotopy.starts import relax
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
-from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.nlp.solvers.corrected import Corrected
 from pyomo_imbd.options import Options
-from pyomo_imbd.rounding import STRATEGIES
-from pyomo_imbd.rounding.few_moves import limit_moves
-from pyomo_imbd.steps import Step, path_table
+from pyomo_imbd.steps import Stage, Step, path_table
 from pyomo_imbd.subproblems import failure
 from pyomo_imbd.subproblems.certifying import certified
-from pyomo_imbd.subproblems.holding import fixed_at, tie_broken
+from pyomo_imbd.subproblems.descent import final_goal, tie_broken
+from pyomo_imbd.subproblems.incumbent import Incumbent
+from pyomo_imbd.subproblems.path import Path
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solver import Session, Solved
+from pyomo_imbd.subproblems.solved import Solved
+from pyomo_imbd.subproblems.solver import SubproblemSolver
 from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 
-class Homotopy:
-    """One run of the method on a Pyomo model, whole with `solve` or a step at a time.
+class Controller(ABC):
+    """One run of the method on a Pyomo model. A subclass says how to round."""
 
-    The keywords are those of `SolverFactory("imbd")`. Only the variables' values are changed.
-    """
-
-    def __init__(self, model: Any, *, _began: float | None = None, **options: Any) -> None:
-        self._options = chosen = Options(**options)
-        self._stopper = Stopper(chosen.time_limit, _began)
-        solver = make_solver(chosen.solver, chosen.solver_options, chosen.tee)
-        solver = Corrected(solver) if chosen.corrects else solver
-        self._program = Program(model)
-        self._session = Session(self._program, solver, self._stopper, chosen.callback)
-        self._session.max_moves, self._session.gap = chosen.max_moves, chosen.gap
-        self._relaxation: Relaxation | None = None
-        self._relaxed_point: Point | None = None
+    def __init__(self, model: Any, options: Options, began: float | None = None) -> None:
+        self._options, self._stopper = options, Stopper(options.time_limit, began)
+        nlp = make_solver(options.solver, options.solver_options, options.tee)
+        nlp = Corrected(nlp) if options.corrects else nlp
+        self._program = program = Program(model)
+        self._path = Path(program, self._stopper.began, options.callback)
+        self._incumbent = Incumbent(program, options.max_moves)
+        self._solver = SubproblemSolver(program, nlp, self._stopper, self._heard)
+        self._endings = Endings(self._solver, self._path)
+        self._rounding: tuple[Relaxation, Evaluator] | None = None
         self._outcome: Outcome | None = None
 
     def solve(self, load: bool = True) -> Outcome:
         """Run every step, and with `load` leave a verified solution in the model."""
         outcome = self.stage1(load and self._options.relaxed)
         if outcome.status == "relaxed" and not self._options.relaxed:
-            outcome = self.stage2(self.round(), load)
-        elif outcome.status == "solved" and load:
-            self._load(outcome)
-        return outcome
+            return self.stage2(self.round(), load)
+        return self._reported(load)
 
     def stage1(self, load: bool = True) -> Outcome:
         """Walk `nu1` to 0. The status is `relaxed` if the relaxed optimum was found."""
-        self._outcome = None
         with self._running():
-            self._relaxation = relax(self._session, self._options)
-            self._relaxed_point = self._relaxation.optimum.point
-            optimum = self._relaxation.optimum
-            if self._options.relaxed:
-                self._outcome = self._optimal("relaxed", "the relaxed optimum was found", optimum)
-            else:
-                self._outcome = self._found("relaxed", "the relaxed optimum was found", optimum)
+            relaxation = relax(self._solver, self._incumbent, self._options)
+            self._round_from(relaxation)
+            self._endings.relaxed_point = relaxation.optimum.point
+            ending = self._endings.optimal if self._options.relaxed else self._endings.found
+            self._outcome = ending("relaxed", "the relaxed optimum was found", relaxation.optimum)
         return self._reported(load)
 
+    @abstractmethod
     def round(self) -> Floats:
-        """The strategy's setting for each of `relaxation.names`."""
-        settings, rounding = self.relaxation.nearest(), self._options.rounding
-        with self._running():
-            if self._options.max_moves is not None:
-                self._relaxation = limit_moves(self.relaxation, self._options.max_moves)
-            settings = self.relaxation.checked(STRATEGIES.get(rounding, rounding)(self.relaxation))
-        return settings
+        """An available setting for each choice."""
 
-    def stage2(self, settings: Sequence[float] | Floats, load: bool = True) -> Outcome:
-        """Hold the settings and walk `nu2` to 0."""
-        relaxation, session = self.relaxation, self._session
+    def stage2(
+        self, settings: Sequence[float] | Floats, load: bool = True, *, direct: bool = False
+    ) -> Outcome:
+        """Hold the settings and walk `nu2` to 0, or with `direct` just solve again."""
+        (relaxation, evaluator), solver = self._relaxed(), self._solver
         settings = relaxation.checked(settings)
         with self._running():
             self._stopper.check()
-            problem = fixed_at(session, relaxation.problem, settings)
-            if self._options.no_stage2 and relaxation.movable.any():
-                start = relaxation.optimum.point.replace(barrier=None)
-                goal = session.final_goal(relaxation.optimum.cost, max_iterations=200)
-                solved = session.solve("stage2", problem, start, replace(goal, fail_fast=True))
+            problem, optimum = relaxation.fixed_at(settings), relaxation.optimum
+            if (direct or self._options.no_stage2) and relaxation.movable.any():
+                goal = replace(final_goal(solver, optimum.cost, 200), fail_fast=True)
+                solved = solver.solve("stage2", problem, optimum.point.cold(), goal)
             else:
-                solved = relaxation.stage2(settings)
-            if not is_feasible(solved):
-                solved = failure.after_rounding(session, problem, relaxation)
-            if solved is not relaxation.optimum or relaxation.movable.size:
-                problem = tie_broken(session, problem, solved.cost)
-                solved = certified(session, "stage2", problem, solved)
+                solved = evaluator.stage2(settings)
+            if not solved.is_feasible:
+                solved = failure.after_rounding(solver, problem, relaxation.start)
+            if solved is not optimum or relaxation.movable.size:
+                problem = tie_broken(solver, problem, solved.cost)
+                solved = certified(solver, "stage2", problem, solved)
             failure.check_bounded(solved)
-            if not session.allows(solved.point.x):
+            if not self._incumbent.admits(solved.point.x):
                 raise failure.Unsolved("failed", "the settings move more than max_moves allows")
-            self._outcome = self._optimal("solved", "a verified local optimum was found", solved)
+            message = "a verified local optimum was found"
+            self._outcome = self._endings.optimal("solved", message, solved)
         return self._reported(load)
 
     @property
-    def relaxation(self) -> Relaxation:
-        if self._relaxation is None:
-            raise InputError("there is no relaxed optimum to round: stage1() must succeed first")
-        return self._relaxation
-
-    @property
     def steps(self) -> list[Step]:
-        return list(self._session.path)
+        return list(self._path.steps)
 
     @property
     def path(self) -> Any:
         """Every sub-problem so far, as a pandas table."""
-        return path_table(self._session.path)
+        return path_table(self._path.steps)
+
+    def _round_from(self, relaxation: Relaxation) -> None:
+        self._rounding = relaxation, Evaluator(relaxation, self._solver, self._incumbent)
+
+    def _relaxed(self) -> tuple[Relaxation, Evaluator]:
+        if self._rounding is None:
+            raise InputError("there is no relaxed optimum to round: stage1() must succeed first")
+        return self._rounding
+
+    def _heard(self, stage: Stage, nu1: float, nu2: float, solved: Solved) -> None:
+        if nu1 == nu2 == 0:
+            self._incumbent.offer(solved)
+        self._path.record(stage, nu1, nu2, solved)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
         """Turn a stop or a failure into an outcome."""
-        best = None
         try:
             # Threads only slow down the small dense blocks of a grid, and vary the last digits.
             with self._stopper.listening(), threadpool_limits(1), np.errstate(all="ignore"):
                 yield
-            return
         except (Stopped, KeyboardInterrupt) as stop:
             self._stopper.interrupted |= isinstance(stop, KeyboardInterrupt)
-            ending = failure.stopped(self._session)
-            best = None if self._options.relaxed else self._session.best
+            best = None if self._options.relaxed else self._incumbent.best
+            self._outcome = self._endings.stopped(best)
         except failure.Unsolved as unsolved:
-            ending = unsolved
-        if best is None:
-            self._outcome = Outcome(
-                ending.status,
-                ending.message,
-                self._program,
-                ending.point,
-                self._relaxed_point,
-                ending.stopped,
-                unbounded=ending.unbounded,
-            )
-            return
-        held = fixed_at(
-            self._session, self._program.relaxed, best.point.x[self._program.choices.columns]
-        )
-        with np.errstate(all="ignore"):
-            best = best._replace(optimality_error=optimality_error(held, best.point))
-        message = f"{ending.message}; this is the best verified point so far"
-        self._outcome = self._found("solved", message, best, ending.stopped)
-
-    def _optimal(self, status: Status, message: str, solved: Solved) -> Outcome:
-        """The ending of a run that came to its end, which says where the point falls short."""
-        if self._stopper.cut_short:
-            message = "the time limit cut the search short; this is the best verified point so far"
-            return self._found(status, message, solved, "time limit")
-        if solved.optimality_error > OPTIMALITY_TOLERANCE:
-            advice = failure.kink_advice(self._session) or "the model may have no minimum"
-            error = f"its optimality error stays at {solved.optimality_error:.1e}"
-            message = f"the point is feasible but may not be optimal, since {error}; {advice}"
-            return self._found(status, message, solved, "stalled")
-        return self._found(status, message, solved)
-
-    def _found(self, status: Status, message: str, solved: Solved, stopped: Any = None) -> Outcome:
-        self._session.end_on("stage2" if status == "solved" else "stage1", solved)
-        point, program = solved.point, self._program
-        if status == "solved":
-            point = point.replace(
-                x=program.choices.placed(point.x, point.x[program.choices.columns])
-            )
-        program.remember(point)
-        error = solved.optimality_error
-        return Outcome(status, message, program, point, self._relaxed_point, stopped, error)
+            self._outcome = self._endings.unsolved(unsolved)
 
     def _reported(self, load: bool) -> Outcome:
-        assert self._outcome is not None
-        if load:
-            self._load(self._outcome)
-        return self._outcome
-
-    def _load(self, outcome: Outcome) -> None:
-        if outcome.point is not None and outcome.succeeded:
+        outcome = self._outcome
+        assert outcome is not None
+        if load and outcome.point is not None and outcome.succeeded:
             self._program.model.load(outcome.point.x)
+        return outcome

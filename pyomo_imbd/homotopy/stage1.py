@@ -4,28 +4,38 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.stepping import walk
+from pyomo_imbd.homotopy.step_control import walk
 from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.subproblems.descent import PATH_BARRIER
-from pyomo_imbd.subproblems.holding import pulled
-from pyomo_imbd.subproblems.solver import Session, Solved
+from pyomo_imbd.subproblems.posing import with_proximal_term
+from pyomo_imbd.subproblems.solved import Solved
+from pyomo_imbd.subproblems.solver import SubproblemSolver
 
+# On the paper's cases, the longest first step that takes only a few iterations.
 _FIRST_STEP = 0.3
+# After more failures than these, a direct solve is the cheaper way.
 _FAILURES = 2
+# In iterations: for the cold start at 1, and for a step.
+_TRIVIAL_EFFORT, _STEP_EFFORT = 40, 25
 
 
-def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, float]:
-    """The last point on the path, and its `nu1`. That is 0 unless the path was lost."""
-    program = session.program
+def follow_nu1(solver: SubproblemSolver, start: Point, k_adj: float) -> tuple[Point, float]:
+    """The last point on the path, and its `nu1`. That is 0 unless the path was lost.
+
+    minimise    f(x) + nu1 k_adj sum((adjustment / range)**2) + the model's own penalties
+    subject to  g(x, nu1) = 0,  h(x, nu1) <= 0,  each setting between its ends
+    """
+    program, choices = solver.program, solver.program.choices
     problems = {0.0: program.relaxed}
 
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
-        problem = pulled(session, problems[target], target * k_adj, program.choices.home)
-        point = carried(point, problems[nu1].data, problem.data)
-        goal = Goal(PATH_BARRIER, max_iterations=40 if target == 1 else 25, fail_fast=True)
-        return session.solve("stage1", problem, point, goal, target)
+        problem = with_proximal_term(choices, problems[target], target * k_adj, choices.home)
+        point = predicted(point, problems[nu1].data, problem.data)
+        effort = _TRIVIAL_EFFORT if target == 1 else _STEP_EFFORT
+        goal = Goal(PATH_BARRIER, max_iterations=effort, fail_fast=True)
+        return solver.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)
     if not trivial.converged:
@@ -33,8 +43,8 @@ def follow_nu1(session: Session, start: Point, k_adj: float) -> tuple[Point, flo
     return walk(advance, trivial.point, _FIRST_STEP, _FAILURES)
 
 
-def carried(point: Point, before: Data, after: Data) -> Point:
-    """Predict the next point: each variable keeps its place between bounds that have moved."""
+def predicted(point: Point, before: Data, after: Data) -> Point:
+    """The next point, where each variable keeps its place between bounds that have moved."""
     with np.errstate(all="ignore"):
         stretch = (after.upper - after.lower) / (before.upper - before.lower)
         boxed = np.isfinite(stretch) & (stretch > 0)

@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.stepping import walk
+from pyomo_imbd.homotopy.step_control import walk
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.steps import Stage
-from pyomo_imbd.subproblems.holding import fixed_at
-from pyomo_imbd.subproblems.solver import Session, Solved
+from pyomo_imbd.subproblems.descent import PATH_BARRIER
+from pyomo_imbd.subproblems.posing import fixed_at
+from pyomo_imbd.subproblems.program import Program
+from pyomo_imbd.subproblems.solved import Solved
+from pyomo_imbd.subproblems.solver import SubproblemSolver
+
+# In iterations. A step that needs more is better shortened.
+_STEP_EFFORT = 40
 
 
 def with_residuals(
-    session: Session, problem: Subproblem, relaxed: Point, settings: Floats
+    program: Program, problem: Subproblem, relaxed: Point, settings: Floats
 ) -> tuple[Subproblem, Point]:
-    """The rounded point, and the problem whose KKT conditions it meets at `nu2` = 1."""
-    program, choices = session.program, session.program.choices
-    settings = np.where(choices.discrete, settings, relaxed.x[choices.columns])
-    point = relaxed.replace(x=choices.placed(relaxed.x, settings))
-    problem = program.at_nu2(fixed_at(session, problem, settings), 1.0)
+    """The rounded point, and the problem whose KKT conditions it meets at `nu2` = 1.
+
+    F(theta) - nu2 R = 0,  where  R = F(theta with the rounded settings)
+    """
+    choices = program.choices
+    settings = np.where(choices.discrete, settings, choices.at(relaxed))
+    point = choices.moved_to(relaxed, settings)
+    problem = program.at_nu2(fixed_at(choices, problem, settings), 1.0)
     data = problem.data
     before = program.rows(relaxed.x).clip(data.row_lower, data.row_upper)
     primal = np.where(problem.kept, program.rows(point.x, problem) - before, 0.0)
@@ -30,24 +38,19 @@ def with_residuals(
 
 
 def follow_nu2(
-    session: Session,
-    problem: Subproblem,
-    start: Point,
-    settings: Floats,
-    *,
-    failures: int = 4,
-    stage: Stage = "stage2",
+    solver: SubproblemSolver, problem: Subproblem, start: Point, settings: Floats, failures: int
 ) -> tuple[Solved, float]:
     """The last sub-problem that was tried, and the `nu2` that was reached.
 
     The whole step is tried first, since it is usually enough.
     """
-    problem, point = with_residuals(session, problem, start, settings)
-    goal = Goal(start.barrier or 0.1, max_iterations=40, fail_fast=True)
+    program = solver.program
+    problem, point = with_residuals(program, problem, start, settings)
+    goal = Goal(start.barrier or PATH_BARRIER, max_iterations=_STEP_EFFORT, fail_fast=True)
     tried = []
 
     def advance(point: Point, nu2: float, target: float) -> Solved:
-        tried.append(session.solve(stage, session.program.at_nu2(problem, target), point, goal))
+        tried.append(solver.solve("stage2", program.at_nu2(problem, target), point, goal))
         return tried[-1]
 
     _, reached = walk(advance, point, 1.0, failures)

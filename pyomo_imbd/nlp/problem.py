@@ -20,7 +20,8 @@ BOUND_EASING = 1e-8
 class Point:
     """Variables and multipliers, with `grad f + J.T @ y - z_lower + z_upper = 0` at a solution.
 
-    `barrier` is the parameter for which the point is centred, or None if it has no multipliers.
+    `barrier` is the parameter for which the point is centred. A cold point has none, and a solver
+    ignores its multipliers.
     """
 
     x: Floats
@@ -28,6 +29,17 @@ class Point:
     z_lower: Floats
     z_upper: Floats
     barrier: float | None = None
+
+    @staticmethod
+    def cold_at(x: Floats, rows: int) -> Point:
+        return Point(x, np.zeros(rows), np.zeros(len(x)), np.zeros(len(x)))
+
+    @property
+    def is_cold(self) -> bool:
+        return self.barrier is None
+
+    def cold(self) -> Point:
+        return replace(self, barrier=None)
 
     def replace(self, **changes: Any) -> Point:
         return replace(self, **changes)
@@ -43,7 +55,8 @@ class Subproblem:
     """Over `data`'s bounds, with `c` the model's rows:
 
         minimise    objective_weight * c[OBJECTIVE] + penalty_weight * c[PENALTY]
-                    - nu2 * dual_residual @ x + pull @ (x - target)**2 + elastic @ excess
+                    - nu2 * dual_residual @ x + elastic @ excess
+                    + proximal_weight @ (x - proximal_centre)**2
         subject to  row_lower <= c - nu2 * primal_residual <= row_upper    in the `kept` rows
 
     A row with a positive price in `elastic` may be broken, by its `excess`. `constant` is the part
@@ -58,8 +71,8 @@ class Subproblem:
     nu2: float
     primal_residual: Floats
     dual_residual: Floats
-    pull: Floats
-    target: Floats
+    proximal_weight: Floats
+    proximal_centre: Floats
     elastic: Floats
     constant: float = 0.0
     row_factors: Floats | None = None
@@ -77,7 +90,7 @@ class Subproblem:
         return replace(self, **changes)
 
     def magnified(self, factor: float) -> Subproblem:
-        """With the objective `factor` times as large, beside the same pull."""
+        """With the objective `factor` times as large, beside the same proximal term."""
         parts = ("objective_weight", "penalty_weight", "dual_residual", "elastic")
         return replace(self, **{name: factor * getattr(self, name) for name in parts})
 
@@ -127,34 +140,39 @@ class Subproblem:
         return np.bincount(columns, terms, len(point.x)) + self.extra_gradient(point.x)
 
     def extra_objective(self, x: Floats) -> float:
-        return float(self.pull @ (x - self.target) ** 2 - self.nu2 * (self.dual_residual @ x))
+        return float(
+            self.proximal_weight @ (x - self.proximal_centre) ** 2
+            - self.nu2 * (self.dual_residual @ x)
+        )
 
     def extra_gradient(self, x: Floats) -> Floats:
-        return 2 * self.pull * (x - self.target) - self.nu2 * self.dual_residual
+        return 2 * self.proximal_weight * (x - self.proximal_centre) - self.nu2 * self.dual_residual
 
 
 @dataclass(frozen=True)
 class Goal:
     """How far to solve.
 
-    A `tight` solve ends at a true optimum, with a barrier of about `barrier`. Any other need
-    only come near the central path at `barrier`. An `fail_fast` one gives up at the first sign
-    of infeasibility. `near` says that a start without multipliers is close to the solution.
-    `stop` is asked at each iteration, and `seconds` is the time left. `confirming` says that the
-    start is believed to meet the goal already. `feasible` asks a loose solve for tight rows.
-    A solver may ask `watch` whether its variables show the problem to be incomplete, and if so
-    go back a step and give up. The objective is multiplied by `magnification` for this solve.
-    A `plain` solve is left to the NLP solver alone.
+    tight               End at a true optimum, with a barrier of about `barrier`. Otherwise, only
+                        come near the central path at `barrier`.
+    feasible            Meet the rows tightly, even so.
+    fail_fast           Give up at the first sign of infeasibility.
+    starts_near         A cold start is close to the solution.
+    confirming          The start is believed to meet the goal already.
+    plain               Leave the solve to the NLP solver and its own defaults.
+    magnification       Multiplies the objective, for this solve.
+    stop, seconds       Is asked at each iteration; the time that is left.
+    breaks_omitted_row  May be asked of each iterate. If so, go back a step and give up.
     """
 
     barrier: float
     tight: bool = False
     max_iterations: int = 500
     fail_fast: bool = False
-    near: bool = False
+    starts_near: bool = False
     seconds: float | None = None
     stop: Callable[[], bool] = bool
-    watch: Callable[[Floats], bool] | None = None
+    breaks_omitted_row: Callable[[Floats], bool] | None = None
     confirming: bool = False
     feasible: bool = False
     magnification: float = 1.0

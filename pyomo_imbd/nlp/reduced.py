@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
@@ -16,37 +18,50 @@ def is_constant(problem: Subproblem) -> Mask:
     )
 
 
-class Reduced:
-    """Its variables are the free ones, then one for each way that an elastic row can break.
+class Rows(NamedTuple):
+    """The rows that a solver gets, and the variables that it needs besides the model's.
 
-    IPOPT refuses more equations than variables, even where some are redundant, so spare
+    An elastic row has one for each bound that it may pass: `over` and `under` list those rows.
+    IPOPT refuses more equations than variables, even where some are redundant, so `spare`
     variables make up the number.
     """
+
+    live: Mask
+    over: Indices
+    under: Indices
+    spare: int
+
+    @staticmethod
+    def of(problem: Subproblem) -> Rows:
+        elastic, (lower, upper) = problem.elastic > 0, problem.row_bounds
+        live = problem.kept & (elastic | ~is_constant(problem))
+        over, under = (np.flatnonzero(live & elastic & np.isfinite(s)) for s in (upper, lower))
+        variables = problem.free.sum() + len(over) + len(under)
+        return Rows(live, over, under, int(max(0, (live & (lower == upper)).sum() - variables + 1)))
+
+
+class Reduced:
+    """Its variables are the free ones, and then those that `Rows` adds."""
 
     def __init__(self, problem: Subproblem) -> None:
         self.problem = problem
         self.functions = functions = problem.functions()
         data, free = problem.data, problem.free
         entry_rows, entry_columns = functions.jacobian_entries
-        live = problem.kept & ~(is_constant(problem) & (problem.elastic == 0))
+        live, over, under, spare = Rows.of(problem)
+        row_at, column_at = np.cumsum(live) - 1, np.cumsum(free) - 1
         self.columns, self.rows = np.flatnonzero(free), np.flatnonzero(live)
         factors = np.ones(len(live)) if problem.row_factors is None else problem.row_factors
         self._factors = factors[live]
         self.row_lower, self.row_upper = ((factors * side)[live] for side in problem.row_bounds)
 
-        elastic = problem.elastic[live] > 0
-        over, under = (
-            np.flatnonzero(elastic & np.isfinite(s)) for s in (self.row_upper, self.row_lower)
-        )
-        self._broken = np.r_[over, under]
+        self._broken = row_at[np.r_[over, under]]
         self._signs = np.r_[-np.ones(len(over)), np.ones(len(under))]
         count = len(self.columns)
-        spare = max(0, (self.row_lower == self.row_upper).sum() - count - len(self._broken) + 1)
         self._prices = np.r_[problem.elastic[live][self._broken], np.ones(spare)]
         self.lower = np.r_[data.lower[free], np.zeros(len(self._prices))]
         self.upper = np.r_[data.upper[free], np.full(len(self._prices), np.inf)]
 
-        row_at, column_at = np.cumsum(live) - 1, np.cumsum(free) - 1
         self._in_rows = np.flatnonzero(live[entry_rows])
         self._entry_factors = factors[entry_rows[self._in_rows]]
         self._in_objective = np.flatnonzero(~live[entry_rows])
@@ -58,7 +73,7 @@ class Reduced:
             np.r_[row_at[entry_rows[self._in_rows]], self._broken],
             np.r_[column_at[entry_columns[self._in_rows]], count + np.arange(len(self._broken))],
         )
-        self._pulled = np.flatnonzero(free & (problem.pull > 0))
+        self._pulled = np.flatnonzero(free & (problem.proximal_weight > 0))
         first, second = (column_at[np.r_[side, self._pulled]] for side in functions.hessian_entries)
         self._hessian_entries = first, second
         self._x = np.where(free, np.nan, data.lower)
@@ -66,7 +81,7 @@ class Reduced:
 
     def shrink(self, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
         """A point as this problem's x, y, z_lower and z_upper."""
-        warm = point.barrier is not None
+        warm = not point.is_cold
         x, y = point.x[self.columns], warm * point.y[self.rows] / self._factors
         barrier, broken, count = point.barrier or 0.1, self._broken, len(self._broken)
         extra = barrier / self._prices
@@ -127,7 +142,7 @@ class Reduced:
     def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
         weights = objective_factor * self._weights
         weights[self.rows] = y * self._factors
-        pulled = 2 * objective_factor * self.problem.pull[self._pulled]
+        pulled = 2 * objective_factor * self.problem.proximal_weight[self._pulled]
         return np.r_[self.functions.hessian(self._at(x), weights), pulled]
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:

@@ -7,7 +7,6 @@ from typing import Any
 
 from pyomo.core import Constraint, Param, Set, Var
 
-from pyomo_imbd.homotopy.declarations import Lazy, NeverElastic, ProxyBound, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
@@ -16,11 +15,12 @@ from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Element, Formulation, Pair, times
 from pyomo_imbd.opf.phasing import Phasing
+from pyomo_imbd.subproblems.roles import Lazy, NeverElastic, ProxyBound, declare
 
 _TIE_SCALE = 1e3
 _THERMAL_MARGIN = 0.6
 _ANGLE_MARGIN = 0.2
-_FENCE = 1.2
+_PROXY_FACTOR = 1.2
 
 
 def variable_flow(m: Any, network: Network) -> None:
@@ -69,9 +69,9 @@ def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
     declare(m.thermal_from, Lazy(_THERMAL_MARGIN))
     declare(m.thermal_to, Lazy(_THERMAL_MARGIN))
     to_ground = {b.key: abs(b.charging) + abs(b.from_shunt) + abs(b.to_shunt) for b in rated}
-    fence = ProxyBound(m.thermal_from, m.rating, _FENCE, to_ground)
-    declare(m.homotopy.flow_real, fence)
-    declare(m.homotopy.flow_imaginary, fence)
+    proxy = ProxyBound(m.thermal_from, m.rating, _PROXY_FACTOR, to_ground)
+    declare(m.homotopy.flow_real, proxy)
+    declare(m.homotopy.flow_imaginary, proxy)
 
 
 def constraint_angle(

@@ -7,11 +7,11 @@ from typing import Any
 
 from pyomo.core import Constraint, Expression, Param, Set, Var, quicksum
 
-from pyomo_imbd.homotopy.declarations import Penalty, RoundingChecked, Stage1Only, declare
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.deformation import SLACK_WEIGHT, Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Formulation, Pair, times
+from pyomo_imbd.subproblems.roles import Penalty, RoundingChecked, Stage1Only, declare
 
 
 def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 from pyomo.core import ConstraintList, Objective, Param, VarList, quicksum
 
-from pyomo_imbd.homotopy.declarations import NeverElastic, declare
 from pyomo_imbd.network import Cost, Network, Piecewise, Polynomial
+from pyomo_imbd.subproblems.roles import NeverElastic, declare
 
 # Any finite width for the last block keeps it bounded under another objective.
 _LAST_BLOCK_WIDTH = 1e3

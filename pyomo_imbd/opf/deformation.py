@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_imbd.homotopy.declarations import add_factors, homotopy_block
+from pyomo_imbd.homotopy.declarations import add_factors
+from pyomo_imbd.subproblems.roles import homotopy_block
 
 SHORTING = 10.0
 LOAD_SHED = 0.99

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, Expression, Var, atan, cos, sin
 
-from pyomo_imbd.homotopy.declarations import NeverElastic, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.phases import whole_turns
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.formulation import Element, Pair, end_bus, is_zero, times
+from pyomo_imbd.subproblems.roles import NeverElastic, declare
 
 
 class CurrentVoltage:

@@ -73,7 +73,7 @@ class Imbd(SolverBase):
 
     def _run(self, model: Any, config: ImbdConfig) -> Results:
         # Imported here, since every script that imports Pyomo after us also imports this module.
-        from pyomo_imbd.homotopy.controller import Homotopy
+        from pyomo_imbd.method import Homotopy
 
         results, began = Results(), time.perf_counter()
         results.timing_info.start_timestamp = datetime.now(timezone.utc)

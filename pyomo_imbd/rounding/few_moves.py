@@ -4,44 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.relaxation import Relaxation, is_feasible
+from pyomo_imbd.homotopy.evaluator import Evaluator
+from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Goal, Subproblem
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, finish
+from pyomo_imbd.rounding.tuning import GROWING_ROUNDS, SWAPPING_ROUNDS
+from pyomo_imbd.subproblems.descent import WORKING_BARRIER, finish, tie_broken
 from pyomo_imbd.subproblems.failure import after_few_moves
 from pyomo_imbd.subproblems.feasibility import least_violation
-from pyomo_imbd.subproblems.holding import marginals, released, tie_broken
-from pyomo_imbd.subproblems.solver import Solved
-
-_GROWING_ROUNDS, _SWAPPING_ROUNDS = 4, 6
+from pyomo_imbd.subproblems.solved import Solved
 
 
-def limit_moves(relaxation: Relaxation, most: int) -> Relaxation:
+def limit_moves(relaxation: Relaxation, evaluator: Evaluator, most: int) -> Relaxation:
     """The relaxation in which all but the `most` worthiest variables are held at their priors."""
-    selection = _Selection(relaxation)
+    selection = _Selection(relaxation, evaluator)
     if selection.counts[selection.candidates].sum() <= most:
         return relaxation
     free, solved = selection.choose(most)
-    session, problem = relaxation.session, selection.held(free)
+    solver, problem = evaluator.solver, selection.held(free)
     centred = optimum = solved
     if solved.converged:
-        optimum = finish(
-            session,
-            "rounding",
-            tie_broken(session, problem, centred.cost),
-            centred.point,
-            centred.cost,
-        )
-    if not is_feasible(optimum):
-        optimum = centred = after_few_moves(session, problem, solved.point, most)
-    return Relaxation(session, problem, optimum, centred)
+        posed = tie_broken(solver, problem, centred.cost)
+        optimum = finish(solver, "rounding", posed, centred.point, centred.cost)
+    if not optimum.is_feasible:
+        optimum = centred = after_few_moves(solver, problem, solved.point, most)
+    variables = solver.screen.count_free(problem)
+    return Relaxation(problem, relaxation.choices, optimum, centred, variables)
 
 
 class _Selection:
     """Frees variables in rounds by their multiplier times their room, then swaps the weakest."""
 
-    def __init__(self, relaxation: Relaxation) -> None:
-        self._relaxation, self._session = relaxation, relaxation.session
+    def __init__(self, relaxation: Relaxation, evaluator: Evaluator) -> None:
+        self._relaxation, self._evaluator = relaxation, evaluator
         self._choices = choices = relaxation.choices
         self.candidates = choices.has_prior & relaxation.problem.free[choices.columns]
         self.counts = np.array([len(choice.columns) for choice in choices.items], int)
@@ -54,18 +49,14 @@ class _Selection:
         free, passed = np.zeros((2, len(self.counts)), bool)
         solved = self._solve(free, free, None)
         worth = np.zeros(len(free))
-        for done in range(1, _GROWING_ROUNDS + 1):
-            new, promise = self._best(
-                solved, ~free, -(-most * done // _GROWING_ROUNDS) - self.counts[free].sum()
-            )
+        for done in range(1, GROWING_ROUNDS + 1):
+            places = -(-most * done // GROWING_ROUNDS) - self.counts[free].sum()
+            new, promise = self._best(solved, ~free, places)
             if new.any():
-                free, worth, solved = (
-                    free | new,
-                    np.where(new, promise, worth),
-                    self._solve(free | new, new, solved),
-                )
-        for done in range(_SWAPPING_ROUNDS):
-            if not free.any() or self._session.stopper.ends_search():
+                free, worth = free | new, np.where(new, promise, worth)
+                solved = self._solve(free, new, solved)
+        for done in range(SWAPPING_ROUNDS):
+            if not free.any() or self._evaluator.is_late():
                 break
             # Let newcomers in, and then send home those that have come to matter least.
             new, promise = self._best(
@@ -75,7 +66,7 @@ class _Selection:
                 break
             wider, passed = self._solve(free | new, new, solved), passed | new
             worth = np.where(new, promise, worth)
-            moved = abs(wider.point.x[self._choices.columns] - self._choices.home)
+            moved = abs(self._choices.at(wider.point) - self._choices.home)
             kept = self._top(np.where(free | new, worth * moved, 0.0), most)
             if (kept != free).any():
                 swapped = self._solve(kept, np.zeros_like(kept), wider)
@@ -85,12 +76,11 @@ class _Selection:
 
     def _best(self, at: Solved, among: Mask, places: int) -> tuple[Mask, Floats]:
         """The most promising variables, and the size of every variable's multiplier."""
-        choices, slopes = self._choices, marginals(self._session, at.point)
+        choices, slopes = self._choices, self._relaxation.marginals(at.point)
         room = np.where(slopes < 0, choices.upper - choices.home, choices.home - choices.lower)
         wish = (np.sign(slopes) * (choices.home - self._relaxation.values)).clip(room / 10, room)
-        return self._top(np.where(among & self.candidates, abs(slopes) * wish, 0.0), places), abs(
-            slopes
-        )
+        scores = np.where(among & self.candidates, abs(slopes) * wish, 0.0)
+        return self._top(scores, places), abs(slopes)
 
     def _top(self, scores: Floats, places: int) -> Mask:
         chosen = np.zeros(len(scores), bool)
@@ -101,20 +91,18 @@ class _Selection:
 
     def _solve(self, free: Mask, new: Mask, last: Solved | None) -> Solved:
         """The optimum with these variables free, or failing that the least violating point."""
-        relaxation, session, problem = self._relaxation, self._session, self.held(free)
-        start = relaxation.centred if last is None else released(session, last.point, new)
-        values = np.where(
-            self.candidates & ~free, self._choices.home, start.x[self._choices.columns]
-        )
-        start = start.replace(x=self._choices.placed(start.x, values))
+        relaxation, solver, problem = self._relaxation, self._evaluator.solver, self.held(free)
+        start = relaxation.start if last is None else relaxation.released(last.point, new)
+        values = np.where(self.candidates & ~free, self._choices.home, self._choices.at(start))
+        start = self._choices.moved_to(start, values)
         if last is not None and last.converged:
             goal = Goal(WORKING_BARRIER, max_iterations=30, fail_fast=True)
-            if (solved := session.solve("rounding", problem, start, goal)).converged:
+            if (solved := solver.solve("rounding", problem, start, goal)).converged:
                 return solved
-        solved = relaxation.afresh(problem, values)
+        solved = self._evaluator.afresh(problem, values)
         if solved.converged or (last is not None and last.converged):
             return solved
-        return least_violation(session, problem, start, "rounding")._replace(converged=False)
+        return least_violation(solver, problem, start, "rounding")._replace(converged=False)
 
 
 def _rank(solved: Solved) -> tuple[bool, float]:

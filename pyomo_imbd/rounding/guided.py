@@ -4,89 +4,99 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.homotopy.evaluator import Evaluator
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.options import Options
+from pyomo_imbd.rounding.accuracy import Accuracy
 from pyomo_imbd.rounding.branching import branch_and_bound, is_small
 from pyomo_imbd.rounding.further import search_further
-from pyomo_imbd.rounding.homing import send_home
+from pyomo_imbd.rounding.homing import sent_home
 from pyomo_imbd.rounding.sensitivity import sensitivity
 from pyomo_imbd.rounding.tiers import search_in_tiers
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER
-from pyomo_imbd.subproblems.holding import fixed_at, marginals
-from pyomo_imbd.subproblems.solver import Solved
+from pyomo_imbd.subproblems.solved import Solved
 
 
-def guided(relaxation: Relaxation) -> Floats:
-    """Every way leaves what it finds in the session, which keeps the best verified point."""
-    session, choices = relaxation.session, relaxation.choices
+def guided(relaxation: Relaxation, evaluator: Evaluator, options: Options) -> Floats:
+    accuracy, best = Accuracy.of(relaxation, options), evaluator.best
     if relaxation.movable.any():
-        if relaxation.incumbent is None or _has_strayed(relaxation, relaxation.incumbent):
-            relaxation.stage2(relaxation.nearest(), failures=0)
-        _try_priors(relaxation)
-        if relaxation.gap() > relaxation.wanted_gap:
-            _search(relaxation)
-    if session.best is None:
+        if relaxation.known is None or _has_strayed(relaxation, evaluator, accuracy):
+            evaluator.stage2(relaxation.nearest(), failures=0)
+        _try_priors(relaxation, evaluator, accuracy)
+        is_done = evaluator.gap() <= accuracy.wanted
+        best = evaluator.best if is_done else _searched(relaxation, evaluator, accuracy)
+    if best is None:
         return relaxation.nearest()
-    return choices.nearest(relaxation.polish(session.best).point.x[choices.columns])
+    return relaxation.settings_at(evaluator.polished(best).point)
 
 
-def _search(relaxation: Relaxation) -> None:
-    if not branch_and_bound(relaxation):
-        if not relaxation.keeps_incumbent():
-            relaxation.stage2(sensitivity(relaxation), failures=0)
-        if relaxation.gap() <= relaxation.wanted_gap:
-            return
-        if relaxation.gap() > relaxation.good_gap:
-            search_in_tiers(relaxation)
-        is_asked = relaxation.session.gap is not None
-        if is_asked or (relaxation.is_cheap and not relaxation.keeps_incumbent()):
-            search_further(relaxation)
-    if not relaxation.keeps_incumbent():
-        send_home(relaxation)
+def _searched(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> Solved | None:
+    """Try the ways from the cheapest to the dearest, and return the best point of any."""
+
+    def keeps_known() -> bool:
+        return accuracy.keeps_known(relaxation, evaluator)
+
+    def finish(found: Point | None) -> None:
+        if found is not None:
+            evaluator.stage2(relaxation.settings_at(found), found)
+
+    if not (is_small(relaxation) and branch_and_bound(relaxation, evaluator, accuracy)):
+        if not keeps_known():
+            evaluator.stage2(sensitivity(relaxation, evaluator), failures=0)
+        if evaluator.gap() <= accuracy.wanted:
+            return evaluator.best
+        if evaluator.gap() > accuracy.good:
+            finish(search_in_tiers(relaxation, evaluator, accuracy))
+        if accuracy.is_asked or (accuracy.is_cheap and not keeps_known()):
+            finish(search_further(relaxation, evaluator, accuracy))
+    best = evaluator.best
+    if best is None or keeps_known() or evaluator.is_late():
+        return best
+    return sent_home(relaxation, evaluator, best)
 
 
-def _try_priors(relaxation: Relaxation) -> None:
+def _try_priors(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> None:
     """Solve with nothing moved, so as never to cost more than priors that are available."""
-    session, choices = relaxation.session, relaxation.choices
+    choices = relaxation.choices
     available = abs(choices.priors - choices.home) < 1e-9
-    wanted = choices.has_prior if relaxation.gap() > relaxation.good_gap else available
+    wanted = choices.has_prior if evaluator.gap() > accuracy.good else available
     home = np.where(relaxation.movable, choices.home, relaxation.nearest())
-    if not wanted[relaxation.movable].all() or relaxation.known(home):
+    if not wanted[relaxation.movable].all() or evaluator.finished(home):
         return
-    if _may_gain(relaxation, relaxation.optimum, home) > 0:
-        solved = relaxation.afresh(fixed_at(session, relaxation.problem, home), home)
-        if solved.converged and relaxation.gap(solved.cost - _surcharge(relaxation, solved)) > 0:
-            relaxation.polish(solved)
+    if evaluator.gap(_least_cost(relaxation, relaxation.optimum, home)) > 0:
+        solved = evaluator.afresh(relaxation.fixed_at(home), home)
+        if solved.converged and evaluator.gap(solved.cost - _barrier_gap(relaxation, solved)) > 0:
+            evaluator.polished(solved)
 
 
-def _has_strayed(relaxation: Relaxation, known: Solved) -> bool:
-    """Whether the settings that are over a step from their relaxed values may cost much.
+def _has_strayed(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> bool:
+    """Whether the known settings that are over a step from their relaxed values may cost much.
 
     On a small problem any gap counts, since rounding again is cheaper than branching.
     """
-    if relaxation.gap() <= relaxation.good_gap:
+    known, choices = relaxation.known, relaxation.choices
+    if known is None or evaluator.gap() <= accuracy.good:
         return False
     if is_small(relaxation):
         return True
-    settings = known.point.x[relaxation.choices.columns]
-    is_far = abs(settings - relaxation.values) > relaxation.choices.step
-    return (
-        _may_gain(relaxation, known, np.where(is_far, relaxation.nearest(), settings))
-        > relaxation.good_gap
-    )
+    settings = choices.at(known.point)
+    is_far = abs(settings - relaxation.values) > choices.step
+    rounded = np.where(is_far, relaxation.nearest(), settings)
+    return evaluator.gap(_least_cost(relaxation, known, rounded)) > accuracy.good
 
 
-def _may_gain(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:
-    """The most that these settings can beat the best point by, going by the slopes at `solved`."""
-    change = settings - solved.point.x[relaxation.choices.columns]
-    least = solved.cost + float(marginals(relaxation.session, solved.point) @ change)
-    return relaxation.gap(least)
+def _least_cost(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:
+    """cost + marginals @ change: a bound on what these settings cost, if the problem is convex."""
+    change = settings - relaxation.choices.at(solved.point)
+    return solved.cost + float(relaxation.marginals(solved.point) @ change)
 
 
-def _surcharge(relaxation: Relaxation, centred: Solved) -> float:
+def _barrier_gap(relaxation: Relaxation, centred: Solved) -> float:
     """What the barrier may have added to a cost: about what it added to the relaxed one, if that
     is known, and at most the barrier for each multiplier.
     """
     point = centred.point
     most = WORKING_BARRIER * np.count_nonzero(np.r_[point.y, point.z_lower, point.z_upper])
-    return 1.2 * abs(relaxation.centred_cost - relaxation.optimum.cost) or float(most)
+    return 1.2 * abs(relaxation.centred.cost - relaxation.optimum.cost) or float(most)

@@ -1,47 +1,62 @@
 """Local search over settings, many moves to a solve.
 
-The moves of a batch do not affect each other. They are first probed together, by a pull that a
-bad move can resist; the slopes along the way then tell what each one gains.
+The moves of a batch do not affect each other. They are first probed together, by a proximal term
+that a bad move can resist; the slopes along the way then tell what each one gains. The good ones
+are confirmed together, and the doubtful ones later, one at a time.
 """
 
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_imbd.homotopy.evaluator import Evaluator
+from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.rounding import tuning
 from pyomo_imbd.rounding.moves import Move, applied, moves_led_by, promise
 from pyomo_imbd.rounding.trials import Trial, Trials
-from pyomo_imbd.subproblems.holding import marginals
 
-# A batch grows while most of its moves are taken.
-_FIRST_BATCH, _LARGEST_BATCH = 24, 400
-# A probe's grip, in multiples of the slope that it sets out to follow.
-_PROBE_GRIP = 25.0
-_PROBE_STOPS = (0.6, 1.0)
-# A batch takes as many iterations as this many single moves.
-_BATCH_COST = 4
-# The pull on a leader's followers, as a share of the gap that is left.
-_FOLLOWER_GRIP = 0.03
+
+class _Hope(NamedTuple):
+    gain: float
+    move: Move
+
+
+class _Stop(NamedTuple):
+    """On a probe's way: each choice's share of its move, and the cost's slope in that share."""
+
+    progress: Floats
+    slope: Floats
 
 
 class Search:
     """Improves `at`. Moves that promise less than `least_gain` are not tried."""
 
-    def __init__(self, trials: Trials, start: Trial, least_gain: float) -> None:
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        evaluator: Evaluator,
+        trials: Trials,
+        start: Trial,
+        least_gain: float,
+    ) -> None:
         self.at, self._trials, self._least_gain = start, trials, least_gain
+        self._relaxation, self._choices = relaxation, relaxation.choices
+        self._within_budget = evaluator.within_budget
         self._tried: dict[int, set[object]] = {}
-        self._spent = np.zeros(len(start.settings), bool)
-        self._doubtful: list[tuple[float, Move]] = []
-        self._batch_gain, self._size = np.inf, _FIRST_BATCH
+        self._exhausted = np.zeros(len(start.settings), bool)
+        self._doubtful: list[_Hope] = []
+        self._batch_gain, self._batch_size = np.inf, tuning.FIRST_BATCH
 
     def step(self) -> bool:
-        """Try one batch of moves. False when there is none left."""
-        self._doubtful.sort(key=lambda entry: entry[0])
-        hope = self._doubtful[-1][0] if self._doubtful else 0.0
-        slopes, before = marginals(self._trials.session, self.at.point), self.at.merit
-        if _BATCH_COST * hope <= self._batch_gain and (batch := self._batch(slopes)):
+        """Try one batch of moves, or one doubtful move. False when there is none left."""
+        self._doubtful.sort(key=lambda hope: hope.gain)
+        hope = self._doubtful[-1].gain if self._doubtful else 0.0
+        slopes, before = self._relaxation.marginals(self.at.point), self.at.merit
+        if tuning.BATCH_COST * hope <= self._batch_gain and (batch := self._batch(slopes)):
             self._probe(batch, slopes)
             self._batch_gain = before - self.at.merit
         elif hope > self._least_gain:
@@ -54,89 +69,93 @@ class Search:
         return True
 
     def _batch(self, slopes: Floats) -> list[Move]:
-        trials, at, columns = self._trials, self.at, self._trials.choices.columns
-        gains = np.where(self._spent, 0.0, promise(trials, at, slopes))
-        enough = max(self._least_gain, gains.max() / (1e3 if at.is_firm else 30))
+        """The most promising moves that are new, and leave each other alone."""
+        at, choices, relaxed = self.at, self._choices, self._relaxation.centred
+        gains = promise(choices, choices.at(relaxed.point), at, slopes)
+        gains[self._exhausted] = 0.0
+        enough = max(self._least_gain, gains.max() / (1e3 if at.is_fixed else 30))
         leaders = [k for k in np.argsort(-gains, kind="stable").tolist() if gains[k] > enough]
         if not leaders:
             return []
-        gap = abs(at.merit - trials.relaxation.centred_cost) if at.is_firm else gains.max()
-        sensitivities = trials.sensitivities(at, _FOLLOWER_GRIP * gap)
-        follow = cache(lambda k: sensitivities.of(int(columns[k]))[columns])
+        gap = abs(at.merit - relaxed.cost) if at.is_fixed else gains.max()
+        sensitivities = self._trials.sensitivities(at, tuning.FOLLOWER_WEIGHT * gap)
+        following = cache(lambda k: sensitivities.of(int(choices.columns[k]))[choices.columns])
         batch: list[Move] = []
-        taken, near = np.zeros((2, len(gains)), bool)
+        taken, affected = np.zeros((2, len(gains)), bool)
         for leader in leaders:
-            if near[leader]:
+            if affected[leader]:
                 continue
             tried = self._tried.setdefault(leader, set())
-            moves = moves_led_by(trials, at, slopes, leader, follow)
+            moves = moves_led_by(choices, at.settings, leader, slopes[leader], following(leader))
             move = next((move for move in moves if move.key not in tried), None)
             if move is None:
-                self._spent[leader] = True
-            elif not (taken[move.near].any() or near[move.members].any()):
+                self._exhausted[leader] = True
+            elif not (taken[move.affected].any() or affected[move.members].any()):
                 for member in move.members.tolist():
                     self._tried.setdefault(member, set()).add(move.key)
-                self._spent[leader] = len(move.members) == 1
+                self._exhausted[leader] = len(move.members) == 1
                 batch.append(move)
-                taken[move.members], near = True, near | move.near
-                if len(batch) == self._size:
+                taken[move.members], affected = True, affected | move.affected
+                if len(batch) == self._batch_size:
                     break
         return batch
 
     def _probe(self, batch: list[Move], slopes: Floats) -> None:
-        trials, at = self._trials, self.at
-        settings, grips = applied(at.settings, batch), np.full(len(slopes), at.grip)
+        at, choices = self.at, self._choices
+        weights = np.full(len(slopes), at.proximal_weight)
         for move in batch:
-            steepest = abs(slopes * trials.choices.step)[move.members].max()
-            grips[move.members] = min(_PROBE_GRIP * steepest, at.grip)
-        probe, change = at, settings - at.settings
-        stops = [(0 * slopes, slopes * change)]
-        for share in _PROBE_STOPS:
-            reached = trials.run(at.settings + share * change, grips, probe.point)
+            steepest = abs(slopes * choices.step)[move.members].max()
+            weights[move.members] = min(tuning.PROBE_WEIGHT * steepest, at.proximal_weight)
+        probe, change = at, applied(at.settings, batch) - at.settings
+        stops = [_Stop(0 * slopes, slopes * change)]
+        for share in tuning.PROBE_STOPS:
+            reached = self._trials.run(at.settings + share * change, weights, probe.point)
             if reached is None:
-                self._doubtful += [(-(slopes * change)[m.members].sum() / 4, m) for m in batch[:3]]
+                self._doubtful += [
+                    _Hope(-stops[0].slope[m.members].sum() / 4, m) for m in batch[:3]
+                ]
                 return
-            probe, progress = reached, (trials.values(reached.point) - at.settings) / change
-            stops.append((progress, marginals(trials.session, probe.point) * change))
+            probe, progress = reached, (choices.at(reached.point) - at.settings) / change
+            stops.append(_Stop(progress, self._relaxation.marginals(probe.point) * change))
         good = []
         for move in batch:
             likely, at_best = _gain(move, stops)
             if likely > 0:
-                good.append((likely, move))
+                good.append(_Hope(likely, move))
             elif likely + at_best > 0:
-                self._doubtful.append(((likely + at_best) / 2, move))
-        if 3 * len(good) > 2 * self._size:
-            self._size = min(2 * self._size, _LARGEST_BATCH)
-        self._confirm(sorted(good, key=lambda entry: -entry[0]), probe)
+                self._doubtful.append(_Hope((likely + at_best) / 2, move))
+        if 3 * len(good) > 2 * self._batch_size:
+            self._batch_size = min(2 * self._batch_size, tuning.LARGEST_BATCH)
+        self._confirm(sorted(good, key=lambda hope: -hope.gain), probe)
 
-    def _confirm(self, hopes: list[tuple[float, Move]], near: Trial) -> None:
+    def _confirm(self, hopes: list[_Hope], start: Trial) -> None:
         """Take the moves if they gain; if not, the better half of them."""
-        trials = self._trials
         while hopes:
-            moves = [move for _, move in hopes]
+            moves = [hope.move for hope in hopes]
             settings = applied(self.at.settings, moves)
-            permitted = trials.session.within_budget(settings)
-            trial = trials.run(settings, self.at.grip, near.point) if permitted else None
-            if trial is not None and trial.merit < self.at.merit:
-                self._accept(trial, moves)
-                return
+            if self._within_budget(settings):
+                trial = self._trials.run(settings, self.at.proximal_weight, start.point)
+                if trial is not None and trial.merit < self.at.merit:
+                    self._accept(trial, moves)
+                    return
             half = len(hopes) // 2
             self._doubtful += hopes[half:] if half else []
-            hopes, near = hopes[:half], self.at
+            hopes, start = hopes[:half], self.at
 
     def _accept(self, trial: Trial, moves: list[Move]) -> None:
+        """What was learnt about the affected choices no longer holds."""
         self.at = trial
-        near = np.any([move.near for move in moves], axis=0)
-        self._spent &= ~near
-        for k in np.flatnonzero(near).tolist():
+        affected = np.any([move.affected for move in moves], axis=0)
+        self._exhausted &= ~affected
+        for k in np.flatnonzero(affected).tolist():
             self._tried.pop(k, None)
-        self._doubtful = [entry for entry in self._doubtful if not near[entry[1].members].any()]
+        self._doubtful = [hope for hope in self._doubtful if not affected[hope.move.members].any()]
 
 
-def _gain(move: Move, stops: list[tuple[Floats, Floats]]) -> tuple[float, float]:
-    """A move's likely gain, and the most it can be, from its progress and slope at each stop."""
-    way = [float(progress[move.members].min()) for progress, _ in stops]
-    slopes = [float(slope[move.members].sum()) for _, slope in stops]
+def _gain(move: Move, stops: list[_Stop]) -> tuple[float, float]:
+    """-integral(slope d progress): by the trapezium rule, and at most, if the cost is convex."""
+    way = [float(stop.progress[move.members].min()) for stop in stops]
+    slopes = [float(stop.slope[move.members].sum()) for stop in stops]
     if way[-1] < 1:
         steepening = (slopes[-1] - slopes[-2]) / max(way[-1] - way[-2], 1e-3)
         way, slopes = [*way, 1.0], [*slopes, slopes[-1] + steepening * (1 - way[-1])]

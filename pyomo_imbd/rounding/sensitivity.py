@@ -4,38 +4,42 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.homotopy.evaluator import Evaluator
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.corrector.kkt import Sensitivities
-from pyomo_imbd.subproblems.holding import pulled
+from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
+from pyomo_imbd.subproblems.choices import RELAXED
+from pyomo_imbd.subproblems.posing import with_proximal_term
 
-# So stiff a pull holds the other variables still, yet lets one factorisation serve them all.
+# So stiff a proximal term holds the other choices still, yet lets one factorisation serve all.
 _STIFF = 1e8
 # In steps: a value this near a setting has nothing to round.
 _SETTLED = 1e-3
 
 
-def sensitivity(relaxation: Relaxation) -> Floats:
+def sensitivity(relaxation: Relaxation, evaluator: Evaluator) -> Floats:
     """Each variable is checked alone, to first order, with the others at their relaxed values.
 
-    The second nearest setting is taken where it would break the watched bounds by less.
+    The second nearest setting is taken where it would break the checked bounds by less.
     """
-    session, choices, x = relaxation.session, relaxation.choices, relaxation.optimum.point.x
-    settings = relaxation.nearest()
+    solver, choices, x = evaluator.solver, relaxation.choices, relaxation.optimum.point.x
+    settings, values = relaxation.nearest(), relaxation.values
     if not relaxation.movable.any():
         return settings
-    problem = session.screen.apply(relaxation.problem)
-    held = pulled(session, problem, _STIFF, np.where(relaxation.movable, relaxation.values, np.nan))
-    sensitivities = Sensitivities(held, relaxation.centred)
-    watched = session.program.watched if len(session.program.watched) else np.arange(len(x))
-    lower, upper, now = problem.data.lower[watched], problem.data.upper[watched], x[watched]
+    problem = solver.screen.apply(relaxation.problem)
+    centres = np.where(relaxation.movable, values, RELAXED)
+    held = with_proximal_term(choices, problem, _STIFF, centres)
+    sensitivities = Sensitivities(held, relaxation.start)
+    checked = solver.program.rounding_checked
+    checked = checked if len(checked) else np.arange(len(x))
+    lower, upper, now = problem.data.lower[checked], problem.data.upper[checked], x[checked]
 
-    between = abs(settings - relaxation.values) > _SETTLED * choices.step
+    between = abs(settings - values) > _SETTLED * choices.step
     for k in np.flatnonzero(relaxation.movable & between):
-        session.stopper.check()
-        value, available = relaxation.values[k], relaxation.available[k]
-        closest = available[np.argsort(abs(available - value), kind="stable")[:2]]
-        predicted = now + np.outer(closest - value, sensitivities.of(choices.columns[k])[watched])
+        solver.stopper.check()
+        available, response = choices.items[k].values, sensitivities.of(choices.columns[k])
+        closest = available[np.argsort(abs(available - values[k]), kind="stable")[:2]]
+        predicted = now + np.outer(closest - values[k], response[checked])
         excess = np.maximum(lower - predicted, predicted - upper).max(axis=1, initial=0.0)
         settings[k] = closest[np.maximum(excess, 1e-6).argmin()]
     return settings

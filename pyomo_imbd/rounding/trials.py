@@ -8,69 +8,81 @@ import numpy as np
 
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
-from pyomo_imbd.nlp.corrector.kkt import Sensitivities
+from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.subproblems.choices import RELAXED
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER
-from pyomo_imbd.subproblems.holding import fixed_at, pulled, released
+from pyomo_imbd.subproblems.posing import with_proximal_term
+from pyomo_imbd.subproblems.solver import SubproblemSolver
+
+# The proximal weight of a choice that is fixed.
+FIXED = np.inf
+# In iterations. A fixed trial that needs more is seldom feasible; the others always are.
+_FIXED_EFFORT, _PROXIMAL_EFFORT = 30, 60
 
 
 class Trial(NamedTuple):
-    """`settings` are NaN for the relaxed choices.
+    """The choices whose `settings` are not `RELAXED` are fixed there, or else pulled there:
 
-    The others are fixed there if `grip` is infinite. If not, they are pulled there with that
-    weight for each step squared, which always leaves a solution: those that stay `off` their
-    settings, in steps, are to blame. `merit` is the scaled objective plus that pull.
+        merit = cost + proximal_weight * sum(steps_off**2)
+
+    A pull always leaves a solution, and the choices that stay off their settings are to blame.
     """
 
     settings: Floats
-    grip: float
+    proximal_weight: float
     point: Point
     merit: float
-    off: Floats
+    steps_off: Floats
 
     @property
-    def is_firm(self) -> bool:
-        return self.grip == np.inf
+    def is_fixed(self) -> bool:
+        return self.proximal_weight == FIXED
 
 
 class Trials:
     """`tier` marks the choices that are tried."""
 
     def __init__(
-        self, relaxation: Relaxation, tier: Mask, barrier: float = WORKING_BARRIER
+        self,
+        relaxation: Relaxation,
+        solver: SubproblemSolver,
+        tier: Mask,
+        barrier: float = WORKING_BARRIER,
     ) -> None:
-        self.relaxation, self.tier, self.barrier = relaxation, tier, barrier
-        self.session, self.choices = relaxation.session, relaxation.choices
+        self.tier, self._barrier, self._solver = tier, barrier, solver
+        self._relaxation, self._choices = relaxation, relaxation.choices
 
-    def values(self, point: Point) -> Floats:
-        return point.x[self.choices.columns]
+    def nearest(self, point: Point) -> Floats:
+        return self.in_tier(self._relaxation.settings_at(point))
 
-    def nearest(self, values: Floats) -> Floats:
-        return np.where(self.tier, self.choices.nearest(values), np.nan)
+    def in_tier(self, settings: Floats) -> Floats:
+        return np.where(self.tier, settings, RELAXED)
 
-    def run(self, settings: Floats, grips: Floats | float, start: Point) -> Trial | None:
-        """`grips` may differ from choice to choice; the trial's own is the greatest."""
-        grips = np.broadcast_to(grips, settings.shape)
-        problem, start = self._posed(settings, grips, start)
-        firm = bool(np.isinf(grips[self.tier]).all())
-        goal = Goal(self.barrier, max_iterations=30 if firm else 60, fail_fast=True, feasible=firm)
-        solved = self.session.solve("search", problem, start, goal)
+    def run(self, settings: Floats, weights: Floats | float, start: Point) -> Trial | None:
+        """The proximal weights may differ from choice to choice; the trial's is the greatest."""
+        weights, choices = np.broadcast_to(weights, settings.shape), self._choices
+        problem, start = self._posed(settings, weights, start)
+        is_fixed = bool((weights[self.tier] == FIXED).all())
+        effort = _FIXED_EFFORT if is_fixed else _PROXIMAL_EFFORT
+        goal = Goal(self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed)
+        solved = self._solver.solve("search", problem, start, goal)
         if not solved.converged:
             return None
-        off = np.nan_to_num((self.values(solved.point) - settings) / self.choices.step)
+        steps_off = np.nan_to_num((choices.at(solved.point) - settings) / choices.step)
         merit = solved.cost + problem.extra_objective(solved.point.x)
-        return Trial(settings, float(grips.max()), solved.point, merit, off)
+        return Trial(settings, float(weights.max()), solved.point, merit, steps_off)
 
-    def sensitivities(self, trial: Trial, grip: float) -> Sensitivities:
+    def sensitivities(self, trial: Trial, weight: float) -> Sensitivities:
         """At a trial's point, were its choices only pulled to their settings."""
-        problem, point = self._posed(trial.settings, np.full(len(self.tier), grip), trial.point)
-        return Sensitivities(self.session.screen.apply(problem), point)
+        problem, point = self._posed(trial.settings, np.full(len(self.tier), weight), trial.point)
+        return Sensitivities(self._solver.screen.apply(problem), point)
 
-    def _posed(self, settings: Floats, grips: Floats, start: Point) -> tuple[Subproblem, Point]:
-        session, choices, firm = self.session, self.choices, np.isinf(grips) & self.tier
-        problem = fixed_at(session, self.relaxation.problem, np.where(firm, settings, np.nan))
-        problem = pulled(session, problem, grips * (choices.span / choices.step) ** 2, settings)
+    def _posed(self, settings: Floats, weights: Floats, start: Point) -> tuple[Subproblem, Point]:
+        relaxation, choices, fixed = self._relaxation, self._choices, (weights == FIXED) & self.tier
+        problem = relaxation.fixed_at(np.where(fixed, settings, RELAXED))
+        per_range = weights * (choices.span / choices.step) ** 2
+        problem = with_proximal_term(choices, problem, per_range, settings)
         were_fixed = problem.free[choices.columns] & (start.z_lower[choices.columns] == 0)
-        start = released(session, start, were_fixed) if were_fixed.any() else start
-        x = choices.placed(start.x, np.where(firm, settings, self.values(start)))
-        return problem, start.replace(x=x)
+        start = relaxation.released(start, were_fixed) if were_fixed.any() else start
+        return problem, choices.moved_to(start, np.where(fixed, settings, choices.at(start)))

@@ -10,9 +10,8 @@ from typing import Any
 from pyomo_imbd import interrupts
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
-from pyomo_imbd.homotopy.controller import Homotopy
-from pyomo_imbd.homotopy.declarations import is_rescaled
 from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.faults import obvious_faults
 from pyomo_imbd.opf.model import build_model
@@ -24,6 +23,7 @@ from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.steps import Step
 from pyomo_imbd.studies.conclusion import conclude, doubt
 from pyomo_imbd.studies.request import Request
+from pyomo_imbd.subproblems.roles import is_rescaled
 
 
 def posed(case: Any, request: Request) -> Network:

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_imbd.nlp.corrector.kkt import is_saddle
+from pyomo_imbd.nlp.corrector.sensitivities import is_saddle
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error, row_factors
 from pyomo_imbd.nlp.problem import Subproblem
 from pyomo_imbd.steps import Stage
-from pyomo_imbd.subproblems.solver import TOLERANCE, Session, Solved
+from pyomo_imbd.subproblems.descent import final_goal
+from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
+from pyomo_imbd.subproblems.solver import SubproblemSolver
 
 # Each round magnifies the objective by what the error asks for, within these factors.
 _LEAST_GROWTH, _MOST_GROWTH, _ROUNDS = 10.0, 1e3, 6
@@ -25,7 +27,7 @@ _NUDGE = 0.03
 
 
 def certified(
-    session: Session,
+    solver: SubproblemSolver,
     stage: Stage,
     problem: Subproblem,
     solved: Solved,
@@ -36,8 +38,8 @@ def certified(
     If the variables diverge on the way, that point is returned, as not converged.
     """
     if solved.optimality_error == np.inf:
-        solved = _off_the_saddle(session, stage, problem, solved)
-    real = problem.replace(pull=0 * problem.pull)
+        solved = _off_the_saddle(solver, stage, problem, solved)
+    real = problem.replace(proximal_weight=0 * problem.proximal_weight)
     solved = solved._replace(optimality_error=optimality_error(real, solved.point))
     if tolerance == OPTIMALITY_TOLERANCE and len(solved.point.x) <= _TINY:
         tolerance = _TINY_TOLERANCE
@@ -51,9 +53,9 @@ def certified(
             growth = 1.0  # the rows may be all that is wrong
         problem = problem.replace(row_factors=factors)
         magnification *= float(growth)
-        goal = replace(session.final_goal(solved.cost, 200), magnification=magnification)
-        start = solved.point.replace(barrier=None) if failures else solved.point
-        again = session.solve(stage, problem, start, replace(goal, near=bool(failures)))
+        goal = replace(final_goal(solver, solved.cost, 200), magnification=magnification)
+        start = solved.point.cold() if failures else solved.point
+        again = solver.solve(stage, problem, start, replace(goal, starts_near=bool(failures)))
         if has_diverged(again) and again.cost < solved.cost:
             return again._replace(converged=False)
         error = optimality_error(real, again.point)
@@ -74,9 +76,11 @@ def has_diverged(solved: Solved) -> bool:
     return bool(size > _DIVERGED and solved.violation <= TOLERANCE * size)
 
 
-def _off_the_saddle(session: Session, stage: Stage, problem: Subproblem, solved: Solved) -> Solved:
+def _off_the_saddle(
+    solver: SubproblemSolver, stage: Stage, problem: Subproblem, solved: Solved
+) -> Solved:
     """Newton's method stays on a maximum or a saddle that it starts from."""
-    screened, x = session.screen.apply(problem), solved.point.x
+    screened, x = solver.screen.apply(problem), solved.point.x
     if not 0 < screened.free.sum() <= _SADDLE_CHECK_VARIABLES:
         return solved
     if not is_saddle(screened, solved.point):
@@ -84,7 +88,7 @@ def _off_the_saddle(session: Session, stage: Stage, problem: Subproblem, solved:
     lower, upper = screened.data.lower, screened.data.upper
     size = np.minimum(np.maximum(abs(x), 1.0), upper - lower)
     nudge = _NUDGE * size * np.random.default_rng(0).uniform(-1, 1, len(x))
-    start = solved.point.replace(x=(x + nudge).clip(lower, upper), barrier=None)
-    again = session.solve(stage, problem, start, session.final_goal(solved.cost, 200))
+    start = solved.point.cold().replace(x=(x + nudge).clip(lower, upper))
+    again = solver.solve(stage, problem, start, final_goal(solver, solved.cost, 200))
     is_lower = again.cost < solved.cost - 1e-6 * max(abs(solved.cost), 1.0)
     return again if again.converged and again.violation <= TOLERANCE and is_lower else solved

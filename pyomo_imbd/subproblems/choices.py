@@ -11,12 +11,19 @@ import numpy as np
 from pyomo.repn import generate_standard_repn
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.declarations import Setting, declared
-from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
+from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.subproblems.roles import Setting, declared
 
 # An integer variable with a wider range is searched this far from its relaxed value.
 _INTEGER_REACH = 1_000
+# In an array of settings: a choice that is not held to any.
+RELAXED = np.nan
+
+
+def is_set(settings: Floats) -> Mask:
+    return ~np.isnan(settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +89,12 @@ class Choices:
         pairs = zip(self.items, values.tolist(), strict=True)
         return np.array([choice.nearest(value) for choice, value in pairs])
 
+    def at(self, point: Point) -> Floats:
+        return point.x[self.columns]
+
+    def moved_to(self, point: Point, settings: Floats) -> Point:
+        return point.replace(x=self.placed(point.x, settings))
+
     def placed(self, x: Floats, settings: Floats) -> Floats:
         """`x` with the leaders at `settings`, and their followers to match."""
         x = x.copy()
@@ -90,6 +103,9 @@ class Choices:
             if len(choice.columns) > 1:
                 x[list(choice.columns)] = choice.members(setting)
         return x
+
+    def within_budget(self, settings: Floats, max_moves: int | None) -> bool:
+        return max_moves is None or bool(self.moves(settings).sum() <= max_moves)
 
     def moves(self, settings: Floats) -> Indices:
         """How many variables each choice puts away from their priors."""

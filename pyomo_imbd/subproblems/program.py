@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from pyomo.core import maximize
 
-from pyomo_imbd.homotopy import declarations as roles
-from pyomo_imbd.homotopy.declarations import declared, factors, members
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.functions import Functions
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
-from pyomo_imbd.subproblems import scaling
+from pyomo_imbd.subproblems import roles, scaling
 from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
+from pyomo_imbd.subproblems.factors import factors
+from pyomo_imbd.subproblems.roles import declared, members
 
 
 class Memory:
@@ -53,19 +53,19 @@ class Program:
             self.choices = find_choices(pyomo_model, model, data)
             values = model.values()
         self.is_complete = not has_wide_integers(model, self.choices)
-        self.scaffold = self._columns(roles.Stage1Only)
-        self.watched = self._columns(roles.RoundingChecked)
+        self.stage1_only = self._columns(roles.Stage1Only)
+        self.rounding_checked = self._columns(roles.RoundingChecked)
         self.margins = np.full(len(data.row_lower), np.inf)
         self.lazy_families = []
         for component, role in declared(pyomo_model, roles.Lazy):
             self.lazy_families.append(self._rows(component))
             family = self.lazy_families[-1]
             self.margins[family] = role.margin * model.row_scales[family]
-        self.fences = self._fences()
-        self.rigid = np.array([owner is None for owner in model.components])
-        self.rigid[self.choices.links] = True
+        self.proxy_bounds = self._proxy_bounds()
+        self.never_elastic = np.array([owner is None for owner in model.components])
+        self.never_elastic[self.choices.links] = True
         for component, _ in declared(pyomo_model, roles.NeverElastic):
-            self.rigid[self._rows(component)] = True
+            self.never_elastic[self._rows(component)] = True
 
         everything = np.ones(len(self.margins), bool)
         self._rows_at_zero = Functions(model.structure, data.parameters, everything, None)
@@ -81,10 +81,17 @@ class Program:
 
     def rescale(self, scale: float) -> None:
         self.scale = scale
-        self.relaxed = self._subproblem(self._data).fixing(self.scaffold, 0.0)
+        self.relaxed = self._subproblem(self._data).fixing(self.stage1_only, 0.0)
+
+    def cold_at(self, x: Floats) -> Point:
+        return Point.cold_at(x, len(self.margins))
+
+    def cost(self, objective: float) -> float:
+        """The scaled objective, less its constant."""
+        return float(self.relaxed.objective_weight * (objective - self.constant))
 
     def objective(self, cost: float) -> float:
-        """The model's own objective where the scaled one, less its constant, is `cost`."""
+        """The model's own, at this `cost`."""
         return cost / self.relaxed.objective_weight + self.constant
 
     def remember(self, solution: Point) -> None:
@@ -122,14 +129,14 @@ class Program:
         rows = self.model.rows_of(members(constraint))
         return rows[rows >= 0]
 
-    def _fences(self) -> Floats:
-        fences = np.full(len(self._data.lower), np.inf)
-        for variables, fence in declared(self.pyomo_model, roles.ProxyBound):
-            keys = [key for key, limit in fence.constraints.items() if limit.active]
-            widths = np.array([fence.limits[key].value + fence.extra[key] for key in keys])
+    def _proxy_bounds(self) -> Floats:
+        bounds = np.full(len(self._data.lower), np.inf)
+        for variables, proxy in declared(self.pyomo_model, roles.ProxyBound):
+            keys = [key for key, limit in proxy.constraints.items() if limit.active]
+            widths = np.array([proxy.limits[key].value + proxy.extra[key] for key in keys])
             columns = self.model.columns_of(variables[key] for key in keys)
-            fences[columns[columns >= 0]] = fence.factor * widths[columns >= 0]
-        return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), fences, np.inf)
+            bounds[columns[columns >= 0]] = proxy.factor * widths[columns >= 0]
+        return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), bounds, np.inf)
 
     @contextmanager
     def _factors_at(self, nu1: float) -> Iterator[None]:

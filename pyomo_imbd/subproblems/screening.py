@@ -1,4 +1,4 @@
-"""Which lazy rows a sub-problem holds, and the fences that stand in for the rest."""
+"""Which lazy rows a sub-problem holds, and the proxy bounds that stand in for the rest."""
 
 from __future__ import annotations
 
@@ -15,33 +15,42 @@ from pyomo_imbd.subproblems.program import Program
 _FEW_ROWS = 400
 # Where this share of a family is near its limit, more will follow, and each would cost a restart.
 _CROWDED = 0.08
+# The share of a proxy bound at which it may be what holds a variable back.
 _TOUCHING = 0.98
 
 
 class Screen:
-    """Rows are only ever taken in, and fences only taken down.
+    """Rows are only ever taken in, and proxy bounds only removed.
 
     `idle` penalties are held at their bounds until they turn out to be needed, so that they
     change nothing about a run that can do without them.
     """
 
     def __init__(self, program: Program) -> None:
+        self._program = program
+        self.reset()
+
+    def reset(self) -> None:
+        program = self._program
         self._margins, self._bounded = program.margins, program.relaxed.kept
         lazy = np.isfinite(self._margins)
         self.kept = self._bounded & (~lazy | (lazy.sum() <= _FEW_ROWS))
-        self._fences, self._families = program.fences.copy(), program.lazy_families
+        self._proxies, self._families = program.proxy_bounds.copy(), program.lazy_families
         self.idle = np.zeros(len(program.initial), bool)
         self._idle_at_lower = self.idle
 
     def apply(self, problem: Subproblem) -> Subproblem:
-        if problem.elastic.any():  # it may end far beyond a limit, where no fence must hold it
+        if problem.elastic.any():  # it may end far beyond a limit, where no proxy may hold it
             return problem.replace(kept=self._bounded)
-        fenced = np.flatnonzero(np.isfinite(self._fences) & problem.free)
-        fences = self._fences[fenced]
+        proxied = np.flatnonzero(np.isfinite(self._proxies) & problem.free)
+        widths = self._proxies[proxied]
         idle = np.flatnonzero(self.idle)
         bounds = np.where(self._idle_at_lower, problem.data.lower, problem.data.upper)
         problem = problem.fixing(idle, bounds[idle])
-        return problem.replace(kept=self.kept.copy()).bounded(fenced, -fences, fences)
+        return problem.replace(kept=self.kept.copy()).bounded(proxied, -widths, widths)
+
+    def count_free(self, problem: Subproblem) -> int:
+        return int((problem.free & ~self.idle).sum())
 
     def hold(self, problem: Subproblem, variables: Mask, x: Floats) -> None:
         """Keep these variables on the bounds that they are nearest to in `x`."""
@@ -76,7 +85,7 @@ class Screen:
                 self.kept[family] = self._bounded[family]
         return float(excess[newcomers].max(initial=-np.inf))
 
-    def watch(self, problem: Subproblem) -> Callable[[Floats], bool] | None:
+    def breach_test(self, problem: Subproblem) -> Callable[[Floats], bool] | None:
         """Tells whether a point breaks a row that is left out, and then takes in its family.
 
         This late, a row that was not even near its limit is seldom the last.
@@ -97,22 +106,23 @@ class Screen:
     def take_all(self) -> None:
         """Leave out nothing from now on."""
         self.kept = self._bounded.copy()
-        self._fences[:] = np.inf
+        self._proxies[:] = np.inf
 
-    def take_down(self, x: Floats) -> bool:
-        """Remove the fences that `x` touches, and say whether there were any."""
-        touched = abs(x) > _TOUCHING * self._fences
-        self._fences[touched] = np.inf
+    def drop_touched_proxies(self, x: Floats) -> bool:
+        """Remove the proxy bounds that `x` touches, and say whether there were any."""
+        touched = abs(x) > _TOUCHING * self._proxies
+        self._proxies[touched] = np.inf
         return bool(touched.any())
 
     def seeded(self, problem: Subproblem, point: Point, rows: Floats) -> Point:
         """With multipliers for the rows that are new to `point`, or Newton would ignore them."""
         new = self.kept & np.isfinite(self._margins) & (point.y == 0)
-        if point.barrier is None or not new.any():
+        if point.is_cold or not new.any():
             return point
         lower, upper = (side[new] for side in problem.row_bounds)
         above, below = upper - rows[new], rows[new] - lower
-        size = point.barrier / np.maximum(np.minimum(above, below), point.barrier)
+        barrier = point.barrier or 0.0
+        size = barrier / np.maximum(np.minimum(above, below), barrier)
         y = point.y.copy()
         y[new] = np.where(above < below, size, -size)
         return point.replace(y=y)

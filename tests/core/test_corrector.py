@@ -5,9 +5,9 @@ import pytest
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.corrector.kkt import Sensitivities
 from pyomo_imbd.nlp.corrector.newton import correct
 from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
+from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
 from pyomo_imbd.subproblems import screening

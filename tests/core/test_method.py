@@ -29,11 +29,11 @@ def kkt_error(problem, point):
 @pytest.mark.parametrize("seed", range(2))
 def test_at_nu2_of_one_the_rounded_point_meets_the_kkt_conditions(seed, formulation):
     run = imbd.Homotopy(imbd.build_model(with_everything(seed), formulation=formulation))
-    relaxed, relaxation = run.stage1().point, run.relaxation
-    settings = relaxation.nearest()
-    problem, point = with_residuals(relaxation.session, relaxation.problem, relaxed, settings)
+    relaxed, settings = run.stage1(), run.relaxation.nearest()
+    program = relaxed.program
+    problem, point = with_residuals(program, program.relaxed, relaxed.point, settings)
 
-    assert point.x[relaxation.choices.columns] == pytest.approx(settings)
+    assert program.choices.at(point) == pytest.approx(settings)
     assert max(kkt_error(problem, point)) < 1e-6
     assert min(kkt_error(problem.replace(nu2=0.0), point)) > 1e-4
     goal = Goal(1e-7, tight=True, confirming=True)

@@ -8,7 +8,7 @@ from go_checker import checked_cost
 
 import pyomo_imbd as imbd
 from pyomo_imbd.opf.transfer import state_at
-from pyomo_imbd.subproblems.solver import Session
+from pyomo_imbd.subproblems.solver import SubproblemSolver
 
 
 def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
@@ -32,14 +32,14 @@ def test_at_nu1_of_one_the_grid_is_as_good_as_shorted(shared, monkeypatch):
 
 
 def assert_shorted(network, monkeypatch):
-    m, solve, points = imbd.build_model(network), Session.solve, []
+    m, solve, points = imbd.build_model(network), SubproblemSolver.solve, []
 
     def recording(*args, **options):
         solved = solve(*args, **options)
         points.append(solved.point)
         return solved
 
-    monkeypatch.setattr(Session, "solve", recording)
+    monkeypatch.setattr(SubproblemSolver, "solve", recording)
     run = imbd.Homotopy(m)
     outcome = run.solve()
     assert outcome.status == "solved"

@@ -1,4 +1,11 @@
-"""The perturbed KKT conditions of a sub-problem, and Newton's direction for them."""
+"""The perturbed KKT conditions of a sub-problem, and Newton's direction for them.
+
+With each inequality's value as a further variable in v, the paper's F(theta) = 0 is
+
+    grad f + J.T @ y - z = 0        c(v) = 0        room(v) * z = mu
+
+where `room` is the distance to each bound.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.corrector import tuning
 from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point
 from pyomo_imbd.nlp.reduced import Reduced
-
-# As in IPOPT, a row is scaled to a slope of at most 100.
-_STEEPEST = 100.0
-# Added to the diagonal for a stable factorisation, and refined away.
-_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-9
-# How many times the common damping a concave variable may take.
-_CONCAVE = 300.0
 
 
 class Iterate(NamedTuple):
@@ -28,17 +29,29 @@ class Iterate(NamedTuple):
     z: Floats
 
 
+class Direction(NamedTuple):
+    """A change of an iterate, and the barrier objective's slope along it."""
+
+    v: Floats
+    y: Floats
+    z: Floats
+    slope: float
+
+
 class Merit(NamedTuple):
+    """`theta` is the scaled residuals' sum of sizes."""
+
     residual: Floats
-    infeasibility: float
+    theta: float
     objective: float
     log_room: float
 
-    def value(self, barrier: float) -> float:
-        return self.objective - barrier * self.log_room
+    def phi(self, mu: float) -> float:
+        """The barrier objective, f - mu sum(log(room))."""
+        return self.objective - mu * self.log_room
 
 
-class Barrier:
+class BarrierProblem:
     """A reduced problem with equations and bounds alone."""
 
     def __init__(self, problem: Reduced) -> None:
@@ -57,39 +70,41 @@ class Barrier:
         shape = len(problem.rows), self._count
         self._system = SaddleSystem(problem.hessianstructure(), self._entries, shape)
 
-    def first(self, start: Point, barrier: float, near: bool) -> Iterate:
+    def first_iterate(self, start: Point, barrier: float, is_near: bool) -> Iterate:
         """`start`, strictly inside its bounds, with multipliers where it has none."""
         x, y, z_lower, z_upper = self._problem.shrink(start)
-        count, slacks, cold = self._count, self._inequalities, start.barrier is None
+        count, slacks, cold = self._count, self._inequalities, start.is_cold
         z_lower, z_upper = np.r_[z_lower, (-y[slacks]).clip(0)], np.r_[z_upper, y[slacks].clip(0)]
         inset = barrier / np.maximum(np.maximum(z_lower, z_upper), 10 * barrier) / 10
-        inset = np.minimum(inset, barrier) if cold and near else inset
+        inset = np.minimum(inset, barrier) if cold and is_near else inset
         inset = np.minimum(inset, 1e-2 * (self._upper - self._lower))
         lower, upper = self._lower + inset, self._upper - inset
         x = x.clip(lower[:count], upper[:count])
         v = np.r_[x, self._problem.constraints(x)[slacks]].clip(lower, upper)
 
         z = np.where(self._sides > 0, z_lower[self._bounded], z_upper[self._bounded])
-        z = np.where(z > 0, z, 1.0 if cold and not near else barrier / self.room(v))
+        z = np.where(z > 0, z, 1.0 if cold and not is_near else barrier / self.room(v))
         slopes = np.ones(len(y))
         np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
-        self.row_scales = np.minimum(1.0, _STEEPEST / slopes)
-        self._dual_shift = _DUAL_SHIFT * slopes
-        return self._fitted(Iterate(v, 0 * y, z), near) if cold else Iterate(v, y, z)
+        self.row_scales = np.minimum(1.0, tuning.STEEPEST_ROW / slopes)
+        self._dual_shift = tuning.DUAL_SHIFT * slopes
+        return self._fitted(Iterate(v, 0 * y, z), is_near) if cold else Iterate(v, y, z)
 
-    def _fitted(self, at: Iterate, near: bool) -> Iterate:
+    def _fitted(self, at: Iterate, is_near: bool) -> Iterate:
         """With the multipliers that balance the gradient best.
 
         Near a solution, the bounds that a point touches take their share of it.
         """
         hessian = np.zeros(len(self._problem.hessianstructure()[0]))
-        stiffness = near * 100 * at.z / self.room(at.v)
+        stiffness = is_near * 100 * at.z / self.room(at.v)
         if not self._factorise(at, hessian, 1 + self._spread(stiffness)):
             return at
-        force = self.gradient(at) - self._spread(self._sides * at.z)
+        force = self.lagrangian_gradient(at) - self._spread(self._sides * at.z)
         step, y = self._solve(force, 0 * at.y)
         z = np.maximum(at.z - stiffness * self.room_change(step), at.z / 100)
-        return Iterate(at.v, y, z) if abs(y).max(initial=0) < 1e3 else at
+        return (
+            Iterate(at.v, y, z) if abs(y).max(initial=0) < tuning.LARGEST_FITTED_MULTIPLIER else at
+        )
 
     def point(self, at: Iterate, barrier: float) -> Point:
         z_lower, z_upper = (self._spread(at.z * (self._sides == side)) for side in (1, -1))
@@ -105,32 +120,36 @@ class Barrier:
         x, target = v[: self._count], self._problem.row_lower.copy()
         target[self._inequalities] = v[self._count :]
         residual = self._problem.constraints(x) - target
-        infeasibility = float(self.row_scales @ abs(residual))
-        return Merit(
-            residual, infeasibility, self._problem.objective(x), np.log(self.room(v)).sum()
-        )
+        theta = float(self.row_scales @ abs(residual))
+        return Merit(residual, theta, self._problem.objective(x), np.log(self.room(v)).sum())
 
-    def gradient(self, at: Iterate) -> Floats:
-        """Of the objective and the rows."""
+    def lagrangian_gradient(self, at: Iterate) -> Floats:
+        """grad f + J.T @ y"""
         x, (rows, columns) = at.v[: self._count], self._entries
-        pull = np.bincount(columns, self._problem.jacobian(x) * at.y[rows], self._count)
-        return np.concatenate([self._problem.gradient(x) + pull, -at.y[self._inequalities]])
+        of_rows = np.bincount(columns, self._problem.jacobian(x) * at.y[rows], self._count)
+        return np.concatenate([self._problem.gradient(x) + of_rows, -at.y[self._inequalities]])
 
     def dual_error(self, at: Iterate, gradient: Floats) -> float:
         return float(abs(gradient - self._spread(self._sides * at.z)).max())
 
     def direction(
         self, at: Iterate, gradient: Floats, residual: Floats, barrier: float
-    ) -> tuple[Iterate, float]:
-        """The step from the last factorisation, and the barrier objective's slope along it."""
+    ) -> Direction:
+        """Waechter and Biegler's (11) and (12), from the last factorisation:
+
+        [H + z / room   J.T] [dv]     [grad f + J.T @ y - mu / room]
+        [J               0 ] [dy] = - [c                           ]
+
+        dz = (mu - z * d room) / room - z
+        """
         room = self.room(at.v)
         push = self._spread(self._sides * barrier / room)
         step, y_step = self._solve(gradient - push, residual)
         z_step = (barrier - at.z * self.room_change(step)) / room - at.z
         slope = self._problem.gradient(at.v[: self._count]) @ step[: self._count] - push @ step
-        return Iterate(step, y_step, z_step), float(slope)
+        return Direction(step, y_step, z_step, float(slope))
 
-    def give(self, place: int) -> Floats:
+    def yield_to_force(self, place: int) -> Floats:
         """How the variables yield to a unit force on one of them, from the last factorisation."""
         force = np.zeros(self._count + len(self._problem.rows))
         force[place] = 1.0
@@ -148,7 +167,9 @@ class Barrier:
         concave *= spare_convex
         for damping in dampings:
             if self._factorise(
-                at, hessian, curvature + damping + np.minimum(concave, _CONCAVE * damping)
+                at,
+                hessian,
+                curvature + damping + np.minimum(concave, tuning.CONCAVE_DAMPING * damping),
             ):
                 return damping
         return None
@@ -160,14 +181,14 @@ class Barrier:
         give[self._inequalities] += self._compliance
         jacobian = self._problem.jacobian(at.v[: self._count])
         return self._system.factorise(
-            hessian, jacobian, curvature[: self._count] + _PRIMAL_SHIFT, give
+            hessian, jacobian, curvature[: self._count] + tuning.PRIMAL_SHIFT, give
         )
 
     def _solve(self, force: Floats, residual: Floats) -> tuple[Floats, Floats]:
         count, slacks = self._count, self._inequalities
         right = -np.concatenate([force[:count], residual])
         right[count + slacks] -= self._compliance * force[count:]
-        shifts = np.concatenate([np.full(count, _PRIMAL_SHIFT), -self._dual_shift])
+        shifts = np.concatenate([np.full(count, tuning.PRIMAL_SHIFT), -self._dual_shift])
         step, y_step = np.split(self._system.solve(right, shifts), [count])
         return np.concatenate([step, self._compliance * (y_step[slacks] - force[count:])]), y_step
 

@@ -7,10 +7,9 @@ import qdldl
 from scipy import sparse
 
 from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.corrector import tuning
 
 Entries = tuple[Indices, Indices]
-
-_ACCURACY, _REFINEMENTS = 1e-6, 12
 
 
 class SaddleSystem:
@@ -57,9 +56,9 @@ class SaddleSystem:
         doubled = upper.data[self._diagonal] + surplus
         scale = 1 / np.sqrt(np.maximum(abs(doubled), 1.0))
         solution, left = np.zeros(len(right)), scale * right
-        enough = max(_ACCURACY * np.linalg.norm(left), 1e-13)
+        enough = max(tuning.REFINED * np.linalg.norm(left), 1e-13)
         earlier: list[tuple[Floats, Floats]] = []
-        while len(earlier) < _REFINEMENTS and np.linalg.norm(left) > enough:
+        while len(earlier) < tuning.MOST_REFINEMENTS and np.linalg.norm(left) > enough:
             step = self._factors.solve(left / scale)
             effect = scale * (upper @ step + lower @ step - doubled * step)
             for old_step, old_effect in earlier:

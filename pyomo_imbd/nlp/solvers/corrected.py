@@ -22,7 +22,7 @@ class Corrected:
         quick = correct(problem, start, goal)
         if not (quick.converged or quick.incomplete or goal.fail_fast) and start.barrier:
             # The start's multipliers may be what is wrong with it.
-            again = correct(problem, start.replace(barrier=None), goal)
+            again = correct(problem, start.cold(), goal)
             quick = again._replace(iterations=quick.iterations + again.iterations)
         if (
             goal.stop()

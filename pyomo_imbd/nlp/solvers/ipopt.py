@@ -68,11 +68,11 @@ def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
         }
     else:
         options |= {"mu_target": goal.barrier, "mu_init": goal.barrier, "dual_inf_tol": 1e3}
-    if start.barrier is None and goal.near:
+    if start.is_cold and goal.starts_near:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
         options |= dict.fromkeys(pushes, goal.barrier) | {"bound_mult_init_method": "mu-based"}
-    elif start.barrier is not None:
-        barrier = max(start.barrier, goal.barrier)
+    elif not start.is_cold:
+        barrier = max(start.barrier or 0.0, goal.barrier)
         # A limit that has just been added starts outside its bound.
         push = 1e-9 if goal.confirming else barrier / 10
         options |= {
@@ -121,7 +121,7 @@ class Ipopt:
             nlp.add_option(name, int(number))
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
-        reduced = _Watched(problem, goal)
+        reduced = _Monitored(problem, goal)
         nlp = self._module.Problem(
             n=len(reduced.lower),
             m=len(reduced.rows),
@@ -140,7 +140,7 @@ class Ipopt:
                 if name in self.options:
                     raise InputError(f"the solver refuses the option {name}={setting!r}") from error
         x, y, z_lower, z_upper = reduced.shrink(start)
-        duals = {} if start.barrier is None else {"lagrange": y, "zl": z_lower, "zu": z_upper}
+        duals = {} if start.is_cold else {"lagrange": y, "zl": z_lower, "zu": z_upper}
         x, info = nlp.solve(x, **duals)
         if info["status"] == _INVALID_OPTION and self.options:
             cause = "a linear solver's library may be missing"
@@ -157,7 +157,7 @@ class Ipopt:
         )
 
 
-class _Watched(Reduced):
+class _Monitored(Reduced):
     """Follows the iterations, and ends them when the goal says so."""
 
     def __init__(self, problem: Subproblem, goal: Goal) -> None:

@@ -21,7 +21,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import CompiledModel
 from pyomo_imbd.nlp.problem import Point, Subproblem
-from pyomo_imbd.nlp.reduced import is_constant
+from pyomo_imbd.nlp.reduced import Rows
 from pyomo_imbd.nlp.solvers.external.multipliers import (
     bound_multipliers,
     row_multipliers,
@@ -78,7 +78,7 @@ class Mirror:
             direction = Suffix.EXPORT if name.endswith("in") else Suffix.IMPORT
             m.add_component(name, Suffix(direction=direction))
         m.dual.direction = Suffix.IMPORT_EXPORT
-        if start.barrier is None:
+        if start.is_cold:
             return
         m.dual.update((row, -float(start.y[r])) for r, row in m.posed.rows.items())
         for column, variable in m.x.items():
@@ -116,18 +116,11 @@ class Mirror:
 
     def _add_rows(self, problem: Subproblem) -> Any:
         """Returns the price of breaking the elastic ones."""
-        m, data, elastic = self.model, problem.data, problem.elastic > 0
-        live = problem.kept & (elastic | ~is_constant(problem))
-        over, under = (
-            np.flatnonzero(live & elastic & np.isfinite(side)).tolist()
-            for side in (data.row_upper, data.row_lower)
-        )
-        # IPOPT refuses more equations than variables, even where some are redundant.
-        equations = (live & ~elastic & (data.row_lower == data.row_upper)).sum()
-        spare = range(max(0, equations - problem.free.sum() + 1))
+        m, data, (live, over, under, spare) = self.model, problem.data, Rows.of(problem)
         b = m.posed
         b.over, b.under, b.spare = (
-            Var(index, domain=NonNegativeReals, initialize=0.0) for index in (over, under, spare)
+            Var(index, domain=NonNegativeReals, initialize=0.0)
+            for index in (over.tolist(), under.tolist(), range(spare))
         )
         ways = (-1, b.over), (1, b.under)
 
@@ -150,8 +143,8 @@ class Mirror:
             m.dual_residual[c] * m.x[c]
             for c in np.flatnonzero(free & (problem.dual_residual != 0)).tolist()
         )
-        pull = quicksum(
-            float(problem.pull[c]) * (m.x[c] - float(problem.target[c])) ** 2
-            for c in np.flatnonzero(free & (problem.pull > 0)).tolist()
+        proximal = quicksum(
+            float(problem.proximal_weight[c]) * (m.x[c] - float(problem.proximal_centre[c])) ** 2
+            for c in np.flatnonzero(free & (problem.proximal_weight > 0)).tolist()
         )
-        return own - m.nu2 * residual + pull
+        return own - m.nu2 * residual + proximal

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.corrector.barrier import Barrier
+from pyomo_imbd.nlp.corrector.barrier import BarrierProblem
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
 
@@ -16,8 +16,8 @@ _CONCAVE = 1e-3
 
 def is_saddle(problem: Subproblem, point: Point) -> bool:
     """Whether the objective curves downward in a direction that the constraints allow."""
-    barrier = Barrier(Reduced(problem))
-    at = barrier.first(point, point.barrier or 1e-9, near=True)
+    barrier = BarrierProblem(Reduced(problem))
+    at = barrier.first_iterate(point, point.barrier or 1e-9, is_near=True)
     return barrier.factorise(at, [_CONCAVE], spare_convex=False) is None
 
 
@@ -27,8 +27,8 @@ class Sensitivities:
     def __init__(self, problem: Subproblem, point: Point) -> None:
         reduced = Reduced(problem)
         self._size, self._columns = len(point.x), reduced.columns
-        self._barrier = Barrier(reduced)
-        at = self._barrier.first(point, point.barrier or 1e-3, near=True)
+        self._barrier = BarrierProblem(reduced)
+        at = self._barrier.first_iterate(point, point.barrier or 1e-3, is_near=True)
         self._usable = self._barrier.factorise(at, _DAMPINGS) is not None
 
     def of(self, column: int) -> Floats:
@@ -36,7 +36,7 @@ class Sensitivities:
         change = np.zeros(self._size)
         if self._usable:
             place = int(np.searchsorted(self._columns, column))
-            change[self._columns] = self._barrier.give(place)
+            change[self._columns] = self._barrier.yield_to_force(place)
         if not change[column] > 0:
             return 1.0 * (np.arange(self._size) == column)
         return change / change[column]

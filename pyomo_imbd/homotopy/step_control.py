@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from pyomo_imbd.nlp.problem import Point
-from pyomo_imbd.subproblems.solver import Solved
+from pyomo_imbd.subproblems.solved import Solved
 
-_EASY_ITERATIONS = 6
+# A sub-problem of so few iterations was easy, and the next step is this much longer.
+_EASY_ITERATIONS, _GROWTH = 6, 1.5
+# More than a halving, since a failure costs many iterations.
+_SHRINKING = 2.5
 
 
 def walk(
@@ -24,7 +27,7 @@ def walk(
         solved = advance(point, nu, target)
         if solved.converged:
             point, nu = solved.point, target
-            step *= 1.5 if solved.iterations <= _EASY_ITERATIONS else 1.0
+            step *= _GROWTH if solved.iterations <= _EASY_ITERATIONS else 1.0
         else:
-            step, failures = (nu - target) / 2.5, failures - 1
+            step, failures = (nu - target) / _SHRINKING, failures - 1
     return point, nu

@@ -1,0 +1,35 @@
+"""How near to the relaxed cost a search should get."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyomo_imbd.homotopy.evaluator import Evaluator
+from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.options import Options
+from pyomo_imbd.rounding import tuning
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The search ends at the `wanted` gap, and spends little below the `good` one unless the
+    problem `is_cheap` or the gap `is_asked` for. With a time limit too, it goes on `until_due`.
+    """
+
+    wanted: float
+    good: float
+    is_cheap: bool
+    is_asked: bool
+    until_due: bool
+
+    @staticmethod
+    def of(relaxation: Relaxation, options: Options) -> Accuracy:
+        is_cheap, is_asked = relaxation.variables <= tuning.CHEAP_VARIABLES, options.gap is not None
+        default = tuning.CHEAP_GAP if is_cheap else tuning.GOOD_GAP
+        wanted = default if options.gap is None else options.gap
+        until_due = is_asked and options.time_limit is not None
+        return Accuracy(wanted, max(wanted, tuning.GOOD_GAP), is_cheap, is_asked, until_due)
+
+    def keeps_known(self, relaxation: Relaxation, evaluator: Evaluator) -> bool:
+        """Whether the run began at a known solution, and has found nothing clearly cheaper."""
+        return relaxation.known is not None and evaluator.gap(relaxation.known.cost) > -self.good

@@ -1,0 +1,33 @@
+"""Find a model's `nu1` and `nu2`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core import Param
+
+from pyomo_imbd.nlp.compile.model import refuse_kernel
+
+# The `doc` of the factors that we add. Unlike their names, it tells them from a user's own.
+FACTOR_DOC = "A factor of the homotopy, which is 0 in the real problem"
+
+
+def factors(model: Any, stage: int) -> list[Any]:
+    """The homotopy's `nu1`, or `nu2`, on the model and its blocks.
+
+    A mutable parameter of that name is one if `add_factors` made it, or if it is 0, where the
+    homotopy ends. Any other means something else to the user.
+    """
+    refuse_kernel(model)
+    blocks = [model, *model.block_data_objects(active=True)]
+    while (parent := blocks[0].parent_block()) is not None:
+        blocks.insert(0, parent)
+    found = (block.component(f"nu{stage}") for block in blocks)
+    return list({id(p): p for p in found if p is not None and is_factor(p)}.values())
+
+
+def is_factor(component: Any) -> bool:
+    if component.ctype is not Param or not component.mutable or component.is_indexed():
+        return False
+    is_zero = component.is_constructed() and component(exception=False) == 0
+    return bool(is_zero or component.doc == FACTOR_DOC)

@@ -1,0 +1,146 @@
+"""The roles that a model's components may have, and where they are kept.
+
+They are in a suffix on a sub-block named `homotopy`, so they clone and pickle with the model and
+mean nothing to other solvers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from pyomo.core import Block, Suffix
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.compile.model import refuse_kernel
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A variable takes one of `values`, or if `continuous` anything between their ends.
+
+    The numbers are in units of the variable as `core.scale_model` had multiplied it by `scale`.
+    A grid's device may be fixed anywhere, but a `bounded` variable only within its bounds.
+    """
+
+    values: tuple[float, ...]
+    prior: float | None = None
+    continuous: bool = False
+    scale: float = 1.0
+    bounded: bool = False
+
+    def of(self, variable: Any) -> Setting:
+        """In the units that the variable has now."""
+        scale = applied_scale(variable)
+        if scale == self.scale:
+            return self
+        ratio = scale / self.scale
+        values = tuple(sorted(ratio * value for value in self.values))
+        prior = None if self.prior is None else ratio * self.prior
+        return replace(self, values=values, prior=prior, scale=scale)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """An expression that is added to the scaled objective while `nu1` is above 0."""
+
+
+@dataclass(frozen=True)
+class Stage1Only:
+    """Variables that have no effect at `nu1` = 0, and are dropped there."""
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """Inequalities that are left out until they come within `margin` of a bound."""
+
+    margin: float
+
+
+@dataclass(frozen=True)
+class ProxyBound:
+    """Bounds of `factor * (limits[i] + extra[i])` either way on each variable `i`.
+
+    They stand in for the lazy `constraints[i]` at no cost, so that it is never badly broken
+    when it is found. One that the solution touches is removed.
+    """
+
+    constraints: Any
+    limits: Any
+    factor: float
+    extra: Mapping[Any, float]
+
+
+@dataclass(frozen=True)
+class RoundingChecked:
+    """Variables whose bounds the sensitivity rounding checks."""
+
+
+@dataclass(frozen=True)
+class NeverElastic:
+    """Constraints that define a quantity, and are never traded against the others."""
+
+
+Role = TypeVar("Role")
+
+
+def declare(component: Any, role: object) -> None:
+    owner = component.parent_block()
+    block = owner if owner.local_name == "homotopy" else homotopy_block(owner)
+    block.roles.set_value(component, role, expand=False)
+
+
+def declared(model: Any, kind: type[Role], anywhere: bool = False) -> Iterator[tuple[Any, Role]]:
+    """The components with a role of this kind: on the active blocks, or `anywhere` in its tree."""
+    refuse_kernel(model)
+    while anywhere and model.parent_block() is not None:
+        model = model.parent_block()
+    for suffix in model.component_objects(Suffix, active=None if anywhere else True):
+        if suffix.local_name == "roles":
+            for component, role in suffix.items():
+                if isinstance(role, kind) and component.parent_block() is not None:
+                    if isinstance(role, ProxyBound) and is_rescaled(component):
+                        continue  # its widths are in the old units, and it only saves time
+                    yield component, role
+
+
+def devices(model: Any) -> list[Any]:
+    """The settings that may be fixed outside their bounds, as a case file may have them."""
+    return [variable for variable, role in declared(model, Setting, True) if not role.bounded]
+
+
+def is_rescaled(component: Any) -> bool:
+    """Whether `core.scale_model` has been applied to the component or to a block above it."""
+    return any(True for _ in _applied_scalings(component))
+
+
+def applied_scale(variable: Any) -> float:
+    """What `core.scale_model` has multiplied a variable by."""
+    scales = [scaling.get(variable, 1.0) for scaling in _applied_scalings(variable)]
+    if len(scales) == 1 and variable.local_name.startswith("scaled_scaled_"):
+        raise InputError(
+            f"the settings of {variable.name} are lost, as core.scale_model keeps only its last "
+            "factors; scale the model once"
+        )
+    return float(math.prod(scales))
+
+
+def _applied_scalings(component: Any) -> Iterator[Any]:
+    while component is not None:
+        if (scaling := getattr(component, "component_scaling_factor_map", None)) is not None:
+            yield scaling
+        component = component.parent_block()
+
+
+def members(component: Any) -> Iterable[Any]:
+    return component.values() if component.is_indexed() else (component,)
+
+
+def homotopy_block(owner: Any) -> Any:
+    if owner.component("homotopy") is None:
+        owner.homotopy = Block(concrete=True)
+    if owner.homotopy.component("roles") is None:
+        owner.homotopy.roles = Suffix(direction=Suffix.LOCAL, datatype=None)
+    return owner.homotopy
