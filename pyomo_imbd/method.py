@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo_imbd.homotopy.controller import Controller
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.options import Options
+from pyomo_imbd.options import METHOD, Options
 from pyomo_imbd.rounding import strategy_of
 from pyomo_imbd.rounding.custom import RelaxationView
 from pyomo_imbd.rounding.few_moves import limit_moves
@@ -20,7 +20,9 @@ class Homotopy(Controller):
     The keywords are those of `SolverFactory("imbd")`. Only the variables' values are changed.
     """
 
+    @METHOD.shown_on
     def __init__(self, model: Any, *, _began: float | None = None, **options: Any) -> None:
+        METHOD.refuse_others("Homotopy", options)
         super().__init__(model, Options(**options), _began)
 
     @property
