@@ -13,7 +13,7 @@ from pyomo_imbd.network.elements import (
     SwitchedShunt,
 )
 from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.settings import Bank, Control
+from pyomo_imbd.network.settings import Band, Bank, Control
 from pyomo_imbd.network.state import State
 from pyomo_imbd.network.summary import as_html
 
@@ -21,6 +21,7 @@ from pyomo_imbd.network.summary import as_html
 Network._repr_html_ = as_html  # type: ignore[attr-defined]
 
 __all__ = [
+    "Band",
     "Bank",
     "Branch",
     "Bus",

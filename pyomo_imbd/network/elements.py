@@ -20,7 +20,10 @@ ZERO_IMPEDANCE = 1e-9
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """`star` marks the inner point of a three-winding transformer, which no file numbers."""
+    """`star` marks the inner point of a three-winding transformer, which no file numbers.
+
+    The emergency limits hold after an outage. Where they are None, the normal ones do.
+    """
 
     number: int
     vmin: float = 0.9
@@ -32,6 +35,8 @@ class Bus:
     name: str = ""
     star: bool = False
     origin: Any = field(default=None, compare=False, repr=False)
+    emergency_vmin: float | None = None
+    emergency_vmax: float | None = None
 
     @property
     def key(self) -> int:
@@ -110,7 +115,12 @@ class SwitchedShunt(_AtBus):
 
 @dataclass(frozen=True, slots=True)
 class Generator(_AtBus):
-    """Each `(a, b, c)` in `capability` asks `a*p + b*q <= c`; `q_per_p` fixes the power factor."""
+    """Each `(a, b, c)` in `capability` asks `a*p + b*q <= c`; `q_per_p` fixes the power factor.
+
+    In a power flow it holds `regulated_bus`, by default its own, at `voltage_set_point`, and with
+    no set point it keeps its `q`. Plants that hold one bus share in proportion to `reactive_share`.
+    `participation` is its share of the real power that an outage loses; by default, as `pmax`.
+    """
 
     bus: int
     pmin: float = 0.0
@@ -125,6 +135,10 @@ class Generator(_AtBus):
     capability: tuple[tuple[float, float, float], ...] = ()
     q_per_p: float | None = None
     origin: Any = field(default=None, compare=False, repr=False)
+    voltage_set_point: float | None = None
+    regulated_bus: int | None = None
+    reactive_share: float = 1.0
+    participation: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,7 +159,8 @@ class Branch(_BetweenBuses):
 
     `charging` is the pi section's total, so its from half lies behind the ratio. `from_shunt`
     and `to_shunt` are admittances at the buses themselves. With `current_limited` the limit is
-    `|S| <= rating * vm`. `r = x = 0` is a tie, which holds its two ends together.
+    `|S| <= rating * vm`. `r = x = 0` is a tie, which holds its two ends together. After an outage
+    the `emergency_rating` holds, or where that is None the normal one.
     """
 
     from_bus: int
@@ -168,6 +183,7 @@ class Branch(_BetweenBuses):
     transformer: bool = False
     name: str = ""
     origin: Any = field(default=None, compare=False, repr=False)
+    emergency_rating: float | None = None
 
     @property
     def is_transformer(self) -> bool:

@@ -23,16 +23,39 @@ _OFFERED_TOTALS = 2_048
 
 
 @dataclass(frozen=True)
+class Band:
+    """Where a device is meant to keep the `voltage` of a `bus`, or the real or reactive power into
+    its own branch at the from end. All are in per unit.
+    """
+
+    low: float
+    high: float
+    quantity: Literal["voltage", "real power", "reactive power"] = "voltage"
+    bus: int | None = None
+
+    def __post_init__(self) -> None:
+        if not self.low <= self.high:
+            raise InputError(
+                f"a band's low end, {self.low:g}, is above its high end, {self.high:g}"
+            )
+        if self.quantity == "voltage" and self.bus is None:
+            raise InputError("a voltage band needs the bus that it is for")
+
+
+@dataclass(frozen=True)
 class Control:
     """The ratios, or shifts in radians, that a transformer can take, in rising order.
 
     A `locked` control stays where it is. Controls with the same `gang` share one position.
+    `max_operations` is its own cap in a schedule.
     """
 
     values: tuple[float, ...]
     locked: bool = False
     gang: str = ""
     continuous: bool = False
+    band: Band | None = None
+    max_operations: int | None = None
 
     def __post_init__(self) -> None:
         _check_positions(len(self.values))
@@ -73,13 +96,15 @@ class Bank:
     """A switched shunt's `blocks`, each `(steps, susceptance of one step)`.
 
     `switching` is `any` for every combination of steps, `ordered` where blocks come on in
-    order (reactors and capacitors each from zero), or `continuous`.
+    order (reactors and capacitors each from zero), or `continuous`. The rest is as for `Control`.
     """
 
     blocks: Blocks
     switching: Literal["any", "ordered", "continuous"] = "any"
     locked: bool = False
     gang: str = ""
+    band: Band | None = None
+    max_operations: int | None = None
 
     def __post_init__(self) -> None:
         for steps, size in self.blocks:

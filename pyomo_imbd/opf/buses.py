@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from pyomo.core import Constraint, Expression, Param, Set, Var, quicksum
+from pyomo.core import Constraint, Expression, Param, Set, Var
 
 from pyomo_imbd.network import Network
-from pyomo_imbd.opf.deformation import SLACK_WEIGHT, Deformation
+from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Formulation, Pair, times
-from pyomo_imbd.subproblems.roles import Penalty, RoundingChecked, Stage1Only, declare
+from pyomo_imbd.subproblems.roles import RoundingChecked, declare
 
 
 def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
@@ -23,17 +23,6 @@ def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
     for bus, vm in zip(buses, m.vm.values(), strict=True):
         vm.set_value(min(max(1.0, bus.vmin), bus.vmax), skip_validation=True)
     declare(m.vm, RoundingChecked())
-
-
-def variable_slack(m: Any) -> None:
-    """Fictitious sources, which keep every sub-problem of Stage I feasible."""
-    h = m.homotopy
-    h.p_slack, h.q_slack = Var(m.buses, initialize=0.0), Var(m.buses, initialize=0.0)
-    squares = quicksum(slack**2 for part in (h.p_slack, h.q_slack) for slack in part.values())
-    h.penalty = Expression(expr=SLACK_WEIGHT * squares)
-    declare(h.p_slack, Stage1Only())
-    declare(h.q_slack, Stage1Only())
-    declare(h.penalty, Penalty())
 
 
 def constraint_balance(

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.core import Expression, Var, quicksum
+
 from pyomo_imbd.homotopy.declarations import add_factors
-from pyomo_imbd.subproblems.roles import homotopy_block
+from pyomo_imbd.subproblems.roles import Penalty, Stage1Only, declare, homotopy_block
 
 SHORTING = 10.0
 LOAD_SHED = 0.99
@@ -49,3 +51,14 @@ class Deformation:
     def limits(self, low: Any, high: Any) -> tuple[Any, Any]:
         """Output limits that shrink with the load, and leave room around zero."""
         return low * self.loading - self._margin, high * self.loading + self._margin
+
+
+def variable_slack(m: Any) -> None:
+    """Fictitious sources, which keep every sub-problem of Stage I feasible."""
+    h = m.homotopy
+    h.p_slack, h.q_slack = Var(m.buses, initialize=0.0), Var(m.buses, initialize=0.0)
+    squares = quicksum(slack**2 for part in (h.p_slack, h.q_slack) for slack in part.values())
+    h.penalty = Expression(expr=SLACK_WEIGHT * squares)
+    declare(h.p_slack, Stage1Only())
+    declare(h.q_slack, Stage1Only())
+    declare(h.penalty, Penalty())

@@ -10,7 +10,7 @@ from pyomo.core import ConcreteModel
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf import branches, buses, costs, devices, generation
-from pyomo_imbd.opf.deformation import Deformation
+from pyomo_imbd.opf.deformation import Deformation, variable_slack
 from pyomo_imbd.opf.formulation import Formulation
 from pyomo_imbd.opf.iv import CurrentVoltage
 from pyomo_imbd.opf.phasing import Phasing
@@ -52,7 +52,7 @@ def build_model(
         generation.variable_dc_flow(m, network, nu)
         devices.variable_setting(m, network, fixed, share_devices)
         settings = devices.expression_setting(m, network, nu, fixed, phasing.idle)
-        buses.variable_slack(m)
+        variable_slack(m)
 
         branches.constraint_ohm(m, network, form, nu, settings, phasing.idle)
         buses.constraint_balance(m, network, form, nu, settings)

@@ -21,7 +21,7 @@ _RECORDS = {
         *(Solution, Step, grid.Network, grid.State),
         *(grid.Bus, grid.Branch, grid.Generator, grid.Load, grid.DcLine),
         *(grid.FixedShunt, grid.SwitchedShunt),
-        *(grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),
+        *(grid.Band, grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),
     )
 }
 # A reader's notes on its file mean nothing without that file.

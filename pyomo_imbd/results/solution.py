@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.network.physics import Complexes
     from pyomo_imbd.steps import Step
 
-Status = Literal["solved", "relaxed", "infeasible", "failed"]
+Status = Literal["solved", "relaxed", "violating", "infeasible", "failed"]
 OTHER_EQUATIONS = "The model's equations are not its network's: "
 
 
