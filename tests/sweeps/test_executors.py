@@ -11,7 +11,8 @@ from multiprocessing import get_context
 import pytest
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.studies.sweeps import executors
+from pyomo_imbd.options import Workers
+from pyomo_imbd.studies import executors
 
 TASKS = {
     "before": partial(pow, 2, 3),
@@ -52,6 +53,16 @@ def test_workers_are_reused_and_end_with_the_sweep():
     (worker,) = {pid for _, pid in outcomes}
     with pytest.raises(OSError):
         os.kill(worker, 0)
+
+
+def test_values_come_in_order_with_progress_or_raise():
+    said, tasks = [], {n: partial(executors.alone, pow, n, 2) for n in (3, 1, 2)}
+    with ThreadPoolExecutor(2) as pool:
+        values = executors.values_of(tasks, Workers(executor=pool), said.append)
+        assert list(values.items()) == [(3, 9), (1, 1), (2, 4)]
+        assert [line[:5] for line in said] == ["[1/3]", "[2/3]", "[3/3]"]
+        with pytest.raises(ValueError, match="invalid literal"):
+            executors.values_of({"bad": TASKS["raises"]}, Workers(executor=pool))
 
 
 def test_a_closed_executor_fails_its_tasks():

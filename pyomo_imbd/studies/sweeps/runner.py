@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-import threading
 from collections.abc import Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
@@ -20,12 +19,9 @@ from pyomo_imbd.results import storage
 from pyomo_imbd.results.comparison import Run, Sweep
 from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.studies.sweeps import executors
+from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.sweeps.plan import Job, plan
 from pyomo_imbd.text import money, printable
-
-# Pyomo and MUMPS are not thread-safe, and a Dask worker has threads.
-_ONE_SOLVE_A_PROCESS = threading.Lock()
 
 
 @SWEEP.shown_on
@@ -61,8 +57,7 @@ def sweep(
 def _solve(network: Network, options: dict[str, Any]) -> Result:
     from pyomo_imbd.studies.solve import solve
 
-    with _ONE_SOLVE_A_PROCESS:
-        return solve(network, progress=False, on_interrupt="return", **options)
+    return executors.alone(solve, network, progress=False, on_interrupt="return", **options)
 
 
 class _Ledger:
@@ -129,7 +124,7 @@ class _Ledger:
 
 def _cause(error: BaseException) -> str:
     if isinstance(error, BrokenExecutor):
-        return "the worker died twice on this run; if memory ran out, use fewer jobs"
+        return executors.WORKER_DIED
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 

@@ -1,12 +1,14 @@
 """Running tasks so that one that fails, or kills its worker, does not take the others along.
 
-Each function yields `(name, outcome)` as tasks end; an outcome is a value or an exception.
+A task is any picklable function of no arguments. `values_of` waits for them all. Each `on_...`
+yields `(name, outcome)` as tasks end; an outcome is a value or an exception.
 """
 
 from __future__ import annotations
 
 import multiprocessing
 import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import (
@@ -17,7 +19,7 @@ from concurrent.futures import (
     Future,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from pyomo_imbd.errors import InputError
@@ -28,9 +30,38 @@ Outcomes = Generator[tuple[Any, Any], None, None]
 
 _IDLE_SECONDS = 30  # A worker whose parent was killed ends itself after this long.
 _CONNECT_SECONDS = 10
+_ONE_TASK_A_PROCESS = threading.Lock()
+
+WORKER_DIED = "the worker died twice on this run; if memory ran out, use fewer jobs"
 
 
-def on_workers(tasks: Tasks, workers: Workers, say: Callable[[str], None]) -> Outcomes:
+def _silent(text: str) -> None:
+    pass
+
+
+def values_of(
+    tasks: Tasks, workers: Workers, say: Callable[[str], None] = _silent
+) -> dict[Any, Any]:
+    """Each task's value, in the tasks' order. The first that raises ends them all."""
+    values = {}
+    with closing(on_workers(tasks, workers, say)) as outcomes:
+        for name, outcome in outcomes:
+            if isinstance(outcome, BrokenExecutor):
+                raise BrokenExecutor(f"{name}: {WORKER_DIED}") from outcome
+            if isinstance(outcome, BaseException):
+                raise outcome
+            values[name] = outcome
+            say(f"[{len(values)}/{len(tasks)}] {name}")
+    return {name: values[name] for name in tasks}
+
+
+def alone(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """For a task that solves: Pyomo and MUMPS are not thread-safe, and workers have threads."""
+    with _ONE_TASK_A_PROCESS:
+        return function(*arguments, **keywords)
+
+
+def on_workers(tasks: Tasks, workers: Workers, say: Callable[[str], None] = _silent) -> Outcomes:
     """Each task's outcome as it ends, wherever `workers` says to run them."""
     if workers.scheduler is not None and tasks:
         with dask_client(workers.scheduler) as client:
