@@ -54,7 +54,9 @@ class Reading(Group):
         metavar="LOW:HIGH",
     )
     rating: str | None = option(
-        None, one_of_any_case("A", "B", "C"), "which of the branches' ratings apply (default: A)"
+        None,
+        one_of_any_case("A", "B", "C", "none"),
+        "which of the branches' ratings apply, if any (default: A)",
     )
     line_limits: str | None = option(
         None, one_of_any_case("current", "mva"), "what a line's rating limits"

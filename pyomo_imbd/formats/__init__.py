@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +32,13 @@ def read(case: Any, **keywords: Any) -> Network:
     asked = Reading(**keywords)
     tap_changer = None if asked.taps is None else options.tap_range(asked.taps)
     band = None if asked.voltage is None else options.voltage_range(asked.voltage)
+    unrated = asked.rating == "none"
 
     with collector.paused():
-        network = _read_case(case, asked.dialect, asked.rating)
+        network = _read_case(case, asked.dialect, None if unrated else asked.rating)
+    if unrated:
+        lifted = [replace(b, rating=inf, emergency_rating=None) for b in network.branches]
+        network = editing.with_notices(network, ["The ratings are lifted."], branches=lifted)
     if asked.line_limits is not None:
         network = editing.with_line_limits(network, in_current=asked.line_limits == "current")
     if band is not None:

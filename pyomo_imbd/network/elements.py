@@ -204,7 +204,8 @@ class Branch(_BetweenBuses):
 class DcLine(_BetweenBuses):
     """Takes `p` at the from bus and delivers `p - loss_fixed - loss_share * p`.
 
-    `q_from` and `q_to` are injected into the buses.
+    `q_from` and `q_to` are injected into the buses. In a power flow, an end with a set point holds
+    its bus at that voltage, and one without keeps its reactive power.
     """
 
     from_bus: int
@@ -223,6 +224,8 @@ class DcLine(_BetweenBuses):
     q_from: float = 0.0
     q_to: float = 0.0
     origin: Any = field(default=None, compare=False, repr=False)
+    from_set_point: float | None = None
+    to_set_point: float | None = None
 
     @property
     def label(self) -> str:

@@ -77,6 +77,14 @@ class Control:
             return Control(((low + high) / 2,), locked, gang)
         return Control(tuple(np.linspace(low, high, positions).tolist()), locked, gang)
 
+    def with_band(self, band: Band | None) -> Control:
+        """A copy whose settings are not checked again, since a case may have thousands."""
+        if band == self.band:
+            return self
+        other = object.__new__(Control)
+        vars(other).update(vars(self), band=band)
+        return other
+
     def nearest(self, value: float) -> float:
         if self.continuous:
             return min(max(value, self.values[0]), self.values[-1])

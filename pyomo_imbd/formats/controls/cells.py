@@ -29,6 +29,10 @@ COLUMNS = {
     "setting": "prior",
     "locked": "lock",
     "gang": "group",
+    "max_operations": "max_ops",
+    "band_low": "",
+    "band_high": "",
+    "band_on": "band_bus controlled_bus",
 }
 KINDS = {
     "tap taps tapchanger ltc oltc": "tap",
@@ -83,13 +87,23 @@ def read_settings(row: Row, kind: str, present: Any, unit: float) -> Control | B
         changes["locked"] = row.choice("locked", _LOCKED, "yes or no")
     if row["gang"]:
         changes["gang"] = "" if row["gang"].casefold() == "none" else row["gang"]
+    if row["max_operations"]:
+        changes["max_operations"] = _max_operations(row)
     if settings is not None:
         return replace(settings, **changes) if changes else settings
-    if switching or changes.get("gang") or changes.get("locked") is False:
+    if switching or changes.get("gang") or changes.get("locked") is False or row["max_operations"]:
         raise row.error(
             "low", f"this has no settings yet: give low, high and positions, or {listed}"
         )
     return None
+
+
+def _max_operations(row: Row) -> int | None:
+    if row["max_operations"].casefold() == "none":
+        return None
+    if (most := row.whole("max_operations")) < 0:
+        raise row.error("max_operations", f"a count of operations cannot be {most}")
+    return most
 
 
 def _control(row: Row, kind: str, present: Control | None, unit: float, switching: str) -> Control:

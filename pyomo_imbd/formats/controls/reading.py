@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.controls.bands import with_band
 from pyomo_imbd.formats.controls.cells import (
     COLUMNS,
     FROM_FIXED,
@@ -131,9 +132,8 @@ class _Editor:
             raise row.error("id", f"{element.label} is on line {earlier.line} already")
         settings, prior = DEVICE_FIELDS[kind]
         unit = user_unit(kind, self.network.base_mva)
-        changes: dict[str, Any] = {
-            settings: read_settings(row, kind, getattr(element, settings), unit)
-        }
+        control = read_settings(row, kind, getattr(element, settings), unit)
+        changes: dict[str, Any] = {settings: with_band(row, control, element, self.network)}
         if row["setting"] and not same(row.number("setting") / unit, getattr(element, prior)):
             changes[prior] = row.number("setting") / unit
             self.moved += 1

@@ -5,10 +5,12 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterator
+from math import isfinite
 from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.formats.controls.bands import FLOWS, band_unit
 from pyomo_imbd.formats.controls.cells import COLUMNS, FROM_FIXED, same, user_unit
 from pyomo_imbd.formats.csv_text import as_text
 from pyomo_imbd.network import Bank, Control, Network
@@ -60,6 +62,12 @@ def _device(network: Network, kind: str, element: Any) -> dict[str, Any]:
     if settings is not None:
         cells |= _bank(settings, unit) if kind == "shunt" else _control(settings, unit)
         cells |= {"locked": "yes" if settings.locked else "no", "gang": as_text(settings.gang)}
+        cells |= {"max_operations": settings.max_operations}
+        if band := settings.band:
+            scale = band_unit(band.quantity, network.base_mva)
+            ends = {"band_low": band.low, "band_high": band.high}
+            cells |= {name: _number(end * scale) for name, end in ends.items() if isfinite(end)}
+            cells["band_on"] = FLOWS.get(band.quantity, band.bus)
     return cells
 
 

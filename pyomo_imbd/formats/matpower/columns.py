@@ -18,7 +18,7 @@ _NAMES = {
 COLUMNS = {table: tuple(names.split()) for table, names in _NAMES.items()}
 FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "gencost": 4, "dclinecost": 4}
 
-REFERENCE, ISOLATED = 3, 4
+REGULATED, REFERENCE, ISOLATED = 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 
 # Version 1 lacks these columns, so its later ones stand further left.

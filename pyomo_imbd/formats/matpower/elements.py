@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.matpower.case import Case, Table
-from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE
+from pyomo_imbd.formats.matpower.case import HUGE, Case, Table
+from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE, REGULATED
 from pyomo_imbd.formats.matpower.costs import read_cost
 from pyomo_imbd.formats.matpower.extensions import check_extensions
 from pyomo_imbd.network import Branch, Bus, DcLine, FixedShunt, Generator, Load, Network, Polynomial
@@ -84,6 +84,8 @@ class _Reader:
         if len(gen) and not len(costs):
             self.notices.append(unpriced.MATPOWER)
         curves = np.column_stack([self._power(gen, column) for column in _CURVE]).tolist()
+        holding = self.numbers[np.isin(self.types, (REGULATED, REFERENCE))]
+        holds = np.isin(gen.numbers("GEN_BUS"), holding)
         columns = {
             "p": self._power(gen, "PG"),
             "q": self._power(gen, "QG"),
@@ -91,6 +93,7 @@ class _Reader:
             "pmax": self._power(gen, "PMAX", +1),
             "qmin": self._power(gen, "QMIN", -1),
             "qmax": self._power(gen, "QMAX", +1),
+            "voltage_set_point": np.where(holds, _given(gen, "VG"), None),
         }
         flat_price = Polynomial((0.0, self.base))
         for values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
@@ -120,6 +123,7 @@ class _Reader:
             "x": branch.numbers("BR_X"),
             "charging": branch.numbers("BR_B"),
             "rating": np.where(limit == 0, np.inf, limit),
+            "emergency_rating": _given(branch, "RATE_C", self.base),
             "ratio": np.where(ratio == 0, 1, ratio),
             "shift": np.radians(shift),
             "transformer": (ratio != 0) | (shift != 0),
@@ -153,6 +157,8 @@ class _Reader:
             "q_to_max": self._power(dc, "QMAXT", +1),
             "loss_fixed": fixed,
             "loss_share": share,
+            "from_set_point": _given(dc, "VF"),
+            "to_set_point": _given(dc, "VT"),
         }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
         for values in self._in_service(dc, columns, "BR_STATUS", **ends):
@@ -180,6 +186,12 @@ class _Reader:
         connections = {name: table.bus_numbers(column) for name, column in ends.items()}
         ids = _occurrences(np.sort(list(connections.values()), axis=0))
         return _live_rows(table, is_live, id=ids.astype(str), **connections, **columns)
+
+
+def _given(table: Table, column: str, unit: float = 1.0) -> Any:
+    """A column that only some studies use, with None where it has no positive number."""
+    values = table.values[:, table.columns.index(column)]
+    return np.where(values > 0, np.where(values >= HUGE, np.inf, values / unit), None)  # type: ignore[call-overload]
 
 
 def _live_rows(table: Table, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.pandapower import injections, lines, transformers
+from pyomo_imbd.formats.pandapower import controllers, injections, lines, transformers
 from pyomo_imbd.formats.pandapower.records import Net, Record
 from pyomo_imbd.formats.pandapower.solution import Source
 from pyomo_imbd.network import Bus, Network
@@ -35,6 +35,7 @@ _OPTIONS = {
 def read(pandapower_net: Any) -> Network:
     net = Net(pandapower_net)
     _refuse_what_is_not_modelled(net)
+    net.bands = controllers.bands(net)
     costs = injections.Costs(net)
     inner_numbers = count(int(max(pandapower_net["bus"].index, default=0)) + 1)
     stars = [*transformers.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
@@ -49,7 +50,6 @@ def read(pandapower_net: Any) -> Network:
         *stars,
     )
     network, notices = _supplied_part(network)
-    net.counts["Controllers, which are not run"] = len(list(net.records("controller")))
     notices += [f"{what}: {number:,}." for what, number in net.counts.items() if number]
     if not costs.are_given:
         notices.append(unpriced.PANDAPOWER)

@@ -122,6 +122,7 @@ def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
         reactive_cost=costs.of(unit, "q", sign),
         p=p,
         q=output("q_mvar"),
+        voltage_set_point=unit.positive("vm_pu", 1) if unit.table in ("ext_grid", "gen") else None,
         **unit.identity,
     )
 
@@ -158,7 +159,9 @@ def shunts(net: Net) -> Iterator[FixedShunt | SwitchedShunt]:
             net.counts["Stepped shunts whose losses stay those of the present step"] += steps > 1
         if b:
             try:
-                bank = Bank(((steps, b),), locked=steps <= 1)
+                bank = Bank(
+                    ((steps, b),), locked=steps <= 1, band=net.bands.get(("shunt", shunt.index))
+                )
             except InputError as error:
                 raise shunt.error("max_step", error.cause) from None
             yield SwitchedShunt(bus, bank, b * on, **shunt.identity)
@@ -180,7 +183,11 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
             yield Bus(inner, vm, vm, vm=vm, va=va, name=name, star=True)
             yield Branch(bus, inner, r, x, id=name)
             yield Generator(
-                inner, pmax=0.0, q=(q / complex(r, -x)).imag if r or x else 0.0, id=name
+                inner,
+                pmax=0.0,
+                q=(q / complex(r, -x)).imag if r or x else 0.0,
+                id=name,
+                voltage_set_point=vm,
             )
 
 
@@ -193,6 +200,7 @@ def dc_lines(net: Net, costs: Costs) -> Iterator[DcLine]:
         reactive: dict[str, Any] = {}
         for ours, theirs in zip(("q_from", "q_to"), ends, strict=True):
             reactive[ours] = -link.results.get(f"q_{theirs}_mvar", 0.0) / base
+            reactive[f"{ours[2:]}_set_point"] = link.number(f"vm_{theirs}_pu", 0) or None
             reactive[f"{ours}_min"] = link.number(f"min_q_{theirs}_mvar", -inf) / base
             reactive[f"{ours}_max"] = link.number(f"max_q_{theirs}_mvar", inf) / base
         if start in net.buses and end in net.buses:

@@ -9,6 +9,7 @@ from math import isfinite
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import Band
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Net:
         self.net = net
         self.base_mva = Record("sn_mva", 0, dict(net)).positive("sn_mva")
         self.counts: Counter[str] = Counter()
+        self.bands: dict[tuple[str, int], Band] = {}
         self.buses = {bus.index: bus for bus in self.records("bus")}
         switches = self.records("switch")
         self._open = {

@@ -193,6 +193,8 @@ def _branch(
         settings = ratio * abs(change) if kind == "tap" else as_read["shift"] + np.angle(change)
         changers[kind] = Changer(f"{tap.prefix}_pos", positions, settings.tolist())
     controls: dict[str, Any] = {k: Control(tuple(sorted(c.settings))) for k, c in changers.items()}
+    if "tap" in controls:
+        controls["tap"] = controls["tap"].with_band(net.bands.get((unit.table, unit.index)))
 
     scale, spread = abs(turns[end.side]) ** 2, arms[start] + arms[end] + arms[start] * arms[end] * y
     near, far = (y * (arms[e] / spread if spread else 0.5) / scale for e in (end, start))

@@ -6,6 +6,7 @@ The arithmetic is in the file's own kV, kA, ohms and MW.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import acos, cos, pi, radians, sin, sqrt, tan
 
 from pyomo_imbd.formats.psse.injections import reactive_share
@@ -131,7 +132,19 @@ def _voltage_source(case: Reading, record: Record, start: int, end: int) -> DcLi
     supplied = voltage * current + _loss(holder, current)
     one, other = (delivered if row is follower else -supplied for row in converters)
     reactive = [_reactive_range(converters[0], one), _reactive_range(converters[1], other)]
-    return scheduled_link(case, first, (start, end), (one, other), reactive)
+    return replace(
+        scheduled_link(case, first, (start, end), (one, other), reactive),
+        from_set_point=_set_point(case, converters[0], start),
+        to_set_point=_set_point(case, converters[1], end),
+    )
+
+
+def _set_point(case: Reading, row: Row, bus: int) -> float | None:
+    """A converter that holds a remote bus keeps the reactive power of the stored state instead."""
+    holds_own = case.regulated(row, "REMOT") in (None, bus)
+    if holds_own and row.integer("MODE", 1) == HOLDS_AC_VOLTAGE:
+        return row.number("ACSET", 1.0) or None
+    return None
 
 
 def _loss(row: Row, current: float) -> float:

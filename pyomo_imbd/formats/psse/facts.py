@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyomo_imbd.formats.psse.dc_lines import scheduled_link
+from pyomo_imbd.formats.psse.injections import regulation
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.network import Branch, DcLine, Generator
 
@@ -23,7 +24,10 @@ def facts_devices(case: Reading) -> Iterator[Branch | DcLine | Generator]:
             continue
         case.note("FACTS devices are reduced to reactive sources and scheduled flows", name)
         if reach := abs(row.number("SHMX", 9999.0)) / case.base:
-            yield Generator(start, 0.0, 0.0, -reach, reach, id=f"FACTS {name}", origin=row.line)
+            holds = regulation(case, row, start, "VSET", "REMOT")
+            yield Generator(
+                start, 0.0, 0.0, -reach, reach, id=f"FACTS {name}", origin=row.line, **holds
+            )
         if not end:
             continue
         if mode == _HOLDS_FLOW:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from math import acos, copysign, tan
-from typing import Literal
+from typing import Any, Literal
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.go.prices import Prices
+from pyomo_imbd.formats.psse.bands import shunt_band
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.records.fields import Row
@@ -71,7 +72,7 @@ def switched_shunts(case: Reading) -> Iterator[SwitchedShunt]:
         if locked:
             case.note("Switched shunts locked by MODSW = 0, or without blocks", f"bus {bus}")
         try:
-            bank = Bank(blocks, switching, locked)
+            bank = Bank(blocks, switching, locked, band=shunt_band(case, row, bus))
         except InputError as error:
             raise row.error("N1", error.cause) from None
         yield SwitchedShunt(bus, bank, row.number("BINIT", 0.0) / case.base, name, row.line)
@@ -104,6 +105,7 @@ def generators(case: Reading, prices: Prices) -> Iterator[Generator]:
             p,
             q,
             origin=row.line,
+            **regulation(case, row, bus, "VS", "IREG"),
         )
         if not case.is_go:
             unit = _in_its_mode(unit, row)
@@ -112,11 +114,26 @@ def generators(case: Reading, prices: Prices) -> Iterator[Generator]:
         yield unit
 
 
+def regulation(case: Reading, row: Row, bus: int, voltage: str, remote: str) -> dict[str, Any]:
+    """What a machine holds in a power flow. The GO rules know only its bus's stored voltage."""
+    if case.is_go:
+        return {"voltage_set_point": case.buses[bus].vm or 1.0}
+    target, set_point = case.regulated(row, remote), row.number(voltage, 1.0)
+    # A swing bus holds its own voltage, and no other machine may hold it.
+    if target in (None, bus) or case.buses[bus].reference or case.buses[target or bus].reference:
+        target = None
+    return {
+        "voltage_set_point": set_point if set_point > 0 else case.buses[target or bus].vm or 1.0,
+        "regulated_bus": target,
+        "reactive_share": max(row.number("RMPCT", 100.0), 0.0) / 100 or 1.0,
+    }
+
+
 def _in_its_mode(unit: Generator, row: Row) -> Generator:
     """WMOD lets a renewable machine's power factor, not QT and QB, set its reactive limits."""
     mode = row.code("WMOD", 0, range(5))
     if mode == _INFEED:
-        return replace(unit, qmin=unit.q, qmax=unit.q)
+        return replace(unit, qmin=unit.q, qmax=unit.q, voltage_set_point=None)
     if mode not in (_POWER_FACTOR_RANGE, _FIXED_POWER_FACTOR):
         return unit
     share = reactive_share(row, "WPF")
@@ -126,7 +143,7 @@ def _in_its_mode(unit: Generator, row: Row) -> Generator:
     if slope == 0:
         return unit
     if mode == _FIXED_POWER_FACTOR:
-        return replace(unit, q_per_p=share)
+        return replace(unit, q_per_p=share, voltage_set_point=None)
     slope = -slope if unit.p < 0 else slope
     return replace(unit, capability=((-slope, 1.0, 0.0), (-slope, -1.0, 0.0)))
 

@@ -41,4 +41,5 @@ def lines(case: Reading) -> Iterator[Branch]:
                 current_limited=by_current,
                 name=row.text("NAME"),
                 origin=row.line,
+                emergency_rating=case.emergency_rating(row),
             )

@@ -46,8 +46,13 @@ class Reading:
             self.note("Voltage limits of 0 are taken as 0.9 to 1.1", f"bus {number}")
             low, high = 0.9, 1.1
         vm, va = row.number("VM", 1.0), radians(row.number("VA", 0.0))
+        emergency_high = row.number("EVHI", 0.0) or None
+        emergency_low = row.number("EVLO", low) if emergency_high else None
         self.buses[number] = Bus(
-            number, low, high, kind == _REFERENCE, vm, va, base_kv, name, origin=row.line
+            *(number, low, high, kind == _REFERENCE, vm, va, base_kv, name),
+            origin=row.line,
+            emergency_vmin=emergency_low,
+            emergency_vmax=emergency_high,
         )
 
     def bus(self, row: Row, name: str = "I") -> int:
@@ -56,6 +61,11 @@ class Reading:
         if number not in self.base_kv:
             raise row.error(name, f"there is no bus {number} in the bus data")
         return number
+
+    def regulated(self, row: Row, name: str) -> int | None:
+        """The remote bus in a field, if it is in service."""
+        number = abs(int(row.number(name, 0)))
+        return number if number in self.buses else None
 
     def claim(self, row: Row, name: str, noun: str, *key: Any) -> None:
         """Refuse a second record of the same element."""
@@ -76,6 +86,11 @@ class Reading:
     def rating(self, row: Row) -> float:
         value = row.limit(self._rating, 0.0)
         return value / self.base if value > 0 else inf
+
+    def emergency_rating(self, row: Row) -> float | None:
+        """A rating C of 0 is no limit by the GO rules. Elsewhere it was not filled in."""
+        value = row.limit("RATEC", 0.0)
+        return value / self.base if value > 0 else inf if self.is_go else None
 
     def limits_current(self, flag: str) -> bool:
         """Whether the ratings that the header's XFRRAT or NXFRAT describes are currents."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from math import degrees
 
+from pyomo_imbd.formats.psse.bands import ASYMMETRIC, REACTIVE_FLOW, REAL_FLOW, VOLTAGE
 from pyomo_imbd.formats.psse.dc_lines import HOLDS_AC_VOLTAGE
 from pyomo_imbd.formats.psse.draft import Draft
 from pyomo_imbd.formats.psse.sections import Record
-from pyomo_imbd.formats.psse.windings import ASYMMETRIC, REACTIVE_FLOW, REAL_FLOW, VOLTAGE
 from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Generator, Network
 

@@ -106,6 +106,7 @@ class Transformers:
             transformer=True,
             name=first.text("NAME"),
             origin=row.line,
+            emergency_rating=case.emergency_rating(row),
         )
         branch = with_control(case, branch, near, scale)
         return with_correction(case, branch, row, scale, self.tables)

@@ -7,11 +7,10 @@ from itertools import count, pairwise
 from math import radians
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.psse.bands import ASYMMETRIC, DC_QUANTITY, REAL_FLOW, VOLTAGE, winding_band
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Branch, Control, Correction
-
-VOLTAGE, REACTIVE_FLOW, REAL_FLOW, DC_QUANTITY, ASYMMETRIC = 1, 2, 3, 4, 5
 
 _IN_KV, _OF_NOMINAL = 2, 3
 # A table that reaches beyond these is one of angles.
@@ -79,6 +78,7 @@ def with_control(case: Reading, branch: Branch, winding: Winding, other_ratio: f
             control = Control.evenly(low, high, positions, locked=locked)
     except InputError as error:
         raise row.error("RMI" if low > high else "NTP", error.cause) from None
+    control = control.with_band(winding_band(case, row, branch.label))
     return (
         replace(branch, phase_shifter=control) if shifts else replace(branch, tap_changer=control)
     )
