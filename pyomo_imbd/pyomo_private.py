@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 
@@ -13,3 +17,32 @@ def attach_symbols(results: Any, symbols: Any) -> None:
 def last_log(solver: Any) -> str:
     """What a legacy solver's executable printed, which is where it counts its iterations."""
     return getattr(solver, "_log", None) or ""
+
+
+def operands(nodes: Sequence[Any]) -> list[Sequence[Any]]:
+    """The first operand of every node, then the second, and so on.
+
+    Going by the slots takes a quarter of the time that `args` does.
+    """
+    for slots in (("_l_arg", "_r_arg"), ("_arg",)):
+        with suppress(AttributeError):
+            return [list(map(attrgetter(slot), nodes)) for slot in slots]
+    return list(zip(*map(attrgetter("args"), nodes), strict=True))
+
+
+def import_scipy_alone() -> None:
+    """Pyomo has a hook that follows SciPy's import with `scipy.stats`, which takes a second.
+
+    Without the hook, Pyomo still imports it when it first needs SciPy itself.
+    """
+    import pyomo.common.dependencies
+
+    hook = getattr(pyomo.common.dependencies, "DeferredImportCallbackFinder", ())
+    hooks = [(k, finder) for k, finder in enumerate(sys.meta_path) if isinstance(finder, hook)]
+    for _, finder in hooks:
+        sys.meta_path.remove(finder)
+    try:
+        import scipy  # noqa: F401
+    finally:
+        for place, finder in hooks:
+            sys.meta_path.insert(place, finder)

@@ -9,28 +9,9 @@ import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.symbolic import Graph, Node, Tape
-from pyomo_imbd.nlp.compile.terms import CONSTANT, PARAMETER, VARIABLE, Shape
+from pyomo_imbd.nlp.compile.terms import CONSTANT, PARAMETER, VARIABLE, Batch, Shape
 
 _ARITY = dict.fromkeys(("add", "mul", "div", "pow", "<", "<=", "==", "max", "min"), 2) | {"if": 3}
-
-
-class Register:
-    """Numbers Pyomo objects in the order in which they are first met."""
-
-    def __init__(self) -> None:
-        self.items: list[Any] = []
-        self._numbers: dict[int, int] = {}
-
-    def find(self, item: Any) -> int | None:
-        return self._numbers.get(id(item))
-
-    def number(self, items: Sequence[Any]) -> Indices:
-        numbers = self._numbers
-        for item in items:
-            if id(item) not in numbers:
-                numbers[id(item)] = len(self.items)
-                self.items.append(item)
-        return np.fromiter(map(numbers.__getitem__, map(id, items)), np.intp, len(items))
 
 
 class Group:
@@ -39,17 +20,14 @@ class Group:
     `first` lists the inputs that have a derivative, and `second` the pairs that have one.
     """
 
-    def __init__(
-        self, shape: Shape, rows: list[int], leaves: list[Any], registers: dict[str, Register]
-    ) -> None:
-        self.rows = np.array(rows, np.intp)
+    def __init__(self, shape: Shape, batches: Sequence[Batch]) -> None:
+        self.rows = np.concatenate([batch.rows for batch in batches])
         kinds = [token for token in shape if token in (VARIABLE, PARAMETER, CONSTANT)]
         columns: dict[str, list[Any]] = {VARIABLE: [], PARAMETER: [], CONSTANT: []}
         graph = Graph()
         sources: list[Node | tuple[str, int]] = []
         for place, kind in enumerate(kinds):
-            items = leaves[place :: len(kinds)]
-            column = np.array(items, float) if kind == CONSTANT else registers[kind].number(items)
+            column = np.concatenate([batch.leaves[place] for batch in batches])
             if kind == CONSTANT and (column == column[0]).all():
                 sources.append(graph.constant(column[0]))
             else:
@@ -81,7 +59,7 @@ class Group:
 
 def _place_once(column: Any, columns: list[Any]) -> int:
     for place, other in enumerate(columns):
-        if np.array_equal(column, other):
+        if column[-1] == other[-1] and np.array_equal(column, other):
             return place
     columns.append(column)
     return len(columns) - 1

@@ -17,10 +17,11 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.functions import Structure
-from pyomo_imbd.nlp.compile.groups import Group, Register
+from pyomo_imbd.nlp.compile.groups import Group
 from pyomo_imbd.nlp.compile.kinks import number_or_none
 from pyomo_imbd.nlp.compile.rows import Rows, scaling_factors
-from pyomo_imbd.nlp.compile.terms import PARAMETER, VARIABLE
+from pyomo_imbd.nlp.compile.terms import Batch, Shape
+from pyomo_imbd.pyomo_private import operands
 
 OBJECTIVE, PENALTY = 0, 1
 _UNDERSTOOD = ("Block", "Constraint", "Objective", "Suffix")
@@ -58,12 +59,12 @@ class CompiledModel:
         self._extra_variables = list(extra_variables)
         self._sense = getattr(self.objective, "sense", None)
         self._scales = scaling_factors(model, constraints)
-        self.variables, self.parameters = Register(), Register()
         with PauseGC():
             split = Rows(self.objective, sum(penalties), constraints, self._scales)
             terms, rows = split.terms, split.items
-            registers = {VARIABLE: self.variables, PARAMETER: self.parameters}
-            groups = [Group(s, terms.rows[s], terms.leaves[s], registers) for s in terms.rows]
+            self.variables, self.parameters = terms.variables, terms.parameters
+            self._origins = [row.source for row in rows]
+            groups = [self._group(shape, batches) for shape, batches in terms.batches.items()]
             self.variables.number(extra_variables)
             self.components = [self.objective, None, *constraints]
             self._row_numbers = {id(owner): row for row, owner in enumerate(self.components)}
@@ -73,12 +74,18 @@ class CompiledModel:
             self._row_upper = [row.scaled(row.upper) for row in rows]
         self.row_scales = np.array([row.scale for row in rows])
         # The variables that stand in for long sums. The last rows define them, in this order.
-        self.stand_ins = self.columns_of(variable for variable, _ in terms.sums)
-        self._origins = [row.source for row in rows]
+        self.stand_ins = self.columns_of(variable for variable, *_ in terms.sums)
         self._named, self._helpers = split.named, split.helpers
         self._assumptions = split.assumptions
         self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
+
+    def _group(self, shape: Shape, batches: list[Batch]) -> Group:
+        try:
+            return Group(shape, batches)
+        except RecursionError:
+            name = self.row_name(batches[0].rows[0])
+            raise InputError(f"cannot differentiate {name}: it is nested too deeply") from None
 
     def matches(
         self, model: Any, penalties: Sequence[Any] = (), extra_variables: Sequence[Any] = ()
@@ -89,7 +96,7 @@ class CompiledModel:
         return (
             len(now) == len(self._sources)
             and all(map(is_, now, self._sources))
-            and all(named.expr is body for named, body in self._named)
+            and all(all(map(is_, operands(named)[0], bodies)) for named, bodies in self._named)
             and getattr(objective, "sense", None) == self._sense
             and scaling_factors(model, constraints) == self._scales
             and self._assumptions.hold()
@@ -115,8 +122,7 @@ class CompiledModel:
 
     def columns_of(self, variables: Iterable[Any]) -> Indices:
         """Each variable's column, or -1 where it has none."""
-        found = map(self.variables.find, variables)
-        return np.array([-1 if column is None else column for column in found], np.intp)
+        return self.variables.find_all(list(variables))
 
     def read(self, fixed_anywhere: Iterable[Any] | None = None) -> Data:
         """The model's parameters, bounds and fixed variables as they are now.

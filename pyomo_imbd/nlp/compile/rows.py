@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyomo.core import Suffix, maximize, value
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr import RangedExpression
@@ -52,16 +53,17 @@ class Rows:
         self.items += self._own
         given = len(self.items)
         self.terms = terms = self._split()
-        self.named = [(named, named.expr) for named in terms.named.values()]
+        self.named = terms.named
         for rounded in terms.rounded:
             self.assumptions.is_fixed(rounded)
 
-        kinked = {r for shape, rows in terms.rows.items() if _KINKS & {*shape} for r in rows}
+        kinks = (batches for shape, batches in terms.batches.items() if _KINKS & {*shape})
+        kinked = {row for batches in kinks for batch in batches for row in batch.rows.tolist()}
         # A kink in a long sum that has a stand-in may belong to any number of rows.
         if self._remove_kinks(sorted(kinked) if max(kinked, default=0) < given else range(given)):
             self.items[given:] = self._own
             self.terms = self._split()
-        self.helpers += reversed(self.terms.sums)
+        self.helpers += [(stand_in, total) for stand_in, total, _ in reversed(self.terms.sums)]
 
     def _row(self, constraint: Any, scale: float) -> Row:
         if constraint.expr.__class__ is RangedExpression:
@@ -82,15 +84,19 @@ class Rows:
 
     def _split(self) -> Terms:
         terms, first_sum = Terms(), len(self.items)
-        for number, row in enumerate(self.items):  # which grows
+        done = 0
+        while rows := self.items[done:]:  # to which each long sum adds one
+            bodies, scales = [row.body for row in rows], [row.scale for row in rows]
+            factors = () if scales.count(1) == len(rows) else (scales,)
             try:
-                terms.add(number, row.body, () if row.scale == 1 else (row.scale,))
-            except (UnsupportedExpression, RecursionError) as error:
-                cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-                name = "a penalty" if row.source is None else row.source.name
-                raise InputError(f"cannot differentiate {name}: {cause}") from None
-            for stand_in, total in terms.sums[len(self.items) - first_sum :]:
-                self.items.append(Row(0.0, total - stand_in, 0.0, row.source))
+                terms.add(np.arange(done, len(self.items)), bodies, factors)
+            except UnsupportedExpression as error:
+                source = self.items[error.row].source
+                name = "a penalty" if source is None else source.name
+                raise InputError(f"cannot differentiate {name}: {error}") from None
+            done = len(self.items)
+            for stand_in, total, user in terms.sums[done - first_sum :]:
+                self.items.append(Row(0.0, total - stand_in, 0.0, self.items[user].source))
         return terms
 
     def _remove_kinks(self, numbers: Sequence[int]) -> bool:

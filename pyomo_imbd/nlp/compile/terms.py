@@ -1,27 +1,39 @@
 """Split Pyomo expressions into additive terms, and sort the terms by shape.
 
 A shape is a term's operations in prefix order, with a placeholder for each leaf. A model of any
-size has only a few dozen shapes.
+size has only a few dozen shapes. All rows are walked together, a column of nodes at a time, and
+part company only where their nodes differ.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from itertools import chain
+from operator import attrgetter, methodcaller
+from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type, native_types
 from pyomo.core import Var
 from pyomo.core.expr import numeric_expr, relational_expr
 
+from pyomo_imbd.nlp.arrays import Indices
+from pyomo_imbd.nlp.compile.columns import Column, Register, condensed, partition, picked
 from pyomo_imbd.nlp.compile.symbolic import OPERATIONS
+from pyomo_imbd.pyomo_private import operands
 
 VARIABLE, PARAMETER, CONSTANT = "variable", "parameter", "constant"
 Shape = tuple[str, ...]
 
 # A nonlinear function of a longer sum would have a large dense Hessian.
 _LONG_SUM = 12
-_LEAVES = frozenset((VARIABLE, PARAMETER, CONSTANT))
-_PLAIN = frozenset(("mul", "div", "pow", "neg", "if", "=="))
+# What else must agree for nodes of one kind to have the same operation and number of operands.
+_DETAILS = {
+    **dict.fromkeys(("add", "max", "min"), methodcaller("nargs")),
+    **dict.fromkeys(("inequality", "range"), attrgetter("strict")),
+    "function": methodcaller("getname"),
+}
+_ROUNDINGS, _UNKNOWN = ("ceil", "floor"), "unknown"
 _KINDS = (
     (numeric_expr.SumExpression, "add"),
     (numeric_expr.ProductExpression, "mul"),
@@ -40,124 +52,204 @@ _KINDS = (
 
 
 class UnsupportedExpression(Exception):
-    """An operation that has no derivative that we know."""
+    """An operation in `row` that has no derivative that we know."""
+
+    def __init__(self, cause: str, row: int) -> None:
+        super().__init__(cause)
+        self.row = int(row)
+
+
+class Batch(NamedTuple):
+    """Terms of one shape: their rows, and each leaf's number or value in every one of them."""
+
+    rows: Indices
+    leaves: list[Any]
+
+
+class _Walk(NamedTuple):
+    """Terms that are alike so far. The last of the `pending` columns comes next."""
+
+    rows: Indices
+    tokens: list[str]
+    leaves: list[Any]
+    pending: list[Column]
+
+    def part(self, places: Indices) -> _Walk:
+        leaves, pending = ([picked(c, places) for c in cs] for cs in (self.leaves, self.pending))
+        return _Walk(self.rows[places], self.tokens.copy(), leaves, pending)
 
 
 class Terms:
-    """For each shape, the row of each of its terms and, end to end, their leaves.
+    """`batches` holds the terms by shape.
 
-    `named` lists the named expressions that were met. `sums` pairs each long sum inside a
-    nonlinear term with the variable that stands in for it. `rounded` lists the floors and ceilings,
-    which are of fixed expressions.
+    `named` lists columns of the named expressions that were met, with their bodies. `sums` has each
+    long sum inside a nonlinear term, with the variable that stands in for it and a row that uses
+    it. `rounded` lists the floors and ceilings, which are of fixed expressions.
     """
 
     def __init__(self) -> None:
-        self.rows: dict[Shape, list[int]] = defaultdict(list)
-        self.leaves: dict[Shape, list[Any]] = defaultdict(list)
-        self.named: dict[int, Any] = {}
-        self.sums: list[tuple[Any, Any]] = []
+        self.batches: dict[Shape, list[Batch]] = defaultdict(list)
+        self.variables, self.parameters = Register(), Register()
+        self.named: list[tuple[Column, Column]] = []
+        self.sums: list[tuple[Any, Any, int]] = []
         self.rounded: list[Any] = []
         self._stand_ins: dict[int, Any] = {}
         self._kinds: dict[type, str] = {}
 
-    def add(self, row: int, node: Any, factors: tuple[Any, ...] = ()) -> None:
-        """Add the product of `factors` and `node` to a row."""
-        kind = self._kinds.get(node.__class__) or self._classify(node)
-        if kind == "add":
-            for arg in node.args:
-                self.add(row, arg, factors)
-        elif kind == "named":
-            self.add(row, self._body(node), factors)
-        elif kind == "neg":
-            self.add(row, node.args[0], (*factors, -1.0))
-        elif kind in ("mul", "div") and (parts := self._scaled_sum(kind, *node.args)):
-            self.add(row, parts[1], (*factors, parts[0]))
-        elif kind != CONSTANT or node:
-            tokens, leaves = ["mul"] * len(factors), list[Any]()
-            self._flatten((*factors, node), tokens, leaves)
-            shape = tuple(tokens)
-            self.rows[shape].append(row)
-            self.leaves[shape] += leaves
+    def add(self, rows: Indices, nodes: Column, factors: tuple[Column, ...] = ()) -> None:
+        """Add to each row the product of its `factors` and its node."""
+        waiting = [(rows, nodes, factors)]
+        while waiting:
+            rows, nodes, factors = waiting.pop()
+            kind, parts = self._kind_of(nodes)
+            if kind in ("mul", "div"):
+                kind, parts = _agreed(self._products(kind, nodes))
+            if parts:
+                for places in reversed(parts):
+                    part = picked(nodes, places), tuple(picked(f, places) for f in factors)
+                    waiting.append((rows[places], *part))
+            elif inner := self._opened(kind, rows, nodes, factors):
+                waiting += [inner] if len(inner[0]) else []
+            else:
+                self._flatten(_Walk(rows, ["mul"] * len(factors), [], [nodes, *factors[::-1]]))
 
-    def _scaled_sum(self, kind: str, left: Any, right: Any) -> tuple[Any, Any] | None:
-        """A product as (factor, sum), where it is worth multiplying out."""
-        if self._may_be_long(left) and _is_fixed(right):
-            return (right if kind == "mul" else 1 / right), left
-        if kind == "mul" and self._may_be_long(right) and _is_fixed(left):
-            return left, right
+    def _opened(
+        self, kind: str, rows: Indices, nodes: Column, factors: tuple[Column, ...]
+    ) -> tuple[Indices, Column, tuple[Column, ...]] | None:
+        """The summands inside these nodes, unless the nodes are terms themselves."""
+        if kind == "add":
+            summands = list(map(attrgetter("args"), nodes))
+            places = np.repeat(np.arange(len(nodes)), list(map(len, summands)))
+            nodes = list(chain.from_iterable(summands))
+            return rows[places], nodes, tuple(picked(factor, places) for factor in factors)
+        if kind == "named":
+            return rows, self._bodies(nodes, rows), factors
+        if kind == "neg":
+            return rows, operands(nodes)[0], (*factors, [-1.0])
+        if kind in ("sum times", "sum over", "times sum"):
+            sums, scales = operands(nodes)[:: -1 if kind == "times sum" else 1]
+            return rows, sums, (*factors, [1 / s for s in scales] if kind == "sum over" else scales)
+        if kind == CONSTANT and not all(nodes):
+            places = np.flatnonzero(np.array(nodes, float))
+            return rows[places], picked(nodes, places), tuple(picked(f, places) for f in factors)
         return None
 
+    def _products(self, kind: str, nodes: Column) -> list[str]:
+        """Each product's kind, which is another where it is worth multiplying out."""
+        lefts, rights = operands(nodes)
+        if not {"named", "add"} & (self._kinds_in(lefts) | self._kinds_in(rights)):
+            return [kind]
+
+        def kind_of(left: Any, right: Any) -> str:
+            if self._may_be_long(left) and _is_fixed(right):
+                return "sum times" if kind == "mul" else "sum over"
+            is_scaled = kind == "mul" and self._may_be_long(right) and _is_fixed(left)
+            return "times sum" if is_scaled else kind
+
+        return list(map(kind_of, lefts, rights))
+
     def _may_be_long(self, node: Any) -> bool:
-        kind = self._kinds.get(node.__class__) or self._classify(node)
+        kind = self._kinds[node.__class__]
         return kind == "named" or (kind == "add" and node.nargs() > _LONG_SUM)
 
-    def _flatten(self, nodes: Any, tokens: list[str], leaves: list[Any]) -> None:
-        # The hot loop of compilation: it visits every node of the model.
-        kinds = self._kinds
-        for node in nodes:
-            kind = kinds.get(node.__class__) or self._classify(node)
-            if kind in _LEAVES:
-                tokens.append(kind)
-                leaves.append(node)
-            elif kind in _PLAIN:
-                tokens.append(kind)
-                self._flatten(node.args, tokens, leaves)
+    def _flatten(self, first: _Walk) -> None:
+        walks = [first]
+        while walks:
+            walk = walks.pop()
+            parts: list[Indices] = []
+            while walk.pending and not parts:
+                nodes = condensed(walk.pending[-1])
+                kind, parts = self._kind_of(nodes)
+                if kind in _DETAILS:
+                    _, parts = _agreed(list(map(_DETAILS[kind], nodes)))
+                if not parts:
+                    walk.pending[-1:] = self._written(kind, nodes, walk)[::-1]
+            if parts:
+                walks += map(walk.part, reversed(parts))
             else:
-                self._flatten(self._rewrite(kind, node, tokens), tokens, leaves)
+                leaves = [np.broadcast_to(leaf, walk.rows.shape) for leaf in walk.leaves]
+                self.batches[tuple(walk.tokens)].append(Batch(walk.rows, leaves))
 
-    def _rewrite(self, kind: str, node: Any, tokens: list[str]) -> Any:
-        """Write a node as operations of fixed arity, and return their operands."""
+    def _written(self, kind: str, nodes: Column, walk: _Walk) -> list[Column]:
+        """Write like nodes as a leaf or as operations of fixed arity, and return their operands."""
+        tokens, first, row = walk.tokens, nodes[0], walk.rows[0]
+        if kind in (VARIABLE, PARAMETER, CONSTANT):
+            register = self.variables if kind == VARIABLE else self.parameters
+            walk.leaves.append(
+                np.array(nodes, float) if kind == CONSTANT else register.number(nodes)
+            )
+            tokens.append(kind)
+            return []
         if kind == "named":
-            return (self._body(node),)
-        args = node.args
-        if kind == "add" and len(args) > _LONG_SUM:
-            return (self._stand_in(node),)
+            return [self._bodies(nodes, walk.rows)]
+        if kind == "add" and first.nargs() > _LONG_SUM:
+            return [list(map(self._stand_in, nodes, walk.rows.tolist()))]
         if kind in ("add", "max", "min"):
-            tokens += [kind] * (len(args) - 1)
-            return args or (0.0,)
-        if kind == "function":
-            name = node.getname()
-            if name not in OPERATIONS or (name in ("ceil", "floor") and not node.is_fixed()):
-                raise UnsupportedExpression(f"{name} is not smooth")
-            if name in ("ceil", "floor"):
-                self.rounded.append(node)
-            tokens.append(name)
-        elif kind == "inequality":
-            tokens.append("<" if node.strict else "<=")
-        else:
+            tokens += [kind] * (first.nargs() - 1)
+            return operands(nodes) or [[0.0]]
+        if kind == "range":
             tokens.append("mul")
-            pairs = zip((args[:2], args[1:]), node.strict, strict=True)
-            return [relational_expr.InequalityExpression(*pair) for pair in pairs]
-        return args
+            inequality = relational_expr.InequalityExpression
+            return [[inequality(n.args[k : k + 2], n.strict[k]) for n in nodes] for k in (0, 1)]
+        if kind == "function":
+            kind = first.getname()
+            if kind not in OPERATIONS:
+                raise UnsupportedExpression(f"{kind} is not smooth", row)
+            for node, row in zip(nodes, walk.rows, strict=False) if kind in _ROUNDINGS else ():
+                if not node.is_fixed():
+                    raise UnsupportedExpression(f"{kind} is not smooth", row)
+                self.rounded.append(node)
+        elif kind == "inequality":
+            kind = "<" if first.strict else "<="
+        elif kind == _UNKNOWN:
+            raise UnsupportedExpression(f"{first.getname()} has no known derivatives", row)
+        tokens.append(kind)
+        return operands(nodes)
 
-    def _body(self, named: Any) -> Any:
-        self.named[id(named)] = named
-        body = named.expr
-        if body is None:
-            raise UnsupportedExpression(f"{named.name} has no expression")
-        return body
+    def _bodies(self, named: Column, rows: Indices) -> Column:
+        (bodies,) = operands(named)
+        if type(None) in set(map(type, bodies)):
+            place = next(k for k, body in enumerate(bodies) if body is None)
+            raise UnsupportedExpression(f"{named[place].name} has no expression", rows[place])
+        self.named.append((named, bodies))
+        return bodies
 
-    def _stand_in(self, total: Any) -> Any:
+    def _stand_in(self, total: Any, row: int) -> Any:
         if id(total) not in self._stand_ins:
             variable = self._stand_ins[id(total)] = new_variable(f"sum{len(self.sums)}")
-            self.sums.append((variable, total))
+            self.sums.append((variable, total, row))
         return self._stand_ins[id(total)]
 
-    def _classify(self, node: Any) -> str:
-        if node.__class__ in native_types or check_if_numeric_type(node):
-            kind = CONSTANT
-        elif node.is_named_expression_type():
-            kind = "named"
-        elif node.is_variable_type():
-            kind = VARIABLE
-        elif not node.is_expression_type():
-            kind = PARAMETER
-        else:
-            kind = next((name for cls, name in _KINDS if isinstance(node, cls)), "")
-        if not kind:
-            raise UnsupportedExpression(f"{node.getname()} has no known derivatives")
-        self._kinds[node.__class__] = kind
-        return kind
+    def _kind_of(self, nodes: Column) -> tuple[str, list[Indices]]:
+        """The nodes' kind if they have only one, and otherwise the places of each kind."""
+        kinds = self._kinds_in(nodes)
+        if len(kinds) == 1:
+            return kinds.pop(), []
+        return _agreed(list(map(self._kinds.__getitem__, map(type, nodes))))
+
+    def _kinds_in(self, nodes: Column) -> set[str]:
+        classes = set(map(type, nodes))
+        for new in classes.difference(self._kinds):
+            self._kinds[new] = _kind(next(node for node in nodes if type(node) is new))
+        return {self._kinds[each] for each in classes}
+
+
+def _agreed(keys: list[Any]) -> tuple[Any, list[Indices]]:
+    if keys.count(keys[0]) == len(keys):
+        return keys[0], []
+    return None, [places for _, places in partition(keys)]
+
+
+def _kind(node: Any) -> str:
+    if node.__class__ in native_types or check_if_numeric_type(node):
+        return CONSTANT
+    if node.is_named_expression_type():
+        return "named"
+    if node.is_variable_type():
+        return VARIABLE
+    if not node.is_expression_type():
+        return PARAMETER
+    return next((name for cls, name in _KINDS if isinstance(node, cls)), _UNKNOWN)
 
 
 def new_variable(name: str) -> Any:
