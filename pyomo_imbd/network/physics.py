@@ -39,7 +39,7 @@ def flows(network: Network, state: State) -> Flows:
     impedance = np.where(tie, 1, column("r") + 1j * column("x"))
     for k, branch in enumerate(network.branches):
         if branch.correction is not None:
-            impedance[k] *= _correction(branch, state.tap[k], state.shift[k])
+            impedance[k] *= correction_at(branch, state.tap[k], state.shift[k])
 
     voltage = state.vm * np.exp(1j * state.va)
     behind = voltage[start] / (state.tap * np.exp(1j * state.shift))
@@ -84,7 +84,7 @@ def cost(network: Network, state: State) -> float:
     return float(generation + sum(link.cost(p) for link, p in links))
 
 
-def _correction(branch: Branch, ratio: float, shift: float) -> float:
+def correction_at(branch: Branch, ratio: float, shift: float) -> float:
     """The table's own factor, except between positions, where only a relaxed setting can be."""
     assert branch.correction is not None
     by_tap = branch.correction.by == "tap"

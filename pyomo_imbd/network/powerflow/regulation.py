@@ -1,0 +1,144 @@
+"""Who holds which voltage, and within what reactive range."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.powerflow.balance import UNLIMITED, Balance
+from pyomo_imbd.network.powerflow.circuit import Circuit, Mask, Places
+from pyomo_imbd.network.powerflow.pools import Pools
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.network.state import State
+
+# Keeps a member with no range or no share in its pool, where its limits then decide.
+_LEAST_WEIGHT = 1e-9
+
+
+class Regulation:
+    """The units are the generators, then the DC lines' from ends, then their to ends.
+
+    Those at one bus that hold a voltage are a plant. The plants that hold one bus, or buses that
+    ties join, are a group: it keeps `held` at `target` with a total between `low` and `high`.
+    """
+
+    def __init__(self, network: Network, state: State, circuit: Circuit, balance: Balance) -> None:
+        column, places = network.column, network.places
+        self.buses = circuit.size
+        self.bus = np.r_[
+            places("generators"), places("dc_lines", "from_bus"), places("dc_lines", "to_bus")
+        ]
+        self.q = np.r_[state.qg, state.dc_q_from, state.dc_q_to]
+        self.qmin, self.qmax = (
+            np.r_[
+                column("generators", f"q{end}"),
+                column("dc_lines", f"q_from_{end}"),
+                column("dc_lines", f"q_to_{end}"),
+            ]
+            for end in ("min", "max")
+        )
+        wanted, aim, share = self._wishes(network, state, balance)
+        self.holding = ~np.isnan(wanted)
+        self.units = units = np.flatnonzero(self.holding)
+        self.plant_bus, self.plant = np.unique(self.bus[units], return_inverse=True)
+        self.share = np.full(len(self.plant_bus), _LEAST_WEIGHT)
+        np.maximum.at(self.share, self.plant, share[units])
+
+        # One place cannot hold two voltages, nor one bus be held at two: the first unit decides.
+        node = circuit.parts(circuit.ties[circuit.closed[circuit.ties]])
+        _, first, site = np.unique(node[self.bus[units]], return_index=True, return_inverse=True)
+        leaders = units[first]
+        _, first, group = np.unique(node[aim[leaders]], return_index=True, return_inverse=True)
+        self.held, self.target = aim[leaders[first]], wanted[leaders[first]]
+        self.group = np.zeros(len(self.plant_bus), np.intp)
+        self.group[self.plant] = group[site]
+        self.from_present = False
+        self.limit(self.qmin, self.qmax)
+
+    def _wishes(
+        self, network: Network, state: State, balance: Balance
+    ) -> tuple[Floats, Places, Floats]:
+        """Each unit's set point or NaN, the bus that it is for, and the unit's share."""
+        wanted, aim, share = np.full(len(self.bus), np.nan), self.bus.copy(), np.ones(len(self.bus))
+        steady = np.zeros(len(self.bus), bool)
+        for k, unit in enumerate(network.generators):
+            steady[k], share[k] = unit.q_per_p is not None, unit.reactive_share
+            if unit.voltage_set_point is not None and not steady[k]:
+                wanted[k] = unit.voltage_set_point
+                if unit.regulated_bus is not None:
+                    aim[k] = network.bus_index.get(unit.regulated_bus, aim[k])
+        island = balance.island[self.bus]
+        astray = balance.island[aim] != island
+        aim[astray], wanted[astray] = self.bus[astray], state.vm[self.bus[astray]]
+
+        # Where nothing has a set point, the generators hold the voltages that they have.
+        silent = np.isnan(wanted)
+        is_generator = np.arange(len(aim)) < len(network.generators)
+        needed = is_generator & ~steady & ~np.isin(island, island[~silent])
+        needed |= np.isin(self.bus, np.setdiff1d(balance.anchors, self.bus[~silent | needed]))
+        return np.where(needed, state.vm[self.bus], wanted), aim, share
+
+    def limit(self, qmin: Floats, qmax: Floats, running: Mask | None = None) -> None:
+        """Set the units' limits, and which of them run."""
+        if running is not None:
+            self.q, qmin, qmax = (np.where(running, q, 0.0) for q in (self.q, qmin, qmax))
+        self.qmin, self.qmax = qmin, qmax
+        plants = len(self.plant_bus)
+        present, low, high = (
+            np.bincount(self.plant, q[self.units], plants) for q in (self.q, qmin, qmax)
+        )
+        base = present * self.from_present
+        self.pools = Pools(len(self.held), self.group, base, self.share, low, high)
+        self.present, (self.low, self.high) = self.pools.total(present), self.pools.reach()
+        self.steady = np.bincount(self.bus, self.q * ~self.holding, self.buses).astype(float)
+
+    def without(self, running: Mask, live: Mask) -> Regulation:
+        """A plant that is cut off from the bus that it held keeps its output."""
+        idle = np.zeros(len(self.bus), bool)
+        idle[self.units] = ~live[self.held][self.group][self.plant]
+        rest = copy.copy(self)
+        rest.limit(np.where(idle, self.q, self.qmin), np.where(idle, self.q, self.qmax), running)
+        return rest
+
+    def by_plant(self, totals: Floats) -> tuple[Floats, Floats]:
+        """What each plant gives, and its part of a little more from its group."""
+        if len(self.group) == len(totals):
+            return totals[self.group], np.ones(len(totals))
+        return self.pools.share(totals)
+
+    def injected(self, totals: Floats) -> Floats:
+        power = self.steady.copy()
+        power[self.plant_bus] += self.by_plant(totals)[0]
+        return power
+
+    def by_unit(self, totals: Floats, qmin: Floats, qmax: Floats) -> Floats:
+        """A plant's units stand at the same point of these ranges."""
+        low, high = qmin[self.units], qmax[self.units]
+        near, far = low.clip(-UNLIMITED), high.clip(max=UNLIMITED)
+        middle = np.where(np.isfinite(high - low), (near + far) / 2, np.clip(0, low, high))
+        weight = (far - near).clip(_LEAST_WEIGHT)
+        plants = Pools(len(self.plant_bus), self.plant, middle, weight, low, high)
+        output = self.q.copy()
+        output[self.units] = plants.share(self.by_plant(totals)[0])[0]
+        return output
+
+    def switched(self, sides: Places, vm: Floats, totals: Floats) -> Places:
+        """A group leaves its voltage at a limit, and takes it up again once it is past it.
+
+        A side is 1 at the upper limit, -1 at the lower, and 0 between. None goes straight from one
+        limit to the other, which leads to false solutions. `vm` is that of the held buses.
+        """
+        # The margins keep a group that sits just on its limit from going to and fro.
+        limited = 1 * (totals > self.high + 1e-6) - (totals < self.low - 1e-6)
+        stays = sides * (vm - self.target) < 1e-7
+        return np.where(self.low >= self.high, 1, np.where(sides == 0, limited, sides * stays))
+
+    def first_sides(self, vm: Floats) -> Places:
+        """At a limit where the present output is on one, and the voltage is off its target."""
+        # Files print reactive power and voltages to about these digits.
+        gap, margin = self.target - vm, 1e-4
+        upper = (abs(self.present - self.high) < margin) & (gap > margin / 10)
+        lower = (abs(self.present - self.low) < margin) & (gap < -margin / 10)
+        return np.where(self.low >= self.high, 1, 1 * upper - lower)
