@@ -13,7 +13,7 @@ from pyomo_imbd.options import READ, SOLVE
 
 PURPOSE = "find the cheapest dispatch and device settings"
 USAGE = "[CASE]"
-EPILOG = "exit codes: 0 solved or relaxed, 1 no solution found, 2 bad input or usage"
+EPILOG = "exit codes: 0 solved, relaxed or violating, 1 no solution found, 2 bad input or usage"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -39,4 +39,5 @@ def run(console: Console, case: Any, out: str | None = None, **options: Any) -> 
 def unanswered(stopped: str | None) -> dict[str, Any]:
     from pyomo_imbd.results.figures import FIGURES
 
-    return {"status": "failed", **dict.fromkeys(FIGURES), "diagnosis": [], "stopped": stopped}
+    empty: dict[str, Any] = {**dict.fromkeys(FIGURES), "violations": [], "diagnosis": []}
+    return {"status": "failed", **empty, "stopped": stopped}

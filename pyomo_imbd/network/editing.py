@@ -30,11 +30,12 @@ def with_notices(network: Network, notices: Iterable[str], **changes: Any) -> Ne
 
 
 def with_taps(network: Network, control: Control) -> Network:
-    """Every transformer gets `control` as its tap changer, and keeps its gang."""
+    """Every transformer gets `control` as its tap changer, and keeps its gang, band and cap."""
 
     def tapped(branch: Branch) -> Branch:
-        gang = branch.tap_changer.gang if branch.tap_changer else ""
-        return replace(branch, tap_changer=replace(control, gang=gang) if gang else control)
+        old = branch.tap_changer or control
+        new = replace(control, gang=old.gang, band=old.band, max_operations=old.max_operations)
+        return replace(branch, tap_changer=control if new == control else new)
 
     ratios = [branch.ratio for branch in network.branches if branch.is_transformer]
     outside = sum(not control.values[0] <= ratio <= control.values[-1] for ratio in ratios)

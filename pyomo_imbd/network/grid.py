@@ -128,14 +128,21 @@ class Network:
     @cached_property
     def islands(self) -> list[list[int]]:
         """Bus numbers joined by AC branches, in the order of `buses`."""
-        import networkx as nx
-
-        graph: Any = nx.Graph()
-        graph.add_nodes_from(self.bus_index)
-        graph.add_edges_from((branch.from_bus, branch.to_bus) for branch in self.branches)
-        return [
-            sorted(part, key=self.bus_index.__getitem__) for part in nx.connected_components(graph)
-        ]
+        # Importing a graph library takes longer than solving a small case.
+        neighbours: dict[int, list[int]] = {number: [] for number in self.bus_index}
+        for branch in self.branches:
+            neighbours[branch.from_bus].append(branch.to_bus)
+            neighbours[branch.to_bus].append(branch.from_bus)
+        islands = []
+        for number in self.bus_index:
+            island, reached = [], [number]
+            while reached:
+                if (bus := reached.pop()) in neighbours:
+                    island.append(bus)
+                    reached += neighbours.pop(bus)
+            if island:
+                islands.append(sorted(island, key=self.bus_index.__getitem__))
+        return islands
 
     @cached_property
     def references(self) -> list[int]:

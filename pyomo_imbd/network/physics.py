@@ -76,6 +76,11 @@ def demand(network: Network, vm: Floats) -> Complexes:
     return total
 
 
+def losses(network: Network, state: State) -> float:
+    """Generation less the load that is served, so with the losses of shunts and DC lines."""
+    return float(state.pg.sum() - demand(network, state.vm).real.sum())
+
+
 def cost(network: Network, state: State) -> float:
     """Cost per hour."""
     units = zip(network.generators, state.pg.tolist(), state.qg.tolist(), strict=True)

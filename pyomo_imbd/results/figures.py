@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_imbd.network import physics, verification
-from pyomo_imbd.results import tables
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.results import outages, tables
 from pyomo_imbd.results.solution import Solution
 
 FIGURES = (
     "objective",
     "relaxed_objective",
     "interval_hours",
+    "losses_mw",
     "adjusted",
     "percent_adjusted",
     "max_violation",
@@ -59,6 +61,20 @@ class Figures:
         return physics.cost(self.network, state)
 
     @cached_property
+    def losses_mw(self) -> float | None:
+        """Generation less the load that is served."""
+        state = tables.verified_state(self._solution)
+        if state is None:
+            return None
+        return self.network.base_mva * physics.losses(self.network, state)
+
+    @property
+    def security(self) -> dict[str, Any] | None:
+        """The outages in brief, or None where none were studied."""
+        studied = self._solution.outages
+        return None if studied is None else outages.security(studied)
+
+    @cached_property
     def adjusted(self) -> int | None:
         """How many devices end away from the available setting nearest their prior."""
         state = tables.verified_state(self._solution)
@@ -88,14 +104,17 @@ class Figures:
         return {
             "status": self.status,
             **{name: _finite(getattr(self, name)) for name in FIGURES},
-            "diagnosis": [
-                finding._asdict() | {"amount": _finite(finding.amount)}
-                for finding in self.diagnosis
-            ],
+            "violations": _listed(tables.broken_limits(self._solution)),
+            **({} if self.security is None else {"security": self.security}),
+            "diagnosis": _listed(self.diagnosis),
             "stopped": self.stopped,
             "message": self.message,
             "notices": list(self.notices),
         }
+
+
+def _listed(findings: list[Finding]) -> list[dict[str, Any]]:
+    return [finding._asdict() | {"amount": _finite(finding.amount)} for finding in findings]
 
 
 def _finite(number: float | None) -> float | None:

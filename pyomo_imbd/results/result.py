@@ -53,6 +53,16 @@ class Result(Figures):
         return tables.dc_lines(self._solution).frame()
 
     @cached_property
+    def violations(self) -> DataFrame:
+        """Every limit that is broken, worst first."""
+        return tables.violations(self._solution).frame()
+
+    @cached_property
+    def contingencies(self) -> DataFrame:
+        """A row for each outage that was studied."""
+        return tables.contingencies(self._solution).frame()
+
+    @cached_property
     def path(self) -> DataFrame:
         """Every sub-problem of the run, in order."""
         return tables.path(self._solution).frame()

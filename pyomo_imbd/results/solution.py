@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from pyomo_imbd.network import Network, State
     from pyomo_imbd.network.faults import Finding
     from pyomo_imbd.network.physics import Complexes
+    from pyomo_imbd.results.outages import OutageResult
     from pyomo_imbd.steps import Step
 
 Status = Literal["solved", "relaxed", "violating", "infeasible", "failed"]
+VERIFIED = "solved", "relaxed", "violating"
 OTHER_EQUATIONS = "The model's equations are not its network's: "
 
 
@@ -20,11 +22,14 @@ OTHER_EQUATIONS = "The model's equations are not its network's: "
 class Solution:
     """`network` is the problem as it was posed; its stored settings are the priors.
 
-    `state` is verified where the status is `solved` or `relaxed`. Otherwise it is the least
+    `state` is verified where the status is one of `VERIFIED`. Otherwise it is the least
     violating point that was found, or None. `prices` are each bus's marginal cost per hour of a
     per-unit load: real in the real part, reactive in the imaginary part.
 
-    Only a custom model has the last three fields. `difference` says how its point fails in the
+    A `power_flow` is `solved` whatever limits it breaks. The devices' bands are limits there, and
+    with `bands`. `outages` is None where no contingencies were studied.
+
+    Only a custom model has these three fields. `difference` says how its point fails in the
     network, and `model_objective` is its objective where that is not the network's cost. Where
     the cost is not even a part of it, `marginals` stand in for `prices`, in the objective's unit.
 
@@ -46,3 +51,6 @@ class Solution:
     difference: str = ""
     model_objective: float | None = None
     marginals: Complexes | None = None
+    power_flow: bool = False
+    bands: bool = False
+    outages: Sequence[OutageResult] | None = None

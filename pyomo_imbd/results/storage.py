@@ -60,7 +60,6 @@ def save_result(result: Figures, folder: Place, *, tag: str = "") -> None:
     folder = Path(folder)
     check_folder(folder, input_files(result.network))
     solved = _solved_files(result)
-    laid_out = {f"{table.__name__}.csv": table(result._solution) for table in tables.ALL}
     record = {
         "format_version": FORMAT_VERSION,
         "tag": tag,
@@ -69,11 +68,7 @@ def save_result(result: Figures, folder: Place, *, tag: str = "") -> None:
     }
     files = {
         RECORD: json.dumps(record, allow_nan=False, separators=(",", ":")).encode(),
-        **{
-            name: table.csv()
-            for name, table in laid_out.items()
-            if result.objective is not None or len(table)
-        },
+        **{f"{name}.csv": table.csv() for name, table in tables.of(result._solution).items()},
         **solved,
         SUMMARY: json_text(result.to_dict()).encode(),
     }

@@ -7,8 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pyomo_imbd.network import physics
+from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.summary import NOUNS
-from pyomo_imbd.results import tables
+from pyomo_imbd.results import outages, tables
 from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import NOT_THE_NETWORK, Row, Summary, counted, money
@@ -26,35 +28,55 @@ def of_result(result: Figures) -> Summary:
     rows = [("Outcome", result.message)] if result.message else []
     if result.objective is None:
         title = f"{result.network.name}: no solution found ({result.status})"
-        rows += _diagnosis(result)
+        rows += findings("Diagnosis", result.diagnosis)
     else:
         relaxed = ", settings are not discrete" if result.status == "relaxed" else ""
         title = f"{result.network.name}: {verdict(result)}{relaxed}"
         rows += [*_costs(result, result.objective), *_operating_point(result)]
-        rows += _checks(result)
-    rows.append(("Effort", f"{counted(result.iterations, 'iteration')}, {result.seconds:.1f} s"))
+        rows += [*_violations(result), *_checks(result)]
+    iterations = f"{counted(result.iterations, 'iteration')}, "
+    if result._solution.power_flow and not result.iterations:
+        iterations = ""
+    rows.append(("Effort", f"{iterations}{result.seconds:.1f} s"))
     return Summary(title, rows, result.notices)
 
 
 def _checks(result: Figures) -> Iterator[Row]:
     error = result.optimality_error
     optimality = "" if error is None else f", optimality error {error:.1e}"
-    if result.matches_network:
+    if result.state and (result._solution.power_flow or tables.broken_limits(result._solution)):
+        mismatch = abs(physics.flows(result.network, result.state).mismatch).max()
+        yield "Checked", f"worst mismatch {mismatch:.1e} p.u.{optimality}"
+    elif result.matches_network:
         yield "Checked", f"worst violation {result.max_violation:.1e} p.u.{optimality}"
     else:
         yield "Model", f"its own constraints hold{optimality}"
         yield "Network", result._solution.difference
 
 
-def _diagnosis(result: Figures) -> Iterator[Row]:
-    for k, (kind, element, amount, unit) in enumerate(result.diagnosis[:_MOST_FINDINGS]):
+def _violations(result: Figures) -> Iterator[Row]:
+    solution = result._solution
+    if broken := tables.broken_limits(solution):
+        yield "Violations", f"{len(broken):,}"
+        yield from findings("", broken)
+    elif solution.power_flow:
+        yield "Violations", "none"
+    if solution.outages is not None:
+        yield from outages.summary_rows(solution.outages)
+
+
+def findings(label: str, found: Sequence[Finding]) -> Iterator[Row]:
+    """The first few, a row each."""
+    for k, (kind, element, amount, unit) in enumerate(found[:_MOST_FINDINGS]):
         size = f"{amount:,.1f}" if abs(amount) >= 100 else f"{amount:.3g}"
-        yield "" if k else "Diagnosis", f"{element}: {kind}, {size} {unit}".rstrip()
-    if len(result.diagnosis) > _MOST_FINDINGS:
-        yield "", f"and {len(result.diagnosis) - _MOST_FINDINGS} more"
+        yield "" if k else label, f"{element}: {kind}, {size} {unit}".rstrip()
+    if len(found) > _MOST_FINDINGS:
+        yield "", f"and {len(found) - _MOST_FINDINGS:,} more"
 
 
 def _costs(result: Figures, cost: float) -> Iterator[Row]:
+    if result._solution.power_flow and result.network.has_stand_in_costs:
+        return
     text = f"{money(cost)} per hour"
     if result.interval_hours != 1:
         minutes = 60 * result.interval_hours
@@ -70,28 +92,33 @@ def _costs(result: Figures, cost: float) -> Iterator[Row]:
 
 def _operating_point(result: Figures) -> Iterator[Row]:
     solution = result._solution
-    buses, branches = tables.buses(solution), tables.branches(solution)
+    buses = tables.buses(solution)
     made, drawn = buses["generation_mw"].sum(), buses["load_mw"].sum()
     losses = round(made - drawn, 1) + 0.0  # In shunts and DC lines too.
     yield "Power", f"{made:,.1f} MW generated, {drawn:,.1f} MW of load, {losses:,.1f} MW of losses"
-    yield "Moved", _moves(result)
+    if not solution.power_flow:
+        yield "Moved", _moves(result)
     yield "Voltage", _span(buses, "vm", ".4f", "p.u.")
     if np.isfinite(buses["price"]).all():
         yield "Price", _span(buses, "price", ",.2f", "per MWh")
     elif solution.marginals is not None:
         yield "Marginal", _span(buses, "marginal_objective", ".4g", "of the objective per MW")
+    if not solution.power_flow:
+        yield from _binding(result, buses, tables.branches(solution))
 
-    network = result.network
+
+def _binding(result: Figures, buses: Table, branches: Table) -> Iterator[Row]:
+    network, broken = result.network, {f.element for f in tables.broken_limits(result._solution)}
     full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"]).tolist()]
     high = buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]
     binding = [
-        _named(labels, what)
+        _named(met, what)
         for what, labels in {
             "rating": full,
             "upper voltage limit": [f"bus {n}" for n in buses["bus"][buses["at_limit"] & high]],
             "lower voltage limit": [f"bus {n}" for n in buses["bus"][buses["at_limit"] & ~high]],
         }.items()
-        if labels
+        if (met := [label for label in labels if label not in broken])
     ]
     for k, text in enumerate(binding or ["no rating or voltage limit"]):
         yield "" if k else "Binding", text

@@ -40,7 +40,7 @@ class Table:
 
         counts = {name: pd.array(list(self[name]), "Int64") for name in self.counts}
         frame = pd.DataFrame(self.columns | counts).infer_objects()
-        return frame.set_index(list(self.columns)[: self.keys])
+        return frame.set_index(list(self.columns)[: self.keys]) if self.keys else frame
 
     def csv(self) -> bytes:
         from pyomo_imbd.formats.csv_text import as_text

@@ -12,7 +12,10 @@ import numpy as np
 
 from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.violations import violations as find_violations
+from pyomo_imbd.results import outages
+from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.steps import Step
 
@@ -24,7 +27,15 @@ UNITS = {"tap": "p.u.", "shift": "degrees", "shunt": "Mvar"}
 
 def verified_state(solution: Solution) -> State | None:
     """The state where it is a solution. The best point of a failed run is not one."""
-    return solution.state if solution.status in ("solved", "relaxed") else None
+    return solution.state if solution.status in VERIFIED else None
+
+
+def broken_limits(solution: Solution) -> list[Finding]:
+    """Worst first. There are none without a solution, or where it is not the network's."""
+    state = verified_state(solution)
+    if state is None or solution.difference:
+        return []
+    return find_violations(solution.network, state, bands=solution.bands or solution.power_flow)
 
 
 def has_moved(device: Device, state: State) -> bool:
@@ -166,6 +177,21 @@ def devices(solution: Solution, network: Network, state: State) -> Table:
     return Table(columns, counts=("to_bus", "position"))
 
 
+def violations(solution: Solution) -> Table:
+    found = broken_limits(solution)
+    columns = {
+        "kind": np.array([finding.kind for finding in found], object),
+        "element": np.array([finding.element for finding in found], object),
+        "amount": np.array([finding.amount for finding in found], float),
+        "unit": np.array([finding.unit for finding in found], object),
+    }
+    return Table(columns, keys=0)
+
+
+def contingencies(solution: Solution) -> Table:
+    return outages.table(solution.outages or ())
+
+
 def path(solution: Solution) -> Table:
     names = [field.name for field in dataclasses.fields(Step)]
     columns = {name: [getattr(step, name) for step in solution.path] for name in names}
@@ -195,4 +221,11 @@ def _steps(device: Device, setting: float) -> Sequence[int] | None:
     return settings.steps(setting) if isinstance(settings, Bank) else [settings.position(setting)]
 
 
-ALL = (buses, generators, branches, devices, dc_lines, path)
+ALL = (buses, generators, branches, devices, dc_lines, violations, contingencies, path)
+
+
+def of(solution: Solution) -> dict[str, Table]:
+    """The tables that apply, by name. Without a solution, they are those that have rows."""
+    left_out = {"contingencies": solution.outages is None, "path": solution.power_flow}
+    found = {each.__name__: each(solution) for each in ALL if not left_out.get(each.__name__)}
+    return {name: table for name, table in found.items() if verified_state(solution) or len(table)}

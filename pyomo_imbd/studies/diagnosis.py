@@ -13,14 +13,13 @@ from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.network.physics import Complexes, demand, flows
-from pyomo_imbd.network.verification import TOLERANCE, excesses
+from pyomo_imbd.network.verification import TOLERANCE
+from pyomo_imbd.network.violations import VOLTAGE_UNIT, broken_limits
 from pyomo_imbd.opf.model import FORMULATIONS
 from pyomo_imbd.opf.transfer import prices
 
 # A limit is named if easing it by one unit would remove this much of a unit of violation.
 _WORTH_NAMING = 0.05
-# The change of voltage that counts as much as a per-unit change of power.
-_VOLTAGE_UNIT = 0.05
 # The model's constraints that stand for each of the network's limits.
 _LIMIT_ROWS = {"thermal": ("thermal_from", "thermal_to"), "angle": ("angle_limit",)}
 
@@ -105,21 +104,9 @@ def _imbalances(network: Network, mismatch: Complexes) -> Iterator[Ranked]:
 
 
 def _broken_limits(network: Network, state: State, rows: _Rows | None = None) -> Iterator[Ranked]:
-    base, found = network.base_mva, excesses(network, state)
-    for name, kind, scale, unit in (
-        ("thermal", "overload", base, "MVA"),
-        ("voltage", "voltage out of limits", 1.0, "p.u."),
-        ("angle", "angle out of limits", math.degrees(1), "degrees"),
-        ("tie", "voltage across a tie", 1.0, "p.u."),
-        ("real output", "real output out of limits", base, "MW"),
-        ("reactive output", "reactive output out of limits", base, "Mvar"),
-        ("capability", "output outside the capability curve", base, "MVA"),
-        ("dc line", "flow out of limits", base, "MVA"),
-    ):
-        elements, amounts = found[name]
-        for k in np.flatnonzero(amounts > TOLERANCE).tolist():
-            if rows is None or rows.confirm(name, elements[k]):
-                yield amounts[k], Finding(kind, elements[k].label, float(scale * amounts[k]), unit)
+    for broken in broken_limits(network, state):
+        if rows is None or rows.confirm(broken.limit, broken.element):
+            yield broken.excess, broken.finding(network.base_mva)
 
 
 def _burdens(
@@ -139,7 +126,7 @@ def _burdens(
 def _binding_bounds(m: Any, network: Network, outcome: Outcome, state: State) -> Iterator[Ranked]:
     base = network.base_mva
     for name, elements, what, weight, scale, unit in (
-        ("vm", network.buses, "voltage", _VOLTAGE_UNIT, 1.0, "p.u."),
+        ("vm", network.buses, "voltage", VOLTAGE_UNIT, 1.0, "p.u."),
         ("pg", network.generators, "real output", 0.5, base, "MW"),
         ("qg", network.generators, "reactive output", 0.5, base, "Mvar"),
     ):
@@ -160,7 +147,7 @@ def _binding_branches(m: Any, network: Network, outcome: Outcome) -> Iterator[Ra
         if (relief := 2 * dual / branch.rating) > _WORTH_NAMING:
             yield relief, Finding("flow at its rating", branch.label, base * branch.rating, "MVA")
     for key, dual in zip(m.angle_limit, outcome.duals(m.angle_limit.values()), strict=True):
-        if (relief := abs(dual) * _VOLTAGE_UNIT) > _WORTH_NAMING:
+        if (relief := abs(dual) * VOLTAGE_UNIT) > _WORTH_NAMING:
             limit = math.degrees(branches[key].angle_min if dual > 0 else branches[key].angle_max)
             yield relief, Finding("angle at its limit", branches[key].label, limit, "degrees")
 

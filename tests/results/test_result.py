@@ -23,7 +23,10 @@ def test_headline_figures():
     assert (result.adjusted, result.percent_adjusted) == (1, 50)
     assert (result.iterations, result.interval_hours) == (35, 0.25)
     assert result.max_violation < 1e-12
-    for key, value in result.to_dict().items():
+    assert result.losses_mw == approx(5)
+    figures = result.to_dict()
+    assert figures.pop("violations") == [] and result.violations.empty
+    for key, value in figures.items():
         assert getattr(result, key) == value
 
 

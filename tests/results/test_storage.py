@@ -18,7 +18,7 @@ from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.storage import check_folder
 
-TABLES = ["buses", "generators", "branches", "devices", "dc_lines", "path"]
+TABLES = ["buses", "generators", "branches", "devices", "dc_lines", "violations", "path"]
 
 
 def contents(folder):
