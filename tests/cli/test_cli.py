@@ -21,6 +21,7 @@ KEYS = {
     *("status", "objective", "relaxed_objective", "interval_hours", "adjusted"),
     *("percent_adjusted", "max_violation", "iterations", "seconds", "diagnosis"),
     *("optimality_error", "stopped", "matches_network", "model_objective"),
+    *("losses_mw", "violations"),
 }
 
 
