@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -67,6 +68,23 @@ def _share(text: str) -> float:
     return _amount(number) / (1 if number == text.strip() else 100)
 
 
+def _listed(value: Any) -> Any:
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else value
+
+
+def _is_falling(value: Any) -> bool:
+    if not (isinstance(value, tuple) and value and all(_is_amount(nu) for nu in value)):
+        return False
+    return value[0] <= 1 and all(first > second for first, second in pairwise(value))
+
+
+def _falling(text: str) -> tuple[float, ...]:
+    values = tuple(map(_amount, text.split(",")))
+    if not _is_falling(values):
+        raise ValueError(f"{text!r} does not fall from at most 1 toward 0")
+    return values
+
+
 def _count(text: str) -> int:
     if not text.strip().isdecimal():
         raise ValueError(f"{text!r} is not a whole number of 0 or more")
@@ -108,6 +126,9 @@ POSITIVE_COUNT = replace(
     COUNT,
     expected="a whole number of 1 or more",
     holds=lambda value: isinstance(value, Integral) and int(value) >= 1,
+)
+FALLING = Kind(
+    "a list of numbers that fall from at most 1 toward 0", _is_falling, _listed, _falling, "NU,..."
 )
 FILE = Kind(metavar="FILE")
 OUTPUT = Kind(parse=_name)

@@ -83,6 +83,9 @@ class Options(Group):
 
     SECTION = "method"
 
+    paper: bool = option(
+        False, SWITCH, "run the published method, with none of our search, corrector or fallbacks"
+    )
     k_adj: float = option(
         0.1, kinds.AMOUNT, "the weight that holds settings near their priors", metavar="K"
     )
@@ -109,6 +112,12 @@ class Options(Group):
         "from scratch (flat, the default), or from the case's own state",
         python="A model that was solved before starts there by default. A study takes a `Result`.",
     )
+    nu1_schedule: Sequence[float] | None = option(
+        None, kinds.FALLING, "the values of nu1 that Stage I goes through (default: adaptive)"
+    )
+    nu2_schedule: Sequence[float] | None = option(
+        None, kinds.FALLING, "the values of nu2 that Stage II goes through (default: adaptive)"
+    )
     no_stage1: bool = option(False, SWITCH, "solve the relaxed problem directly")
     no_stage2: bool = option(False, SWITCH, "solve directly after rounding")
     solver: Any = option(
@@ -131,9 +140,18 @@ class Options(Group):
         None, kinds.FUNCTION, "a function that is called with each sub-problem's step", flag=False
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nu1_schedule and (self.no_stage1 or self.start == "case"):
+            raise InputError("nu1_schedule needs Stage I in full: give no start and no no_stage1")
+        if self.nu2_schedule and self.no_stage2:
+            raise InputError("give only one of nu2_schedule and no_stage2")
+        if self.paper and (self.gap is not None or self.max_moves is not None):
+            raise InputError("gap and max_moves belong to our search, which paper leaves out")
+
     @property
     def corrects(self) -> bool:
-        is_default = isinstance(self.solver, str) and self.solver == "cyipopt"
+        is_default = isinstance(self.solver, str) and self.solver == "cyipopt" and not self.paper
         return is_default and not self.solver_options if self.corrector is None else self.corrector
 
 

@@ -46,3 +46,15 @@ def import_scipy_alone() -> None:
     finally:
         for place, finder in hooks:
             sys.meta_path.insert(place, finder)
+
+
+def shared_value(node: Any, known: dict[int, Any]) -> Any:
+    """`value(node)`, where each part that many expressions share is worked out once, in `known`."""
+    if type(node) in (float, int):
+        return node
+    if id(node) not in known:
+        if hasattr(node, "is_expression_type") and node.is_expression_type():
+            known[id(node)] = node._apply_operation([shared_value(a, known) for a in node.args])
+        else:
+            known[id(node)] = node() if callable(node) else node
+    return known[id(node)]

@@ -12,10 +12,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.homotopy import paper
 from pyomo_imbd.homotopy.endings import Endings
 from pyomo_imbd.homotopy.evaluator import Evaluator
 from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.homotopy.stage2 import NU2_PACE
 from pyomo_imbd.homotopy.starts import relax
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.solvers.choosing import make_solver
@@ -58,7 +60,10 @@ class Controller(ABC):
     def stage1(self, load: bool = True) -> Outcome:
         """Walk `nu1` to 0. The status is `relaxed` if the relaxed optimum was found."""
         with self._running():
-            relaxation = relax(self._solver, self._incumbent, self._options)
+            if self._options.paper:
+                relaxation = paper.relax(self._solver, self._options)
+            else:
+                relaxation = relax(self._solver, self._incumbent, self._options)
             self._round_from(relaxation)
             self._endings.relaxed_point = relaxation.optimum.point
             ending = self._endings.optimal if self._options.relaxed else self._endings.found
@@ -73,21 +78,13 @@ class Controller(ABC):
         self, settings: Sequence[float] | Floats, load: bool = True, *, direct: bool = False
     ) -> Outcome:
         """Hold the settings and walk `nu2` to 0, or with `direct` just solve again."""
-        (relaxation, evaluator), solver = self._relaxed(), self._solver
+        relaxation, evaluator = self._relaxed()
         settings = relaxation.checked(settings)
         with self._running():
             self._stopper.check()
-            problem, optimum = relaxation.fixed_at(settings), relaxation.optimum
-            if (direct or self._options.no_stage2) and relaxation.movable.any():
-                goal = replace(final_goal(solver, optimum.cost, 200), fail_fast=True)
-                solved = solver.solve("stage2", problem, optimum.point.cold(), goal)
-            else:
-                solved = evaluator.stage2(settings)
-            if not solved.is_feasible:
-                solved = failure.after_rounding(solver, problem, relaxation.start)
-            if solved is not optimum or relaxation.movable.size:
-                problem = tie_broken(solver, problem, solved.cost)
-                solved = certified(solver, "stage2", problem, solved)
+            direct = (direct or self._options.no_stage2) and bool(relaxation.movable.any())
+            way = paper.discretise if self._options.paper else _discretise
+            solved = way(relaxation, evaluator, settings, direct)
             failure.check_bounded(solved)
             if not self._incumbent.admits(solved.point.x):
                 raise failure.Unsolved("failed", "the settings move more than max_moves allows")
@@ -105,7 +102,9 @@ class Controller(ABC):
         return path_table(self._path.steps)
 
     def _round_from(self, relaxation: Relaxation) -> None:
-        self._rounding = relaxation, Evaluator(relaxation, self._solver, self._incumbent)
+        pace = paper.NU2_PACE if self._options.paper else NU2_PACE
+        pace = pace._replace(schedule=self._options.nu2_schedule)
+        self._rounding = relaxation, Evaluator(relaxation, self._solver, self._incumbent, pace)
 
     def _relaxed(self) -> tuple[Relaxation, Evaluator]:
         if self._rounding is None:
@@ -137,3 +136,20 @@ class Controller(ABC):
         if load and outcome.point is not None and outcome.succeeded:
             self._program.model.load(outcome.point.x)
         return outcome
+
+
+def _discretise(
+    relaxation: Relaxation, evaluator: Evaluator, settings: Floats, direct: bool
+) -> Solved:
+    """The optimum at these settings, by another way if Stage II or the direct solve fails."""
+    solver, problem, optimum = evaluator.solver, relaxation.fixed_at(settings), relaxation.optimum
+    if direct:
+        goal = replace(final_goal(solver, optimum.cost, 200), fail_fast=True)
+        solved = solver.solve("stage2", problem, optimum.point.cold(), goal)
+    else:
+        solved = evaluator.stage2(settings)
+    if not solved.is_feasible:
+        solved = failure.after_rounding(solver, problem, relaxation.start)
+    if solved is optimum and not relaxation.movable.size:
+        return solved
+    return certified(solver, "stage2", tie_broken(solver, problem, solved.cost), solved)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.homotopy.stage2 import follow_nu2
+from pyomo_imbd.homotopy.step_control import Pace
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, finish
@@ -13,17 +14,14 @@ from pyomo_imbd.subproblems.incumbent import Incumbent
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
-# Each failure shortens the step of `nu2`; after these it is down to 3 % of the way.
-_FAILURES = 4
-
 
 class Evaluator:
     """A strategy's only way to solve. The incumbent hears of every point that it finds."""
 
     def __init__(
-        self, relaxation: Relaxation, solver: SubproblemSolver, incumbent: Incumbent
+        self, relaxation: Relaxation, solver: SubproblemSolver, incumbent: Incumbent, pace: Pace
     ) -> None:
-        self.solver = solver
+        self.solver, self._pace = solver, pace
         self._relaxation, self._incumbent = relaxation, incumbent
         self._finished: dict[bytes, Solved] = {}
         if not relaxation.movable.any():
@@ -52,13 +50,14 @@ class Evaluator:
         return np.inf if self.best is None else (self.best.cost - bound) / self._relaxation.size
 
     def stage2(
-        self, settings: Floats, start: Point | None = None, failures: int = _FAILURES
+        self, settings: Floats, start: Point | None = None, failures: int | None = None
     ) -> Solved:
         """To the optimum at these settings, from a point that is centred for others."""
         if finished := self.finished(settings):
             return finished
         problem, start = self._relaxation.problem, start or self._relaxation.start
-        solved, reached = follow_nu2(self.solver, problem, start, settings, failures)
+        pace = self._pace if failures is None else self._pace._replace(failures=failures)
+        solved, reached = follow_nu2(self.solver, problem, start, settings, pace)
         return solved._replace(converged=False) if reached > 0 else self.polished(solved)
 
     def afresh(self, problem: Subproblem, settings: Floats) -> Solved:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.step_control import walk
+from pyomo_imbd.homotopy.step_control import Pace, walk
 from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.subproblems.descent import PATH_BARRIER
@@ -12,18 +12,19 @@ from pyomo_imbd.subproblems.posing import with_proximal_term
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
-# On the paper's cases, the longest first step that takes only a few iterations.
-_FIRST_STEP = 0.3
-# After more failures than these, a direct solve is the cheaper way.
-_FAILURES = 2
-# In iterations: for the cold start at 1, and for a step.
-_TRIVIAL_EFFORT, _STEP_EFFORT = 40, 25
+# On the paper's cases, 0.3 is the longest first step that takes only a few iterations. After more
+# failures than these, a direct solve is the cheaper way.
+NU1_PACE = Pace(first_step=0.3, failures=2, effort=25)
+# The cold start at 1 may take this many times a step's iterations.
+_TRIVIAL_EFFORT = 1.6
 
 
-def follow_nu1(solver: SubproblemSolver, start: Point, k_adj: float) -> tuple[Point, float]:
+def follow_nu1(
+    solver: SubproblemSolver, start: Point, k_adj: float, pace: Pace, lasting: float = 0.0
+) -> tuple[Point, float]:
     """The last point on the path, and its `nu1`. That is 0 unless the path was lost.
 
-    minimise    f(x) + nu1 k_adj sum((adjustment / range)**2) + the model's own penalties
+    minimise    f(x) + (nu1 k_adj + lasting) sum((adjustment / range)**2) + the model's penalties
     subject to  g(x, nu1) = 0,  h(x, nu1) <= 0,  each setting between its ends
     """
     program, choices = solver.program, solver.program.choices
@@ -31,16 +32,17 @@ def follow_nu1(solver: SubproblemSolver, start: Point, k_adj: float) -> tuple[Po
 
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
-        problem = with_proximal_term(choices, problems[target], target * k_adj, choices.home)
+        weight = target * k_adj + lasting
+        problem = with_proximal_term(choices, problems[target], weight, choices.home)
         point = predicted(point, problems[nu1].data, problem.data)
-        effort = _TRIVIAL_EFFORT if target == 1 else _STEP_EFFORT
+        effort = round(_TRIVIAL_EFFORT * pace.effort) if target == 1 else pace.effort
         goal = Goal(PATH_BARRIER, max_iterations=effort, fail_fast=True)
         return solver.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)
     if not trivial.converged:
         return start, 1.0
-    return walk(advance, trivial.point, _FIRST_STEP, _FAILURES)
+    return walk(advance, trivial.point, pace)
 
 
 def predicted(point: Point, before: Data, after: Data) -> Point:

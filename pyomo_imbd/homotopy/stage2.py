@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.step_control import walk
+from pyomo_imbd.homotopy.step_control import Pace, walk
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 from pyomo_imbd.subproblems.descent import PATH_BARRIER
@@ -13,8 +13,9 @@ from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
-# In iterations. A step that needs more is better shortened.
-_STEP_EFFORT = 40
+# The whole step is usually enough. After these failures the step is down to 3 % of the way, and
+# one that needs more iterations is better shortened.
+NU2_PACE = Pace(first_step=1.0, failures=4, effort=40)
 
 
 def with_residuals(
@@ -38,20 +39,17 @@ def with_residuals(
 
 
 def follow_nu2(
-    solver: SubproblemSolver, problem: Subproblem, start: Point, settings: Floats, failures: int
+    solver: SubproblemSolver, problem: Subproblem, start: Point, settings: Floats, pace: Pace
 ) -> tuple[Solved, float]:
-    """The last sub-problem that was tried, and the `nu2` that was reached.
-
-    The whole step is tried first, since it is usually enough.
-    """
+    """The last sub-problem that was tried, and the `nu2` that was reached."""
     program = solver.program
     problem, point = with_residuals(program, problem, start, settings)
-    goal = Goal(start.barrier or PATH_BARRIER, max_iterations=_STEP_EFFORT, fail_fast=True)
+    goal = Goal(start.barrier or PATH_BARRIER, max_iterations=pace.effort, fail_fast=True)
     tried = []
 
     def advance(point: Point, nu2: float, target: float) -> Solved:
         tried.append(solver.solve("stage2", program.at_nu2(problem, target), point, goal))
         return tried[-1]
 
-    _, reached = walk(advance, point, 1.0, failures)
+    _, reached = walk(advance, point, pace)
     return tried[-1], reached

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pyomo_imbd.homotopy.relaxation import Relaxation
-from pyomo_imbd.homotopy.stage1 import follow_nu1
+from pyomo_imbd.homotopy.stage1 import NU1_PACE, follow_nu1
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 from pyomo_imbd.options import Options
@@ -72,7 +72,7 @@ class _Ways:
 
     def known_start(self) -> Point | None:
         program, start = self._program, self._options.start
-        if start is None:
+        if start is None and not self._options.nu1_schedule:
             return program.last_solution
         return program.cold_at(program.initial) if start == "case" else None
 
@@ -87,7 +87,8 @@ class _Ways:
         cold = self._program.cold_at(self._program.initial)
         if self._options.no_stage1:
             return self.directly(cold)
-        point, nu1 = follow_nu1(self._solver, cold, self._options.k_adj)
+        pace = NU1_PACE._replace(schedule=self._options.nu1_schedule)
+        point, nu1 = follow_nu1(self._solver, cold, self._options.k_adj, pace)
         return self._finished(self._centred(cold if nu1 else point), cold)
 
     def directly(self, start: Point) -> _Found:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.subproblems.solved import Solved
@@ -13,21 +14,34 @@ _EASY_ITERATIONS, _GROWTH = 6, 1.5
 _SHRINKING = 2.5
 
 
+class Pace(NamedTuple):
+    """A walk is given up after more than `failures` failed steps, each of `effort` iterations at
+    most. With a `schedule`, it steps from each of those values to the next.
+    """
+
+    first_step: float
+    failures: int
+    effort: int
+    schedule: Sequence[float] | None = None
+
+
 def walk(
-    advance: Callable[[Point, float, float], Solved], start: Point, step: float, failures: int
+    advance: Callable[[Point, float, float], Solved], start: Point, pace: Pace
 ) -> tuple[Point, float]:
-    """The last point that was reached, and its `nu`: 0 unless more than `failures` steps failed.
+    """The last point that was reached, and its `nu`: 0 unless the walk was given up.
 
     `advance(point, its nu, the next nu)` solves one sub-problem. The step grows after an easy
     solve; after a failure it is tried again from the same point, shorter.
     """
-    point, nu = start, 1.0
-    while nu > 0 and failures >= 0:
-        target = 0.0 if nu < 1.2 * step else round(nu - step, 12)
-        solved = advance(point, nu, target)
-        if solved.converged:
-            point, nu = solved.point, target
-            step *= _GROWTH if solved.iterations <= _EASY_ITERATIONS else 1.0
-        else:
-            step, failures = (nu - target) / _SHRINKING, failures - 1
+    point, nu, failures = start, 1.0, pace.failures
+    for stop in (*map(float, pace.schedule or ()), 0.0):
+        step = 1.0 if pace.schedule else pace.first_step
+        while nu > stop and failures >= 0:
+            target = stop if nu - stop < 1.2 * step else round(nu - step, 12)
+            solved = advance(point, nu, target)
+            if solved.converged:
+                point, nu = solved.point, target
+                step *= _GROWTH if solved.iterations <= _EASY_ITERATIONS else 1.0
+            else:
+                step, failures = (nu - target) / _SHRINKING, failures - 1
     return point, nu

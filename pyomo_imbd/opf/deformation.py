@@ -4,30 +4,46 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Expression, Var, quicksum
+from pyomo.core import Expression, NonNegativeReals, Param, Var, quicksum
 
 from pyomo_imbd.homotopy.declarations import add_factors
-from pyomo_imbd.subproblems.roles import Penalty, Stage1Only, declare, homotopy_block
+from pyomo_imbd.network import Network
+from pyomo_imbd.subproblems.roles import (
+    ForOtherSolvers,
+    Penalty,
+    Stage1Only,
+    declare,
+    homotopy_block,
+)
 
-SHORTING = 10.0
-LOAD_SHED = 0.99
-LIMIT_MARGIN = 0.1
-FLAT_BAND = 0.04
-SLACK_WEIGHT = 1e3
+# The mutable parameters of the block `homotopy`. Each says how the grid is at `nu1` = 1.
+_PARAMETERS = {
+    "shorting": (10.0, "Series admittances are larger by this many times their own size"),
+    "load_shed": (0.99, "The share of the load that is removed"),
+    "limit_margin": (0.1, "Output limits are wider by this, in per unit"),
+    "voltage_margin": (0.04, "Tight voltage limits open to this far either side of 1 p.u."),
+    "slack_weight": (1e3, "The weight of the slack sources' squares in the scaled objective"),
+}
 
 
 class Deformation:
     """Expressions in `nu1` that the equations share."""
 
     def __init__(self, m: Any) -> None:
-        homotopy_block(m)
+        h = homotopy_block(m)
+        for name, (default, doc) in _PARAMETERS.items():
+            h.add_component(
+                name, Param(initialize=default, mutable=True, within=NonNegativeReals, doc=doc)
+            )
         self.nu1 = add_factors(m).nu1
-        self.shorting = 1 + SHORTING * self.nu1
-        self.loading = 1 - LOAD_SHED * self.nu1
+        self.shorting = 1 + h.shorting * self.nu1
+        self.loading = 1 - h.load_shed * self.nu1
         self.fading = 1 - self.nu1
         # How voltage drops shrink: with the load, and with the impedances.
         self._flattening = 1 - self.fading / self.shorting
-        self._margin = LIMIT_MARGIN * self.nu1
+        self._margin = h.limit_margin * self.nu1
+        self._flat_band = 1 - h.voltage_margin, 1 + h.voltage_margin
+        self._flat_ends = [end() for end in self._flat_band]
 
     def toward(self, trivial: float, actual: float) -> Any:
         """`trivial` at `nu1` = 1, and `actual` at 0."""
@@ -42,10 +58,10 @@ class Deformation:
 
     def voltage_limits(self, low: Any, high: Any) -> tuple[Any, Any]:
         """Limits that open, where they must, to let a shorted grid have one voltage."""
-        below, above = low.value - (1 - FLAT_BAND), (1 + FLAT_BAND) - high.value
+        (bottom, top), (lowest, highest) = self._flat_band, self._flat_ends
         return (
-            low - below * self._flattening if below > 0 else low,
-            high + above * self._flattening if above > 0 else high,
+            low - (low - bottom) * self._flattening if low.value > lowest else low,
+            high + (top - high) * self._flattening if high.value < highest else high,
         )
 
     def limits(self, low: Any, high: Any) -> tuple[Any, Any]:
@@ -58,7 +74,24 @@ def variable_slack(m: Any) -> None:
     h = m.homotopy
     h.p_slack, h.q_slack = Var(m.buses, initialize=0.0), Var(m.buses, initialize=0.0)
     squares = quicksum(slack**2 for part in (h.p_slack, h.q_slack) for slack in part.values())
-    h.penalty = Expression(expr=SLACK_WEIGHT * squares)
+    h.penalty = Expression(expr=h.slack_weight * squares)
     declare(h.p_slack, Stage1Only())
     declare(h.q_slack, Stage1Only())
     declare(h.penalty, Penalty())
+
+
+def objective_slack(m: Any, network: Network, nu: Deformation) -> None:
+    """Charge for the slack sources in `m.cost`, so that any solver can take a sub-problem."""
+    h = m.homotopy
+    # 0 in the real problem and otherwise 1, in operations that every solver knows.
+    is_deformed = nu.nu1 / (nu.nu1 + 1e-12)
+    h.slack_cost = Expression(expr=is_deformed * _mean_price(m, network) * h.penalty)
+    declare(h.slack_cost, ForOtherSolvers())
+    m.cost.expr = m.cost.expr + h.slack_cost
+
+
+def _mean_price(m: Any, network: Network) -> float:
+    """Of a per unit, at the starting outputs. The controller divides the objective by the like."""
+    outputs = ((unit.cost, m.pg[unit.key].value) for unit in network.generators)
+    prices = [abs(cost(p + 5e-4) - cost(p - 5e-4)) / 1e-3 for cost, p in outputs]
+    return max(sum(prices) / max(sum(price > 0 for price in prices), 1), 1.0)

@@ -10,7 +10,7 @@ from pyomo.core import ConcreteModel
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf import branches, buses, costs, devices, generation
-from pyomo_imbd.opf.deformation import Deformation, variable_slack
+from pyomo_imbd.opf.deformation import Deformation, objective_slack, variable_slack
 from pyomo_imbd.opf.formulation import Formulation
 from pyomo_imbd.opf.iv import CurrentVoltage
 from pyomo_imbd.opf.phasing import Phasing
@@ -61,6 +61,7 @@ def build_model(
         generation.constraint_capability(m, network, nu)
 
         costs.objective_cost(m, network)
+        objective_slack(m, network, nu)
     return m
 
 

@@ -24,4 +24,4 @@ def strategy_of(options: Options) -> Strategy:
         "sensitivity": sensitivity,
         "nearest": lambda relaxation, _: relaxation.nearest(),
     }
-    return strategies[rounding]
+    return strategies["sensitivity" if options.paper and rounding == "guided" else rounding]

@@ -78,7 +78,7 @@ def ruled_out(network: Network) -> Solution | None:
 def model_of(network: Network, request: Request, start: State | None = None, **placing: Any) -> Any:
     """`placing` is `build_model`'s `block` and `share_devices`."""
     posing = request.posing
-    m = build_model(network, formulation=posing.formulation, fixed=posing.fixed, **placing)
+    m = build_model(network, formulation=request.formulation, fixed=posing.fixed, **placing)
     if start is not None:
         load_state(m, network, start)
     return m

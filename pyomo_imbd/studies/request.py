@@ -20,7 +20,10 @@ from pyomo_imbd.steps import Step
 
 @dataclass(frozen=True)
 class Request:
-    """`start` is a result to start from. Time limits and `seconds` count from `began`."""
+    """`start` is a result to start from. Time limits and `seconds` count from `began`.
+
+    `formulation` is the one that was given, or else the method's own.
+    """
 
     reading: Reading
     posing: Posing
@@ -28,6 +31,7 @@ class Request:
     reporting: Reporting
     start: Result | None
     began: float
+    formulation: str
 
 
 @contextmanager
@@ -43,11 +47,13 @@ def requested(study: str, accepted: Keywords, keywords: Mapping[str, Any]) -> It
     method = Options.among(keywords if start is None else {**keywords, "start": "case"})
     make_solver(method.solver, method.solver_options)  # A missing one is reported now.
     reading, posing = Reading.among(keywords), Posing.among(keywords)
+    is_papers = method.paper and "formulation" not in keywords
+    formulation = "iv" if is_papers else posing.formulation
     with ExitStack() as stack:
         if reporting.progress:
             method = _shown_on(stack.enter_context(closing(Progress())), method)
         stack.enter_context(PauseGC())
-        yield Request(reading, posing, method, reporting, start, began)
+        yield Request(reading, posing, method, reporting, start, began, formulation)
 
 
 def _shown_on(display: Progress, method: Options) -> Options:

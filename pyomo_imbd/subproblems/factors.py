@@ -1,12 +1,15 @@
-"""Find a model's `nu1` and `nu2`."""
+"""Find a model's `nu1` and `nu2`, and set them for a moment."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.core import Param
 
 from pyomo_imbd.nlp.compile.model import refuse_kernel
+from pyomo_imbd.subproblems.roles import ForOtherSolvers, declared
 
 # The `doc` of the factors that we add. Unlike their names, it tells them from a user's own.
 FACTOR_DOC = "A factor of the homotopy, which is 0 in the real problem"
@@ -31,3 +34,30 @@ def is_factor(component: Any) -> bool:
         return False
     is_zero = component.is_constructed() and component(exception=False) == 0
     return bool(is_zero or component.doc == FACTOR_DOC)
+
+
+@contextmanager
+def factors_at(stages: Sequence[Sequence[Any]], nu1: float, nu2: float = 0.0) -> Iterator[None]:
+    """`stages` holds the `factors` of each. Afterwards they are as the user left them."""
+    found = [(factor, factor.value) for stage in stages for factor in stage]
+    try:
+        for stage, nu in zip(stages, (nu1, nu2), strict=True):
+            for factor in stage:
+                factor.value = nu
+        yield
+    finally:
+        for factor, nu in found:
+            factor.value = nu
+
+
+@contextmanager
+def without_priced_penalties(model: Any) -> Iterator[None]:
+    """The controller adds the penalties itself, in its own scale and to any objective."""
+    found = [(term, term.expr) for term, _ in declared(model, ForOtherSolvers, anywhere=True)]
+    try:
+        for term, _ in found:
+            term.expr = 0.0
+        yield
+    finally:
+        for term, body in found:
+            term.expr = body

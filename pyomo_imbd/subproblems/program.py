@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +14,7 @@ from pyomo_imbd.nlp.compile.model import CompiledModel, Data
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 from pyomo_imbd.subproblems import roles, scaling
 from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
-from pyomo_imbd.subproblems.factors import factors
+from pyomo_imbd.subproblems.factors import factors, factors_at, without_priced_penalties
 from pyomo_imbd.subproblems.roles import declared, members
 
 
@@ -46,8 +44,8 @@ class Program:
 
     def __init__(self, pyomo_model: Any) -> None:
         self.pyomo_model, self.memory = pyomo_model, Memory.of(pyomo_model)
-        self._factors = factors(pyomo_model, 1), factors(pyomo_model, 2)
-        with self._factors_at(0.0):
+        self.factors = factors(pyomo_model, 1), factors(pyomo_model, 2)
+        with factors_at(self.factors, 0.0):
             self.model = model = self._compile()
             self._data = data = model.read(roles.devices(pyomo_model))
             self.choices = find_choices(pyomo_model, model, data)
@@ -115,9 +113,10 @@ class Program:
         model, memory = self.pyomo_model, self.memory
         penalties = [component for component, _ in declared(model, roles.Penalty)]
         settings = [component for component, _ in declared(model, roles.Setting)]
-        if memory.compiled is None or not memory.compiled.matches(model, penalties, settings):
-            memory.compiled = CompiledModel(model, penalties, settings)
-            memory.solution = None
+        with without_priced_penalties(model):
+            if memory.compiled is None or not memory.compiled.matches(model, penalties, settings):
+                memory.compiled = CompiledModel(model, penalties, settings)
+                memory.solution = None
         return memory.compiled
 
     def _columns(self, role: type) -> Indices:
@@ -137,19 +136,6 @@ class Program:
             columns = self.model.columns_of(variables[key] for key in keys)
             bounds[columns[columns >= 0]] = proxy.factor * widths[columns >= 0]
         return np.where(np.isinf(self._data.lower) & np.isinf(self._data.upper), bounds, np.inf)
-
-    @contextmanager
-    def _factors_at(self, nu1: float) -> Iterator[None]:
-        """With `nu2` at 0. Afterwards both are as the user left them."""
-        found = [(factor, factor.value) for stage in self._factors for factor in stage]
-        try:
-            for stage, nu in zip(self._factors, (nu1, 0.0), strict=True):
-                for factor in stage:
-                    factor.value = nu
-            yield
-        finally:
-            for factor, nu in found:
-                factor.value = nu
 
     def _start(self, values: Floats) -> Floats:
         """A variable without a value starts at 0, or elsewhere if a row is undefined there."""
@@ -180,7 +166,7 @@ class Program:
 
     def widen(self, x: Floats) -> None:
         """Take in the integer variables of very wide range, near their values in `x`."""
-        with self._factors_at(0.0):
+        with factors_at(self.factors, 0.0):
             self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
         self.is_complete = True
         self.rescale(self.scale)
@@ -188,14 +174,14 @@ class Program:
     def deformed(self, nu1: float) -> Subproblem:
         if nu1 == 0:
             return self.relaxed
-        with self._factors_at(nu1):
-            data = self.model.reread(self._data, self._factors[0])
+        with factors_at(self.factors, nu1):
+            data = self.model.reread(self._data, self.factors[0])
         return self._subproblem(data).replace(penalty_weight=1.0)
 
     def at_nu2(self, problem: Subproblem, nu2: float) -> Subproblem:
         """`problem` with its residuals, and any use that the model makes of `nu2`, at `nu2`."""
         parameters = problem.data.parameters.copy()
-        for place in map(self.model.parameters.find, self._factors[1]):
+        for place in map(self.model.parameters.find, self.factors[1]):
             if place is not None:
                 parameters[place] = nu2
         return problem.replace(data=replace(problem.data, parameters=parameters), nu2=nu2)

@@ -48,6 +48,11 @@ class Penalty:
 
 
 @dataclass(frozen=True)
+class ForOtherSolvers:
+    """An expression that brings a `Penalty` into the model's own objective. We read it as 0."""
+
+
+@dataclass(frozen=True)
 class Stage1Only:
     """Variables that have no effect at `nu1` = 0, and are dropped there."""
 

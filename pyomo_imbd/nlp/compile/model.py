@@ -21,7 +21,7 @@ from pyomo_imbd.nlp.compile.groups import Group
 from pyomo_imbd.nlp.compile.kinks import number_or_none
 from pyomo_imbd.nlp.compile.rows import Rows, scaling_factors
 from pyomo_imbd.nlp.compile.terms import Batch, Shape
-from pyomo_imbd.pyomo_private import operands
+from pyomo_imbd.pyomo_private import operands, shared_value
 
 OBJECTIVE, PENALTY = 0, 1
 _UNDERSTOOD = ("Block", "Constraint", "Objective", "Suffix")
@@ -75,7 +75,7 @@ class CompiledModel:
         self.row_scales = np.array([row.scale for row in rows])
         # The variables that stand in for long sums. The last rows define them, in this order.
         self.stand_ins = self.columns_of(variable for variable, *_ in terms.sums)
-        self._named, self._helpers = split.named, split.helpers
+        self.named, self._helpers = split.named, split.helpers
         self._assumptions = split.assumptions
         self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
@@ -96,7 +96,7 @@ class CompiledModel:
         return (
             len(now) == len(self._sources)
             and all(map(is_, now, self._sources))
-            and all(all(map(is_, operands(named)[0], bodies)) for named, bodies in self._named)
+            and all(all(map(is_, operands(named)[0], bodies)) for named, bodies in self.named)
             and getattr(objective, "sense", None) == self._sense
             and scaling_factors(model, constraints) == self._scales
             and self._assumptions.hold()
@@ -157,12 +157,12 @@ class CompiledModel:
         for parameter in changed:
             if (place := self.parameters.find(parameter)) is not None:
                 arrays["parameters"][place] = parameter.value
-        ids = set(map(id, changed))
+        ids, known = set(map(id, changed)), dict[int, Any]()
         for side, bounds in self._moving_bounds.items():
             arrays[side] = getattr(data, side).copy()
             for k, bound in bounds:
                 if id(bound) in ids or bound.is_expression_type():
-                    arrays[side][k] = value(bound)
+                    arrays[side][k] = shared_value(bound, known)
         return replace(data, **arrays)
 
     def values(self) -> Floats:

@@ -47,6 +47,8 @@ class Mirror:
         m.dual = Suffix(direction=Suffix.IMPORT)
         originals = map(id, [*compiled.variables.items, *compiled.parameters.items])
         twins = dict(zip(originals, [*m.x.values(), *m.p.values()], strict=True))
+        for batch in compiled.named:  # those that were read as 0
+            twins |= {id(e): b for e, b in zip(*batch, strict=True) if e.args[0] is not b}
         self._copier = ExpressionReplacementVisitor(twins, remove_named_expressions=True)
         self._bodies: dict[int, Any] = {}
 
