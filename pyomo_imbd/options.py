@@ -35,10 +35,12 @@ class Reading(Group):
     controls: Any = option(
         None,
         kinds.FILE,
-        "a CSV that adds, changes, locks or gangs devices",
+        "a CSV or .xlsx table that adds, changes, locks or gangs devices",
         python=f"{_OR_ROWS} It applies after `taps`.",
     )
-    costs: Any = option(None, kinds.FILE, "a CSV of generator prices", python=_OR_ROWS)
+    costs: Any = option(
+        None, kinds.FILE, "a CSV or .xlsx table of generator prices", python=_OR_ROWS
+    )
     taps: str | Sequence[float] | None = option(
         None,
         UNCHECKED,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import collector, options
+from pyomo_imbd.formats import collector, locate, options, packed
 from pyomo_imbd.network import Network, editing
 from pyomo_imbd.options import READ, Reading
 
@@ -19,14 +19,16 @@ __all__ = ["read"]
 # Loading these can run code, so that is left to the tools that wrote them.
 _LOADED_IN_PYTHON = ".py", ".json", ".p", ".pickle", ".xlsx"
 _HINT = "load a PYPOWER or pandapower case in Python, and pass that to imbd.solve"
+_ONLY_RAW = "a dialect can be chosen only when a RAW file is read"
 
 
 @READ.shown_on
 def read(case: Any, **keywords: Any) -> Network:
     """The network in a case, with the controls, costs and limits that are asked for.
 
-    A case is a `.raw`, `.m` or `.mat` file, a GO folder, a PYPOWER dictionary, a pandapower net
-    or a `Network`. What cannot be used raises `InputError`, which says where and why.
+    A case is a `.raw`, `.m` or `.mat` file, gzipped or not, a folder or zip archive with one
+    case in it, a PYPOWER dictionary, a pandapower net or a `Network`.
+    What cannot be used raises `InputError`, which says where and why.
     """
     READ.refuse_others("read", keywords)
     asked = Reading(**keywords)
@@ -56,20 +58,31 @@ def read(case: Any, **keywords: Any) -> Network:
     return network
 
 
+def _read_file(path: Path, dialect: str | None, rating: str) -> Network:
+    from pyomo_imbd.formats import matpower
+
+    if packed.plain(path).suffix.lower() in _LOADED_IN_PYTHON:
+        raise InputError(f"a case is a .raw, .m or .mat file or a GO folder; {_HINT}", path)
+    if not matpower.recognises(path):
+        from pyomo_imbd.formats import psse
+
+        return psse.read(path, dialect=dialect, rating=rating)
+    if dialect is not None:
+        raise InputError(_ONLY_RAW, path)
+    return matpower.read_file(path, rating)
+
+
 def _read_case(case: Any, dialect: str | None, rating: str | None) -> Network:
     from pyomo_imbd.formats import matpower
 
-    path = Path(case).expanduser() if isinstance(case, str | os.PathLike) else None
-    if path is not None and path.suffix.lower() in _LOADED_IN_PYTHON:
-        raise InputError(f"a case is a .raw, .m or .mat file or a GO folder; {_HINT}", path)
-    if path is not None and not matpower.recognises(path):
-        from pyomo_imbd.formats import psse
-
-        return psse.read(path, dialect=dialect, rating=rating or "A")
+    if isinstance(case, str | os.PathLike):
+        path = locate.case_file(Path(case).expanduser())
+        try:
+            return _read_file(path, dialect, rating or "A")
+        except InputError as error:
+            raise locate.other_format(path) or error from None
     if dialect is not None:
-        raise InputError("a dialect can be chosen only when a RAW file is read", path)
-    if path is not None:
-        return matpower.read_file(path, rating or "A")
+        raise InputError(_ONLY_RAW)
     is_pandapower = isinstance(case, Mapping) and "ext_grid" in case
     if isinstance(case, Mapping) and not is_pandapower:
         return matpower.read_dictionary(case, rating or "A")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import packed
 
 PathLike = str | os.PathLike[str]
 
@@ -43,6 +44,13 @@ class TextFile:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Unpacked, if the file is gzipped or lies in a zip archive."""
+    archive = packed.archive_of(Path(path).parent)
+    data = packed.member(archive, Path(path), MAX_FILE_BYTES) if archive else _read_file(path)
+    return packed.gunzip(data, path, MAX_FILE_BYTES) if data.startswith(packed.GZIP_MARK) else data
+
+
+def _read_file(path: PathLike) -> bytes:
     too_large = InputError(
         f"the file is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB", path
     )
@@ -98,21 +106,27 @@ def _likely_encodings(body: bytes, mark: bytes) -> tuple[str, ...]:
     return "utf-8", "cp1252", "latin-1"  # The last takes the five bytes that Windows-1252 lacks.
 
 
+def listing(folder: PathLike) -> list[Path]:
+    """The files in a folder, which may be in a zip archive."""
+    if archive := packed.archive_of(folder):
+        return [path for path in packed.members(archive) if path.parent == Path(folder)]
+    with suppress(OSError):
+        return sorted(path for path in Path(folder).iterdir() if os.path.isfile(path))
+    return []
+
+
 def find(folder: PathLike, name: str) -> Path | None:
-    """The file `name` in `folder`, in any letter case."""
+    """The file `name` in `folder`, in any letter case, gzipped or not."""
     exact = Path(folder, name)
     if os.path.isfile(exact):
         return exact
-    with suppress(OSError):
-        for path in sorted(Path(folder).iterdir()):
-            if path.name.casefold() == name.casefold() and path.is_file():
-                return path
-    return None
+    named = (p for p in listing(folder) if packed.plain(p).name.casefold() == name.casefold())
+    return next(named, None)
 
 
 def sibling(path: PathLike, suffix: str) -> Path | None:
     """The file beside `path` with the same stem and `suffix`, in any letter case."""
-    return find(Path(path).parent, Path(path).stem + suffix)
+    return find(Path(path).parent, packed.plain(path).stem + suffix)
 
 
 def write_atomically(path: PathLike, data: bytes, *, inputs: Iterable[PathLike] = ()) -> None:

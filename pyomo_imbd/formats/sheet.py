@@ -1,4 +1,4 @@
-"""Tables that a person fills in: a CSV file from any spreadsheet, or rows given in Python."""
+"""Tables that a person fills in: a workbook, a CSV file from any spreadsheet, or rows in Python."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import workbook
 from pyomo_imbd.formats.csv_text import from_text
 from pyomo_imbd.formats.files import PathLike, TextFile, read_text
 
@@ -44,16 +45,40 @@ class Sheet:
         self._required = required
         self._unknown: dict[str, None] = {}
         self.decimal_mark = "."
+        self.notices: list[str] = []
         if isinstance(source, str | os.PathLike):
             self.path: PathLike = source
-            if os.fspath(source).lower().endswith((".xlsx", ".xls", ".ods")):
-                raise InputError("this is a workbook; save the sheet as CSV", source)
-            self.rows = self._file_rows(read_text(source))
+            if workbook.is_workbook(source):
+                self.rows = self._workbook_rows(workbook.sheets(source), title)
+            else:
+                self.rows = self._file_rows(read_text(source))
         else:
             self.path = title
             self.rows = list(self._python_rows(source))
-        names = ", ".join(self._unknown)
-        self.notices = [f"Columns of the {title} that are not read: {names}."] if names else []
+        if names := ", ".join(self._unknown):
+            self.notices.append(f"Columns of the {title} that are not read: {names}.")
+
+    def _workbook_rows(self, sheets: Mapping[str, list[workbook.Line]], title: str) -> list[Row]:
+        """Of the sheets that have the header: the one named `title`, or else the first."""
+        starts = {}
+        for name, lines in sheets.items():
+            for start, (_, cells) in enumerate(lines[:_HEADER_WITHIN]):
+                if not self._missing(cells):
+                    starts[name] = start
+                    break
+        if not starts:
+            tops = [line for lines in sheets.values() for line in lines[:_HEADER_WITHIN]]
+            raise self._no_header(tops)
+        name = min(starts, key=lambda name: _plain(name) != _plain(title))
+        if len(starts) > 1:
+            self.notices.append(
+                f"Of the sheets {', '.join(starts)}, the {title} are those of {name}."
+            )
+        (line, cells), *body = sheets[name][starts[name] :]
+        header = self._header(map(from_text, cells), line)
+        rows = [self._row(header, cells, line) for line, cells in body if cells[0][:1] != "#"]
+        self.decimal_mark = _decimal_mark(rows, ",")
+        return rows
 
     def _file_rows(self, file: TextFile) -> list[Row]:
         start, delimiter = self._find_header(file)
@@ -76,16 +101,24 @@ class Sheet:
         return rows
 
     def _find_header(self, file: TextFile) -> tuple[int, str]:
-        best: tuple[Sequence[str], int] = self._required, 0
+        tried = []
         for start, line in enumerate(file.lines[:_HEADER_WITHIN]):
             for delimiter in ",;\t|":
-                names = {self._spellings.get(_plain(cell)) for cell in line.split(delimiter)}
-                missing = [name for name in self._required if name not in names]
-                if not missing and len(names) > 1:
+                tried.append((start + 1, line.split(delimiter)))
+                if not self._missing(tried[-1][1]):
                     return start, delimiter
-                best = min(best, (missing or best[0], start), key=lambda found: len(found[0]))
+        raise self._no_header(tried)
+
+    def _missing(self, cells: list[str]) -> Sequence[str]:
+        """The columns that keep a row from being the header. One heading alone is a title."""
+        names = {self._spellings.get(_plain(cell)) for cell in cells}
+        missing = [name for name in self._required if name not in names]
+        return missing if missing or len(names) > 1 else self._required or ["header"]
+
+    def _no_header(self, tried: list[workbook.Line]) -> InputError:
+        line, cells = min(tried, key=lambda row: len(self._missing(row[1])), default=(1, []))
         cause = f"a header row is needed, with the columns {', '.join(self._required)} among others"
-        raise InputError(cause, self.path, best[1] + 1, best[0][0])
+        return InputError(cause, self.path, line, self._missing(cells)[0])
 
     def _header(self, cells: Iterable[str], line: int) -> list[str | None]:
         """Each cell's column; empty for one that is not read, and None for one with no title."""

@@ -91,7 +91,7 @@ def test_a_wrong_revision_is_not_read_as_another_grid(real, stated, tmp_path):
 
 
 def test_bad_options_and_paths(tmp_path):
-    with pytest.raises(InputError, match=r"case\.raw: there is no such file"):
+    with pytest.raises(InputError, match=r"there is no \.raw, \.m or \.mat file here"):
         psse.read(tmp_path)
     with pytest.raises(InputError, match="dialect must be"):
         Raw().read(tmp_path, dialect="go3")

@@ -4,6 +4,6 @@ Users keep these files, so a column or spelling that is accepted once is accepte
 """
 
 from pyomo_imbd.formats.controls.reading import apply_controls
-from pyomo_imbd.formats.controls.writing import controls_csv
+from pyomo_imbd.formats.controls.writing import controls_csv, controls_table
 
-__all__ = ["apply_controls", "controls_csv"]
+__all__ = ["apply_controls", "controls_csv", "controls_table"]

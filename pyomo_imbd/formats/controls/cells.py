@@ -41,6 +41,9 @@ KINDS = {
 }
 # The id of a switched shunt that takes the place of its bus's fixed susceptance.
 FROM_FIXED = "fixed"
+# As for `--taps`: a ratio this high is in per cent or in kV.
+HIGHEST_RATIO = 10
+IN_PER_UNIT = f"a ratio is in per unit, such as 0.9 to 1.1, and below {HIGHEST_RATIO}"
 
 _RANGE = "low", "high", "positions"
 _LOCKED = {
@@ -120,6 +123,13 @@ def _control(row: Row, kind: str, present: Control | None, unit: float, switchin
         values = Control.evenly(low, high, positions).values
     if kind == "tap" and values and values[0] <= 0:
         raise row.error("values" if row["values"] else "low", "a ratio must be above 0")
+    if (
+        kind == "tap"
+        and values
+        and values[-1] >= HIGHEST_RATIO
+        and not (present and same(values, present.values))
+    ):
+        raise row.error("values" if row["values"] else "high", IN_PER_UNIT)
     if present is None:
         return Control(values, continuous=continuous)
     values = present.values if same(values, present.values) else values

@@ -10,6 +10,8 @@ from pyomo_imbd.formats.controls.bands import with_band
 from pyomo_imbd.formats.controls.cells import (
     COLUMNS,
     FROM_FIXED,
+    HIGHEST_RATIO,
+    IN_PER_UNIT,
     KINDS,
     read_settings,
     same,
@@ -139,4 +141,6 @@ class _Editor:
             self.moved += 1
             if kind == "tap" and changes[prior] <= 0:
                 raise row.error("setting", "a ratio must be above 0")
+            if kind == "tap" and changes[prior] >= HIGHEST_RATIO:
+                raise row.error("setting", IN_PER_UNIT)
         return replace(element, **changes)

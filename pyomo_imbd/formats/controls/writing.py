@@ -10,11 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.formats import workbook
 from pyomo_imbd.formats.controls.bands import FLOWS, band_unit
 from pyomo_imbd.formats.controls.cells import COLUMNS, FROM_FIXED, same, user_unit
-from pyomo_imbd.formats.csv_text import as_text
+from pyomo_imbd.formats.csv_text import as_text, from_text
+from pyomo_imbd.formats.files import PathLike
 from pyomo_imbd.network import Bank, Control, Network
 from pyomo_imbd.network.editing import DEVICE_FIELDS
+
+_HEADER = *COLUMNS, "note"
+_NUMBERS = "low", "high", "setting", "band_low", "band_high"
+_TEXTS = "id", "values", "blocks", "gang", "note"
 
 
 def controls_csv(network: Network) -> bytes:
@@ -23,10 +29,24 @@ def controls_csv(network: Network) -> bytes:
     Applied to `network` as it is, the table changes nothing.
     """
     text = io.StringIO()
-    writer = csv.DictWriter(text, [*COLUMNS, "note"])
+    writer = csv.DictWriter(text, _HEADER)
     writer.writeheader()
     writer.writerows(_rows(network))
     return text.getvalue().encode("utf-8-sig")  # Without the mark, Excel misreads non-ASCII text.
+
+
+def controls_table(network: Network, path: PathLike) -> bytes:
+    """The same table for a file named `path`: a workbook if that ends in `.xlsx`."""
+    if not workbook.is_workbook(path):
+        return controls_csv(network)
+
+    def cell(column: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return float(value) if column in _NUMBERS else from_text(value)
+
+    rows = ([cell(column, row.get(column)) for column in _HEADER] for row in _rows(network))
+    return workbook.written("controls", [_HEADER, *rows], list(map(_HEADER.index, _TEXTS)))
 
 
 def _rows(network: Network) -> Iterator[dict[str, Any]]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from pyomo_imbd.formats import packed
 from pyomo_imbd.formats.files import TextFile, read_bytes, read_text
 from pyomo_imbd.formats.matpower import mat_file
 from pyomo_imbd.formats.matpower.case import Case, Field
@@ -42,23 +43,21 @@ class Source:
 
 def recognises(path: Path) -> bool:
     """Whether a file is a MATPOWER case, by its extension or else by how it begins."""
-    if os.path.isdir(path) or path.suffix.lower() == ".raw":
-        return False
-    if path.suffix.lower() in (".m", ".mat"):
-        return True
+    if (suffix := packed.plain(path).suffix.lower()) in (".raw", ".m", ".mat"):
+        return suffix != ".raw"
     return os.path.isfile(path) and bool(_SIGNATURE.search(read_bytes(path)[:20_000]))
 
 
 def read_file(path: Path, rating: str) -> Network:
     content: TextFile | bytes
-    if path.suffix.lower() == ".mat":
+    if packed.plain(path).suffix.lower() == ".mat":
         content = read_bytes(path)
         case = mat_file.load(content, path)
     else:
         content = read_text(path)
         case = MFile(content).case()
-    source = Source(f"MATPOWER version {case.version}", (path.absolute(),), content)
-    return build_network(case, path.stem, source, rating)
+    source = Source(f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content)
+    return build_network(case, packed.plain(path).stem, source, rating)
 
 
 def read_dictionary(ppc: Mapping[str, Any], rating: str) -> Network:

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import unpriced
+from pyomo_imbd.formats import locate, packed, unpriced
 from pyomo_imbd.formats.files import read_text, sibling
 from pyomo_imbd.formats.go import cost_blocks, cost_tables
 from pyomo_imbd.formats.go.prices import Prices
@@ -22,7 +22,7 @@ _RATINGS = ("A", "B", "C")
 
 
 def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: str = "A") -> Network:
-    """The network in a RAW file, or in the `case.raw` of a folder.
+    """The network in a RAW file, or in a folder or zip archive with one.
 
     The dialect is `go2` with a GO `.json` beside the file, `go1` with a `.rop`, and else `psse`.
     """
@@ -30,9 +30,7 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
         raise InputError(f"the dialect must be psse, go1 or go2, not {dialect!r}")
     if rating not in _RATINGS:
         raise InputError(f"the rating must be A, B or C, not {rating!r}")
-    path = Path(path)
-    if path.is_dir():
-        path = sibling(path / "case.raw", ".raw") or path / "case.raw"
+    path = locate.case_file(Path(path))
     raw = parse(read_text(path))
     raw.check_numbers()
     dialect, prices = _dialect_and_prices(path, dialect)
@@ -40,10 +38,17 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
     network = assemble(case, prices)
     source = RawSource(raw.text, raw.revision, dialect, prices.text, network)
     return network.replace(
-        name=path.resolve().parent.name if path.stem.lower() == "case" else path.stem,
+        name=_name(packed.plain(path)),
         notices=[f"Read as {source.format}.", *prices.notices, *case.notices(), *left_out(case)],
         source=source,
     )
+
+
+def _name(path: Path) -> str:
+    folder = path.resolve().parent
+    if path.stem.lower() != "case":
+        return path.stem
+    return folder.stem if packed.archive_of(folder) == folder else folder.name
 
 
 def _dialect_and_prices(path: Path, dialect: str | None) -> tuple[str, Prices]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_imbd.formats import collector
+from pyomo_imbd.formats import collector, packed
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.psse import go_solution
 from pyomo_imbd.formats.psse.sections import parse
@@ -29,7 +29,7 @@ class RawSource:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        return tuple(file.path for file in (self.text, self.costs) if file)
+        return tuple(packed.on_disk(file.path) for file in (self.text, self.costs) if file)
 
     @collector.paused()
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
@@ -38,7 +38,9 @@ class RawSource:
         writer = Writer(raw, self.as_read, network, state)
         files = {"solved.raw": self.text.encode(writer.write().lines())}
         if self.costs:
-            files["solved" + self.costs.path.suffix.lower()] = self.costs.encode(self.costs.lines)
+            files["solved" + packed.plain(self.costs.path).suffix.lower()] = self.costs.encode(
+                self.costs.lines
+            )
         has_only_its_own_elements = not any(writer.new.values())
         if self.dialect == "go2" and has_only_its_own_elements:
             text = go_solution.text(raw, self.as_read, writer.solved)
