@@ -29,7 +29,9 @@ if TYPE_CHECKING:
         SwitchedShunt,
     )
     from pyomo_imbd.opf.model import build_model
-    from pyomo_imbd.results.result import Result, load_result
+    from pyomo_imbd.results.loading import load_result
+    from pyomo_imbd.results.result import Result
+    from pyomo_imbd.studies.checking import result_of
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
 
@@ -55,6 +57,7 @@ __all__ = [
     "load_result",
     "plot",
     "read",
+    "result_of",
     "solve",
     "sweep",
 ]
@@ -67,8 +70,9 @@ _MODULES = {
     "build_model": "opf.model",
     "discrete": "homotopy.declarations",
     "example": "examples",
-    "load_result": "results.result",
+    "load_result": "results.loading",
     "read": "formats",
+    "result_of": "studies.checking",
     "solve": "studies.solve",
     "sweep": "studies.sweeps",
 }

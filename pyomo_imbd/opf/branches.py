@@ -15,6 +15,7 @@ from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.devices import Settings
 from pyomo_imbd.opf.formulation import Element, Formulation, Pair, times
 from pyomo_imbd.opf.phasing import Phasing
+from pyomo_imbd.opf.switching import parameter_switch
 from pyomo_imbd.subproblems.roles import Lazy, NeverElastic, ProxyBound, declare
 
 _TIE_SCALE = 1e3
@@ -52,6 +53,7 @@ def constraint_ohm(
     m.ohm_imaginary = Constraint(m.branches, rule=imaginary)
     declare(m.ohm_real, NeverElastic())
     declare(m.ohm_imaginary, NeverElastic())
+    parameter_switch(m)
     h.flow_names = [
         [part.local_name for part in form.publish(m, side, flows)]
         for side, flows in (("from", from_flows), ("to", to_flows))

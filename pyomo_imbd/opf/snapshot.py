@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -11,10 +13,25 @@ from pyomo.core import value
 from pyomo_imbd.network import Branch, Device, Generator, Load, Network, State
 from pyomo_imbd.opf.costs import with_first_price
 from pyomo_imbd.opf.devices import variable_of
+from pyomo_imbd.opf.switching import switched_out
+from pyomo_imbd.subproblems.factors import factors
+
+
+@contextmanager
+def undeformed(m: Any) -> Iterator[None]:
+    """With `nu1` and `nu2` at 0. Afterwards they are as the user left them."""
+    found = [(factor, factor.value) for stage in (1, 2) for factor in factors(m, stage)]
+    try:
+        for factor, _ in found:
+            factor.value = 0.0
+        yield
+    finally:
+        for factor, nu in found:
+            factor.value = nu
 
 
 def network_of(m: Any) -> Network:
-    """With the model's loads, injections, limits and prices, and its fixed devices locked."""
+    """With the model's loads, injections, limits, prices and switches, and fixed devices locked."""
     network: Network = m.homotopy.network.value
     tables: dict[str, list[Any]] = {
         "buses": [replace(b, **_bounds(m.vm[b.number], "vmin", "vmax")) for b in network.buses],
@@ -24,9 +41,11 @@ def network_of(m: Any) -> Network:
         "loads": [*network.loads, *_extra_loads(m, network)],
     }
     for device in network.devices:
-        if (variable := variable_of(m, device)).fixed:
+        if (variable := variable_of(m, device)).fixed and variable.value is not None:
             table = tables["switched_shunts" if device.kind == "shunt" else "branches"]
             table[device.index] = _locked(table[device.index], device, variable.value)
+    opened = {branch.key for branch in switched_out(m)}
+    tables["branches"] = [branch for branch in tables["branches"] if branch.key not in opened]
     return network.replace(**tables)
 
 
@@ -64,12 +83,17 @@ def _branch(m: Any, branch: Branch) -> Branch:
 
 def _extra_loads(m: Any, network: Network) -> list[Load]:
     extra = {
-        bus: complex(value(m.pd[bus] - m.p_injection[bus]), value(m.qd[bus] - m.q_injection[bus]))
+        bus: complex(_drawn(m.pd[bus], m.p_injection[bus]), _drawn(m.qd[bus], m.q_injection[bus]))
         for bus in m.buses
     }
     for load in network.loads:
         extra[load.bus] -= complex(load.p, load.q)
     return [Load(bus, s.real, s.imag, "(model)") for bus, s in extra.items() if abs(s) > 1e-12]
+
+
+def _drawn(load: Any, injection: Any) -> float:
+    """Before a solution is found, an injection's variables may have no values."""
+    return float(value(load) - (value(injection, exception=False) or 0.0))
 
 
 def _locked(element: Any, device: Device, setting: float) -> Any:

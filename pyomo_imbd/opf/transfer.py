@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -52,6 +53,15 @@ def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State
             numbers[k] = variables[k].value or 0.0
         return numbers
 
+    return _state(m, network, read)
+
+
+def state_in(m: Any, network: Network) -> State:
+    """The operating point that the model's variables hold."""
+    return _state(m, network, lambda variables: np.array([v.value or 0.0 for v in variables]))
+
+
+def _state(m: Any, network: Network, read: Callable[[Any], Floats]) -> State:
     form, stored = _formulation(m), State.stored_in(network)
     arrays: dict[str, Any] = {name: read(m.component(name).values()) for name in _OUTPUTS}
     arrays |= {"tap": stored.tap, "shift": stored.shift, "shunt": stored.shunt}
@@ -60,6 +70,9 @@ def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State
         arrays[device.kind][device.index] = setting
     angles = form.angles(m, read)
     flow = read(m.homotopy.flow_real.values()) + 1j * read(m.homotopy.flow_imaginary.values())
+    if len(network.branches) < len(flow):  # Some are switched out.
+        closed = {branch.key for branch in network.branches}
+        flow = flow[[key in closed for key in m.branches]]
     series = form.power_per_flow(_behind(network, State(va=angles, **arrays), angles), flow)
     return State(va=angles, tie_flow=series[network.column("branches", "is_tie", bool)], **arrays)
 

@@ -143,7 +143,8 @@ def _binding_branches(m: Any, network: Network, outcome: Outcome) -> Iterator[Ra
     base, branches = network.base_mva, {branch.key: branch for branch in network.branches}
     duals = sum(abs(outcome.duals(rows.values())) for rows in (m.thermal_from, m.thermal_to))
     for key, dual in zip(m.rated, np.atleast_1d(duals), strict=False):
-        branch = branches[key]
+        if (branch := branches.get(key)) is None:  # It is switched out.
+            continue
         if (relief := 2 * dual / branch.rating) > _WORTH_NAMING:
             yield relief, Finding("flow at its rating", branch.label, base * branch.rating, "MVA")
     for key, dual in zip(m.angle_limit, outcome.duals(m.angle_limit.values()), strict=True):

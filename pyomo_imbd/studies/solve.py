@@ -2,46 +2,77 @@
 
 from __future__ import annotations
 
+import os
+import time
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 from pyomo.core.base.block import BlockData
 
+from pyomo_imbd import interrupts
 from pyomo_imbd.network import Network
-from pyomo_imbd.opf.snapshot import network_of
+from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
+from pyomo_imbd.opf.scattering import scatter
 from pyomo_imbd.options import SOLVE
+from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.conclusion import conclude_custom
+from pyomo_imbd.studies.checking import solution_on
 from pyomo_imbd.studies.request import Request, requested
 
 
+@overload
+def solve(case: Network | str | os.PathLike[str], **keywords: Any) -> Result: ...
+@overload
+def solve(case: Any, **keywords: Any) -> Any: ...
 @SOLVE.shown_on
-def solve(case: Any, **keywords: Any) -> Result:
+def solve(case: Any, **keywords: Any) -> Any:
     """Solve the AC-OPF of a `Network`, of anything that `read` takes, or of a `build_model`.
+
+    A model with an OPF on each of several blocks gives a `Result` for each, by the block or its
+    name, with the whole's `status` and `objective`.
 
     Bad input raises `InputError`; every other ending is a `Result` with a `status`. So is Ctrl-C,
     unless `on_interrupt` is `raise`.
     """
+    return solve_from(case, None, keywords)
+
+
+def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) -> Any:
+    """`solve`, or with a `seed` from a random point, which Stage I would forget."""
+    if seed is not None:
+        keywords = keywords | {"start": "case", "no_stage1": True}
     with requested("solve", SOLVE, keywords) as request:
-        solution = solve_case(case, request)
-    return recipe.delivered(solution, request)
+        is_model = isinstance(case, BlockData)
+        if is_model and seed is not None:
+            scatter(case, seed)
+        has_blocks = is_model and not is_opf(case)
+        found = solve_blocks(case, request) if has_blocks else solve_case(case, request, seed)
+    if isinstance(found, BlockResults):
+        return _delivered(found, request)
+    return recipe.delivered(found, request)
 
 
-def solve_case(case: Any, request: Request) -> Solution:
+def solve_case(case: Any, request: Request, seed: Sequence[int] | None = None) -> Solution:
     if isinstance(case, BlockData):
         recipe.check_model(case, request)
+        refuse_a_part(case)
         return solve_model(case, request)
-    return solve_network(recipe.posed(case, request), request)
+    return solve_network(recipe.posed(case, request), request, seed)
 
 
-def solve_network(network: Network, request: Request) -> Solution:
-    start = recipe.starting_state(network, request)
+def solve_network(
+    network: Network, request: Request, seed: Sequence[int] | None = None
+) -> Solution:
+    start = recipe.starting_state(network, request) if seed is None else None
     if hopeless := recipe.ruled_out(network):
         return hopeless
     try:
         m = recipe.model_of(network, request, start)
+        if seed is not None:
+            scatter(m, seed)
         run = recipe.homotopy_on(m, request)
     except KeyboardInterrupt:
         message = "interrupted before the first sub-problem"
@@ -54,4 +85,25 @@ def solve_model(m: Any, request: Request) -> Solution:
     """The user's model is left holding the solution."""
     run = recipe.homotopy_on(m, request)
     outcome = run.solve()
-    return replace(conclude_custom(m, network_of(m), outcome), path=run.steps)
+    return replace(solution_on(m, outcome), path=run.steps)
+
+
+def solve_blocks(m: Any, request: Request) -> BlockResults:
+    blocks = opf_blocks(m)
+    for block in blocks or [m]:
+        recipe.check_model(block, request)
+    refuse_a_part(m)
+    run = recipe.homotopy_on(m, request)
+    outcome = run.solve()
+    solutions = {block.name: solution_on(block, outcome) for block in blocks}
+    effort: dict[str, Any] = {"path": run.steps, "seconds": time.perf_counter() - request.began}
+    results = {name: Result(replace(each, **effort)) for name, each in solutions.items()}
+    return BlockResults(results, outcome.objective)
+
+
+def _delivered(results: BlockResults, request: Request) -> BlockResults:
+    if request.reporting.out is not None:
+        results.save(request.reporting.out)
+    if results.stopped == "interrupt":
+        interrupts.react(request.reporting.on_interrupt, results.objective is not None)
+    return results

@@ -1,0 +1,94 @@
+"""Switching a branch out of a built model, through the mutable `Param` `in_service`.
+
+The switches join the equations when the first one opens. Written in from the start, they would
+make every model slower to build and to compile, for the sake of the few that use them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from pyomo.core import Param, value
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import Branch, Network
+from pyomo_imbd.subproblems.roles import is_rescaled
+
+_MOST_NAMED = 5
+
+
+def parameter_switch(m: Any) -> None:
+    m.homotopy.has_switches = False
+    m.in_service = Param(m.branches, default=1, mutable=True, validate=_on_switching)
+
+
+def switched_out(m: Any) -> list[Branch]:
+    opened = {key for key, switch in m.in_service.sparse_items() if not switch.value}
+    return [branch for branch in m.homotopy.network.value.branches if branch.key in opened]
+
+
+def switching_notices(m: Any, network: Network) -> list[str]:
+    """What is switched out, and what that cuts off. `network` is without those branches."""
+    if not (opened := switched_out(m)):
+        return []
+    notices = [f"Switched out: {_named([branch.label for branch in opened])}."]
+    references = set(m.homotopy.network.value.references)
+    sources = {unit.bus for unit in network.generators}
+    sources |= {bus for link in network.dc_lines for bus in link.key[:2]}
+    for island in network.islands:
+        if references.isdisjoint(island):
+            buses = _named([network.buses[network.bus_index[bus]].label for bus in island])
+            fate = "has no generator" if sources.isdisjoint(island) else "must balance on its own"
+            notices.append(f"Switching splits the grid. The island of {buses} {fate}.")
+    return notices
+
+
+def _on_switching(m: Any, state: Any, *key: Any) -> bool:
+    """Pyomo calls a `Param`'s `validate` with each value that it is given."""
+    if state not in (0, 1):
+        raise InputError(f"in_service{list(key)} must be 0 or 1, not {state!r}")
+    if state == 0 and not m.homotopy.has_switches:
+        if is_rescaled(m):
+            raise InputError("switch a branch out before core.scale_model, not after it")
+        m.homotopy.has_switches = True
+        for branch in m.homotopy.network.value.branches:
+            _add_switch(m, branch)
+    return True
+
+
+def _add_switch(m: Any, branch: Branch) -> None:
+    """With s the switch, in either formulation:
+
+    Ohm's law             s * error + (1 - s) * series flow = 0
+    the flow at each end  s * flow
+    the limited angle     s * angle + (1 - s) * an angle within the limits
+    """
+    h, key = m.homotopy, branch.key
+    closed = m.in_service[key]
+    for rows, when_open in (
+        (m.ohm_real, h.flow_real[key]),
+        (m.ohm_imaginary, h.flow_imaginary[key]),
+        (m.angle_limit, None),
+    ):
+        if key in rows:
+            low, body, high = rows[key].to_bounded_expression()
+            body = closed * body + (1 - closed) * (
+                _within(low, high) if when_open is None else when_open
+            )
+            rows[key].set_value(body == high if rows[key].equality else (low, body, high))
+    for names in h.flow_names:
+        for flow in (m.component(name)[key] for name in names):
+            flow.set_value(closed * flow.expr)
+
+
+def _within(low: Any, high: Any) -> float:
+    """A missing limit is taken to be a turn away from the other."""
+    low = -math.inf if low is None else value(low)
+    high = math.inf if high is None else value(high)
+    return float(max(low, min(high, 0.0) - math.tau) + min(high, max(low, 0.0) + math.tau)) / 2
+
+
+def _named(labels: list[str]) -> str:
+    more = len(labels) - _MOST_NAMED
+    return ", ".join(labels[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")

@@ -1,0 +1,176 @@
+"""`result_of`: the tables of the values that a model holds, verified and with no solve."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core import Constraint, Objective, value
+from pyomo.core.base.block import BlockData
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.homotopy.outcome import Outcome, Status
+from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
+from pyomo_imbd.nlp.compile.rows import scaling_factors
+from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
+from pyomo_imbd.opf.blocks import opf_blocks, rows_of, variables_in
+from pyomo_imbd.opf.snapshot import network_of, undeformed
+from pyomo_imbd.opf.switching import switching_notices
+from pyomo_imbd.opf.transfer import state_in
+from pyomo_imbd.results.blocks import BlockResults
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
+from pyomo_imbd.studies.conclusion import conclude_custom, doubt
+from pyomo_imbd.subproblems.posing import fixed_at
+from pyomo_imbd.subproblems.program import Program
+from pyomo_imbd.subproblems.roles import Setting, declared, is_rescaled
+from pyomo_imbd.subproblems.solved import TOLERANCE
+
+# The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
+_SAME_COST = 1e-5
+_FEASIBLE_ONLY = (
+    "The model's values are feasible. There are no multipliers to show that they are optimal, "
+    "and so no prices."
+)
+
+
+def result_of(model: Any) -> Any:
+    """The `Result` of the values in a model or block; for a model of blocks, one for each.
+
+    Nothing is solved or changed. The status is `solved` only if the values meet every active
+    constraint and bound of what is given, with each free setting an available one.
+    """
+    began = time.perf_counter()
+    blocks = _checked_blocks(model)
+    with undeformed(model):
+        rows = rows_of(model)
+        status, message, broken = _verdict(model, rows)
+        outcome = None if status == "failed" else _remembered(model, status)
+        objective = None if status == "failed" else _objective(rows)
+        solutions = [
+            solution_on(block, outcome) if outcome else _as_it_is(block, status, message, broken)
+            for block in blocks
+        ]
+    seconds = time.perf_counter() - began
+    results = [_result(solution, objective, seconds) for solution in solutions]
+    if blocks[0] is model:
+        return results[0]
+    return BlockResults({b.name: r for b, r in zip(blocks, results, strict=True)}, objective)
+
+
+def solution_on(block: Any, outcome: Outcome) -> Solution:
+    """One OPF's part of an outcome, whose point the model holds if it is a solution."""
+    with undeformed(block):
+        solution = conclude_custom(block, network_of(block), outcome)
+    notices = switching_notices(block, solution.network)
+    if len(notices) > 1 and not outcome.succeeded:
+        solution = replace(solution, message=" ".join([*notices[1:], solution.message]))
+    return replace(solution, notices=[*notices, *solution.notices])
+
+
+def _checked_blocks(model: Any) -> list[Any]:
+    if not isinstance(model, BlockData) or not (blocks := opf_blocks(model)):
+        raise InputError(
+            "result_of takes a model or one block that build_model built on, or a model of those"
+        )
+    if is_rescaled(model):
+        raise InputError(
+            "a model after core.scale_model is not in its network's units: call "
+            "propagate_solution, and give result_of the original"
+        )
+    return blocks
+
+
+def _verdict(model: Any, rows: list[Any]) -> tuple[Status, str, list[Finding]]:
+    """By Pyomo's own evaluation. The findings are what is broken, worst first."""
+    variables = list({id(variable): variable for _, variable in variables_in(rows)}.values())
+    for variable in variables:
+        if variable.value is None:
+            return "failed", f"the model holds no solution: {variable.name} has no value", []
+    settings = {id(v): role for v, role in declared(model, Setting, anywhere=True)}
+    constraints = [row for row in rows if row.ctype is Constraint]
+    amounts = [
+        (scale * _excess(*row.to_bounded_expression(False)), "constraint broken", row)
+        for row, scale in zip(constraints, scaling_factors(model, constraints), strict=True)
+    ]
+    amounts += [
+        (_excess(v.lb, v.value, v.ub) / max(abs(v.value), 1), "bound broken", v)
+        for v in variables
+        # A grid's device may be fixed anywhere.
+        if not (v.fixed and id(v) in settings and not settings[id(v)].bounded)
+    ]
+    broken = [Finding(kind, c.name, size, "p.u.") for size, kind, c in amounts if size > TOLERANCE]
+    if broken := sorted(broken, key=lambda finding: -finding.amount)[:MOST_FINDINGS]:
+        worst = f"{broken[0].element} is broken by {broken[0].amount:.2g}"
+        return "failed", f"the model's values are no solution: {worst}", broken
+    for variable in variables:
+        if not variable.fixed and _is_between_settings(variable, settings.get(id(variable))):
+            return "relaxed", f"{variable.name} is between two settings", []
+    return "solved", "", []
+
+
+def _excess(low: Any, body: Any, high: Any) -> float:
+    """Infinite where the body is undefined."""
+    with suppress(ArithmeticError, TypeError, ValueError):
+        if math.isfinite(at := value(body, exception=False)):
+            below = 0.0 if low is None else value(low) - at
+            return float(max(below, 0.0 if high is None else at - value(high)))
+    return math.inf
+
+
+def _is_between_settings(variable: Any, setting: Setting | None) -> bool:
+    if setting is not None and not setting.continuous:
+        return bool(min(abs(variable.value - each) for each in setting.values) > TOLERANCE)
+    return bool(variable.is_integer() and abs(variable.value - round(variable.value)) > TOLERANCE)
+
+
+def _objective(rows: list[Any]) -> float | None:
+    objectives = [row for row in rows if row.ctype is Objective]
+    return value(objectives[0], exception=False) if len(objectives) == 1 else None
+
+
+def _remembered(block: Any, status: Status) -> Outcome | None:
+    """Our last solve, if the model still holds its point and its multipliers still fit."""
+    while block is not None:
+        if getattr(vars(block).get("_imbd_memory"), "solution", None) is not None:
+            with suppress(InputError):  # It has since become a model that cannot be solved.
+                program = Program(block)
+                if (point := program.last_solution) is not None:
+                    problem, choices = program.relaxed, program.choices
+                    if status == "solved":
+                        problem = fixed_at(choices, problem, choices.at(point))
+                    error = optimality_error(problem, point)
+                    if error <= OPTIMALITY_TOLERANCE and _is_held(program, point.x):
+                        return Outcome(status, "", program, point, optimality_error=error)
+        block = block.parent_block() if block.active else None
+    return None
+
+
+def _is_held(program: Program, x: Any) -> bool:
+    """Whether no variable has since been fixed elsewhere."""
+    pairs = zip(program.model.variables.items, x.tolist(), strict=True)
+    return all(math.isclose(v.value, at, abs_tol=1e-9) for v, at in pairs if v.fixed)
+
+
+def _as_it_is(block: Any, status: Status, message: str, broken: list[Finding]) -> Solution:
+    network = network_of(block)
+    notices = switching_notices(block, network)
+    state = state_in(block, network) if broken or status != "failed" else None
+    solution = Solution(status, message, network, state, diagnosis=broken)
+    if difference := doubt(solution, fixed=False):
+        notices.append(OTHER_EQUATIONS + difference)
+    if status != "failed":
+        notices.append(_FEASIBLE_ONLY)
+    return replace(solution, difference=difference, notices=notices)
+
+
+def _result(solution: Solution, objective: float | None, seconds: float) -> Result:
+    result = Result(solution := replace(solution, seconds=seconds))
+    if objective is None or result.objective is None:
+        return result
+    if math.isclose(objective, result.objective, rel_tol=_SAME_COST, abs_tol=_SAME_COST):
+        return result
+    return Result(replace(solution, model_objective=objective))
