@@ -34,6 +34,7 @@ class Circuit:
         self.ties = np.flatnonzero(network.column("branches", "is_tie", bool))
         self.tap, self.shift = state.tap, state.shift
         self.terms = branch_terms(network, state.tap, state.shift)
+        self.shunt_bus = network.places("switched_shunts")
         self.load, grounded = bus_terms(network, state.shunt)
 
         rows = np.r_[self.start, self.start, self.end, self.end, :n]

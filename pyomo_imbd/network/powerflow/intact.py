@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, diags
-from scipy.sparse.linalg import splu
 
 from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.phases import wrapped
 from pyomo_imbd.network.powerflow.balance import Balance
-from pyomo_imbd.network.powerflow.circuit import Circuit, Places
+from pyomo_imbd.network.powerflow.circuit import Circuit
 from pyomo_imbd.network.powerflow.equations import Equations
 from pyomo_imbd.network.powerflow.newton import LOWEST_VOLTAGE, newton
 from pyomo_imbd.network.powerflow.regulation import Regulation
-from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.network.powerflow.starts import starts
 from pyomo_imbd.network.state import State
 
 # Rounding alone leaves 1e-10 p.u. across the smallest impedances in real files.
 _TOLERANCE = 1e-8
-# In the estimate of the angles, a tie is a line of this admittance.
-_STIFF = 1e6
 
 
 class PowerFlow(NamedTuple):
-    """`state` is None where no solution was found, and `message` then says why."""
+    """`state` is None where no solution was found, and `message` then says why.
+
+    `shared` says that the reference alone could not make up the balance, so all units did.
+    """
 
     state: State | None
     iterations: int
     message: str = ""
+    shared: bool = False
 
 
 def solve_power_flow(
@@ -48,58 +46,40 @@ def solve_power_flow(
     circuit = Circuit(network, state)
     balance = Balance(network, state, circuit, shared=False)
     if balance.unfed.any():
-        label = network.buses[balance.unfed.argmax()].label
+        label = network.buses[int(balance.unfed.argmax())].label
         return PowerFlow(None, 0, f"no generator feeds the island of {label}")
+    alone = _solve(network, state, circuit, balance, reactive_limits)
+    if alone.state is not None or not _is_undispatched(circuit, balance, network):
+        return alone
+    balance = Balance(network, state, circuit, shared=True)
+    together = _solve(network, state, circuit, balance, reactive_limits)
+    outcome = alone if together.state is None else together._replace(shared=True)
+    return outcome._replace(iterations=alone.iterations + together.iterations)
+
+
+def _is_undispatched(circuit: Circuit, balance: Balance, network: Network) -> bool:
+    """Whether the load less the other units' output is outside the reference's own range."""
+    is_slack = balance.pools.weight[: len(network.generators)] > 0
+    left = circuit.load.real.sum() - balance.pools.base[: len(is_slack)][~is_slack].sum()
+    least, most = (network.column("generators", name)[is_slack].sum() for name in ("pmin", "pmax"))
+    return not least <= left <= most
+
+
+def _solve(
+    network: Network, state: State, circuit: Circuit, balance: Balance, reactive_limits: bool
+) -> PowerFlow:
     regulation = Regulation(network, state, circuit, balance)
     qmin, qmax = regulation.qmin, regulation.qmax
     free = np.isin(regulation.bus, balance.anchors) | (not reactive_limits)
     regulation.limit(np.where(free, -np.inf, qmin), np.where(free, np.inf, qmax))
     equations = Equations(circuit, balance, regulation, state, balance.anchors, np.zeros(0, int))
-
     iterations = 0
     with np.errstate(all="ignore"):
-        for x, sides in _starts(equations):
+        for x, sides in starts(equations):
             ending = newton(equations, x, sides, _TOLERANCE, settle=True)
             iterations += ending.iterations
             if ending.converged:
                 return PowerFlow(equations.state(ending.x, qmin, qmax), iterations)
-    weakest = network.buses[np.nan_to_num(ending.x[equations.at.vm], nan=1).argmin()]
+    weakest = network.buses[int(np.nan_to_num(ending.x[equations.at.vm], nan=1).argmin())]
     message = f"the power flow does not converge; the voltage was lowest at {weakest.label}"
     return PowerFlow(None, iterations, message)
-
-
-def _starts(equations: Equations) -> Iterator[tuple[Floats, Places]]:
-    """The stored voltages, and flat ones with the angles of a DC power flow."""
-    at, groups, stored = equations.at, equations.regulation, equations.start()
-    sides = groups.first_sides(stored[at.vm][groups.held])
-    is_flat = np.ptp(stored[at.va]) == 0
-    if not is_flat:
-        yield stored, sides
-    flat, holding = stored.copy(), 1 * (groups.low >= groups.high)
-    flat[at.vm] = 1.0
-    flat[at.vm][groups.held] = np.where(holding == 0, groups.target, 1.0)
-    flat[at.va] = _dc_angles(equations, flat)
-    yield flat, holding
-    if is_flat:
-        yield stored, sides
-
-
-# P = B va - b shift, with b = |y| so that a negative or a purely resistive branch does no harm.
-def _dc_angles(equations: Equations, x: Floats) -> Floats:
-    circuit, anchors, island = equations.circuit, equations.anchors, equations.balance.island
-    n, branches = circuit.size, np.arange(len(circuit.start))
-    stiffness = abs(circuit.terms[1])
-    stiffness[circuit.ties] = _STIFF
-    signs = np.repeat([1.0, -1.0], len(branches))
-    places = np.r_[circuit.start, circuit.end], np.r_[branches, branches]
-    incidence = coo_array((signs, places), shape=(n, len(branches))).tocsr()
-    load = circuit.load.real.sum(axis=0)
-    power = equations.balance.injected(x[equations.at.pools]) - load
-    # What is generated beyond the load is lost on the way, and does not reach the reference.
-    surplus, size = np.bincount(island, power).clip(0), np.bincount(island, abs(load))
-    power -= abs(load) * (surplus / size.clip(1e-9))[island]
-    power += incidence @ (stiffness * wrapped(circuit.shift))
-    ground = _STIFF * np.bincount(anchors, minlength=n)
-    matrix = incidence @ diags(stiffness) @ incidence.T + diags(ground)
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return np.asarray(factors.solve(power + ground * equations.before.va))

@@ -18,7 +18,7 @@ _NEAR = 0.05
 _MOST_STEPS_AFAR = 15
 _MOST_STEPS = 80
 # The longest step in a voltage and an angle that the linearisation is trusted for.
-_LONGEST_VM, _LONGEST_VA = 0.2, 1.5
+LONGEST_VM, _LONGEST_VA = 0.2, 1.5
 # A group that has switched this often is going to and fro.
 _RESTLESS = 5
 # Below this a solution is on the lower branch of the nose curve, where no grid can run.
@@ -110,7 +110,7 @@ def overreach(equations: Equations, step: Floats) -> float:
     """How many times too long a step is, or 1."""
     turn, circuit = step[equations.at.va], equations.circuit
     across = abs(turn[circuit.start] - turn[circuit.end])[circuit.closed].max(initial=0)
-    return float(max(1, abs(step[equations.at.vm]).max() / _LONGEST_VM, across / _LONGEST_VA))
+    return float(max(1, abs(step[equations.at.vm]).max() / LONGEST_VM, across / _LONGEST_VA))
 
 
 def is_plausible(equations: Equations, x: Floats) -> bool:

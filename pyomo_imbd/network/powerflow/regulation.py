@@ -69,6 +69,10 @@ class Regulation:
                 wanted[k] = unit.voltage_set_point
                 if unit.regulated_bus is not None:
                     aim[k] = network.bus_index.get(unit.regulated_bus, aim[k])
+        ends = [
+            getattr(link, f"{end}_set_point") for end in ("from", "to") for link in network.dc_lines
+        ]
+        wanted[len(network.generators) :] = np.array(ends, float)
         island = balance.island[self.bus]
         astray = balance.island[aim] != island
         aim[astray], wanted[astray] = self.bus[astray], state.vm[self.bus[astray]]
@@ -76,7 +80,7 @@ class Regulation:
         # Where nothing has a set point, the generators hold the voltages that they have.
         silent = np.isnan(wanted)
         is_generator = np.arange(len(aim)) < len(network.generators)
-        needed = is_generator & ~steady & ~np.isin(island, island[~silent])
+        needed = is_generator & ~steady & ~np.isin(island, island[is_generator & ~silent])
         needed |= np.isin(self.bus, np.setdiff1d(balance.anchors, self.bus[~silent | needed]))
         return np.where(needed, state.vm[self.bus], wanted), aim, share
 
@@ -87,7 +91,8 @@ class Regulation:
         self.qmin, self.qmax = qmin, qmax
         plants = len(self.plant_bus)
         present, low, high = (
-            np.bincount(self.plant, q[self.units], plants) for q in (self.q, qmin, qmax)
+            np.bincount(self.plant, q[self.units], plants).astype(float)
+            for q in (self.q, qmin, qmax)
         )
         base = present * self.from_present
         self.pools = Pools(len(self.held), self.group, base, self.share, low, high)
@@ -96,11 +101,15 @@ class Regulation:
 
     def without(self, running: Mask, live: Mask) -> Regulation:
         """A plant that is cut off from the bus that it held keeps its output."""
-        idle = np.zeros(len(self.bus), bool)
-        idle[self.units] = ~live[self.held][self.group][self.plant]
         rest = copy.copy(self)
-        rest.limit(np.where(idle, self.q, self.qmin), np.where(idle, self.q, self.qmax), running)
+        rest.limit(*self.holding_output(~live[self.held]), running)
         return rest
+
+    def holding_output(self, groups: Mask) -> tuple[Floats, Floats]:
+        """The units' limits, such that those of these groups keep their present output."""
+        stays = np.zeros(len(self.bus), bool)
+        stays[self.units] = groups[self.group][self.plant]
+        return np.where(stays, self.q, self.qmin), np.where(stays, self.q, self.qmax)
 
     def by_plant(self, totals: Floats) -> tuple[Floats, Floats]:
         """What each plant gives, and its part of a little more from its group."""

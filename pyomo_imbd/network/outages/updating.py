@@ -1,0 +1,146 @@
+"""An outage's power flow from the intact grid's factors, with no new factorisation.
+
+The outage's Jacobian differs from the intact one, J, in four rows for each open branch and one
+for each group that changes sides. So a step is J^-1 (-F + E c), where E picks those rows and the
+small vector c makes them hold. Broyden's update then learns what else has changed.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from pyomo_imbd.network.powerflow.circuit import Places
+from pyomo_imbd.network.powerflow.equations import Equations
+from pyomo_imbd.network.powerflow.newton import LONGEST_VM, Ending, Factors, is_plausible
+from pyomo_imbd.network.settings import Floats
+
+# This many steps cost about as much as Newton's method, which is then the better hope.
+_MOST_STEPS = 40
+# The sides of one linear model nearly always settle in three passes.
+_MOST_PASSES = 6
+_CACHE_BYTES = 200_000_000
+
+
+class Updater:
+    """Raises RuntimeError where the intact grid's Jacobian is singular."""
+
+    def __init__(self, intact: Equations, x: Floats, sides: Places) -> None:
+        self.intact, self.x, self.sides = intact, x, sides
+        self.factors = factors = Factors(intact, x, sides)
+        at = intact.at
+        # What decides the sides: each group's voltage, then each one's total.
+        self.watched = watched = np.r_[at.vm.start + intact.regulation.held, at.groups]
+
+        @lru_cache(max(_CACHE_BYTES // (x.nbytes + watched.nbytes), 1))
+        def response(group: int) -> tuple[Floats, Floats]:
+            column = factors.solve(1.0 * (np.arange(len(x)) == at.groups.start + group))
+            return column, column[watched]
+
+        self.response = response
+
+    def solve(self, equations: Equations, tolerance: float) -> Ending:
+        at, groups = equations.at, equations.regulation
+        x, pinned = self.x.copy(), groups.low >= groups.high
+        x[at.groups][pinned] = groups.high[pinned]
+        correction = _Correction(self, equations, np.where(pinned, 1, self.sides))
+        steps: list[tuple[Floats, float]] = []
+        for iteration in range(_MOST_STEPS):
+            errors, sides = equations.errors(x, self.sides), correction.sides
+            errors[at.pools] = 0  # The intact grid's anchors will do, even if they are cut off.
+            worst = abs(errors[: at.groups.start]).max()
+            if worst < tolerance and _is_settled(equations, x, sides, tolerance):
+                return Ending(is_plausible(equations, x), x, sides, iteration)
+            try:
+                step = correction.step(x, self.factors.solve(-errors))
+            except np.linalg.LinAlgError:
+                break
+            if correction.sides is not sides:
+                steps = []
+            step = _broyden(step, steps)
+            if not (overreach := abs(step[at.vm]).max() / LONGEST_VM) < 10:
+                break
+            if overreach > 1:
+                step, steps = step / overreach, []
+            x = x + step
+        return Ending(False, x, correction.sides, iteration)
+
+
+def _is_settled(equations: Equations, x: Floats, sides: Places, tolerance: float) -> bool:
+    holds = abs(equations.group_errors(x, sides)).max(initial=0) < tolerance
+    return bool(holds and (equations.switched(x, sides) == sides).all())
+
+
+# Broyden's update from the earlier steps s alone (Kelley, Iterative Methods for Linear and
+# Nonlinear Equations, 7.3):
+#     z += s[j+1] (s[j] . z) / |s[j]|^2  for each j < n,  then  z /= 1 - s[n] . z / |s[n]|^2
+def _broyden(step: Floats, earlier: list[tuple[Floats, float]]) -> Floats:
+    for (one, square), (following, _) in pairwise(earlier):
+        step += following * (one @ step / square)
+    if earlier:
+        last, square = earlier[-1]
+        step /= 1 - last @ step / square
+    earlier.append((step, float(step @ step)))
+    return step
+
+
+class _Correction:
+    """The rows in which one outage's Jacobian differs, for the `sides` that its groups are on."""
+
+    def __init__(self, updater: Updater, equations: Equations, sides: Places) -> None:
+        self.updater, self.equations = updater, equations
+        circuit, at, x = equations.circuit, equations.at, updater.x
+        # The branches to what is cut off stay in, or the Jacobian would be singular. With no
+        # errors there, that part is only a passenger.
+        opened = [
+            k
+            for k in np.flatnonzero(~circuit.closed).tolist()
+            if circuit.start[k] not in equations.dead and circuit.end[k] not in equations.dead
+        ]
+        ends = np.column_stack([circuit.start[opened], circuit.end[opened]]).ravel()
+        self.rows = np.column_stack([ends, at.vm.start + ends]).ravel()
+        self.lost = np.zeros((len(self.rows), len(self.rows)))
+        for first, k in zip(range(0, len(self.rows), 4), opened, strict=True):
+            slopes = circuit.power_slopes(k, x[at.vm], x[at.va])
+            block = self.lost[first : first + 4, first : first + 4]
+            block[0::2], block[1::2] = slopes.real, slopes.imag
+        picks = np.zeros((len(x), len(self.rows)))
+        picks[self.rows, np.arange(len(self.rows))] = 1
+        self.branch_columns = updater.factors.solve(picks).T if opened else picks.T
+        self.branch_watched = self.branch_columns[:, updater.watched]
+        self._take(sides)
+
+    def _take(self, sides: Places) -> None:
+        updater, groups, count = self.updater, self.equations.regulation, len(self.rows)
+        self.sides, changed = sides, np.flatnonzero(sides != updater.sides)
+        responses = [updater.response(group) for group in changed.tolist()]
+        self.columns = [*self.branch_columns, *(column for column, _ in responses)]
+        self.stacked: Floats | None = None
+        self.watched = np.vstack([self.branch_watched, *(seen for _, seen in responses)])
+        side = sides[changed]
+        self.fixed = changed + len(sides) * (side != 0)
+        self.wanted = np.choose(
+            side + 1, [groups.low[changed], groups.target[changed], groups.high[changed]]
+        )
+        at_ends = np.array([column[self.rows] for column in self.columns])
+        at_ends = at_ends.reshape(len(self.columns), count)
+        kept = np.eye(count, len(self.columns)) - self.lost @ at_ends.T
+        self.matrix = np.vstack([kept, self.watched[:, self.fixed].T])
+
+    def step(self, x: Floats, plain: Floats) -> Floats:
+        """The corrected step, for the sides on which it leaves each group within its rule."""
+        ahead, count = (x + plain)[self.updater.watched], len(self.sides)
+        carried = self.lost @ plain[self.rows]
+        for passes_left in reversed(range(_MOST_PASSES)):
+            right = np.concatenate([carried, self.wanted - ahead[self.fixed]])
+            amounts = np.linalg.solve(self.matrix, right)
+            seen = ahead + amounts @ self.watched
+            sides = self.equations.regulation.switched(self.sides, seen[:count], seen[count:])
+            if not passes_left or (sides == self.sides).all():
+                break
+            self._take(sides)
+        if self.stacked is None:
+            self.stacked = np.array(self.columns).reshape(len(amounts), len(x))
+        return np.asarray(plain + amounts @ self.stacked)
