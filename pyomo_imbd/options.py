@@ -184,8 +184,16 @@ class Workers(Group):
         super().__post_init__()
 
 
+@dataclass(frozen=True)
+class Starts(Group):
+    """A sweep's search for other local optima."""
+
+    starts: int | None = option(None, kinds.COUNT, "add this many runs from random points")
+    seed: int = option(0, kinds.COUNT, "which random points")
+
+
 READ = Keywords(Reading)
 METHOD = Keywords(Options)
 SOLVE = Keywords(Reporting, Posing, Options, Reading, without=["tee"])
 # A sweep has its own `k_adj`, `out` and `progress`.
-SWEEP = Keywords(Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])
+SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

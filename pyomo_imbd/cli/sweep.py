@@ -9,10 +9,11 @@ from pyomo_imbd import kinds
 from pyomo_imbd.cli import flags
 from pyomo_imbd.cli.cases import read_case
 from pyomo_imbd.cli.console import NO_SOLUTION, SOLVED, Console
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.options import SWEEP
 
-PURPOSE = "solve for several values of k_adj and compare the optima"
-USAGE = "CASE --k-adj K,K,..."
+PURPOSE = "solve from random starts, or for several k_adj, and compare the optima"
+USAGE = "CASE [--k-adj K,K,...] [--starts N]"
 EPILOG = "exit codes: 0 a run found a solution, 1 none did, 2 bad input or usage"
 
 
@@ -20,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     weights, folder = flags.argument_type(_amounts), flags.argument_type(kinds.OUTPUT.parse)
     add("case", metavar="CASE", help=flags.CASE)
-    add("--k-adj", type=weights, metavar="K,K,...", required=True, help="the weights to try")
+    add("--k-adj", type=weights, metavar="K,K,...", help="the weights to try")
     add("--out", type=folder, metavar="DIR", help="save each run, and resume")
     flags.add_quiet(parser)
     flags.add_options(parser, SWEEP)
@@ -29,6 +30,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(console: Console, case: str, out: str | None = None, **options: Any) -> int:
     from pyomo_imbd.studies.sweeps import sweep
 
+    if options.get("k_adj") is None and options.get("starts") is None:
+        raise InputError("a sweep needs --k-adj, --starts, or both")
     network, options = read_case(console, case, options, out)
     done = sweep(network, out=out, progress=not console.quiet, **options)
     for each in done.runs:
@@ -38,7 +41,7 @@ def run(console: Console, case: str, out: str | None = None, **options: Any) -> 
 
 
 def unanswered(stopped: str | None) -> dict[str, Any]:
-    return {"runs": []}
+    return {"runs": [], "optima": []}
 
 
 def _amounts(text: str) -> list[float]:

@@ -57,6 +57,25 @@ class BlockResults(Mapping[str, Result]):
         matches = [result.matches_network for result in self.values()]
         return None if None in matches else all(matches)
 
+    @property
+    def relaxed_objective(self) -> float | None:
+        """The blocks' costs per hour after Stage I, added up."""
+        return self._total("relaxed_objective")
+
+    @property
+    def adjusted(self) -> float | None:
+        """A device counts once in each block where it has moved."""
+        return self._total("adjusted")
+
+    @property
+    def percent_adjusted(self) -> float | None:
+        devices = sum(len(result.network.devices) for result in self.values())
+        return None if self.adjusted is None else 100 * self.adjusted / max(devices, 1)
+
+    def _total(self, figure: str) -> float | None:
+        parts = [getattr(result, figure) for result in self.values()]
+        return None if None in parts else sum(parts)
+
     @cached_property
     def table(self) -> DataFrame:
         """A row for each block. Its `objective` is the block's own cost per hour."""

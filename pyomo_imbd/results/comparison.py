@@ -5,45 +5,35 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from textwrap import dedent
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_imbd.results.result import Result
-from pyomo_imbd.results.summaries import verdict
+from pyomo_imbd.results.runs import Run, alike, redispatch
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Two runs that end on one optimum still differ by the solver's tolerance.
-_SAME_COST, _SAME_SETTING = 1e-5, 1e-4
+__all__ = ["Run", "Sweep"]
+
+_MOST_REMARKS = 5
+_KEYS = "scenario", "k_adj", "start"
 _SHOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "scenario": ("scenario", str),
     "k_adj": ("k_adj", "{:g}".format),
+    "start": ("start", str),
+    "runs": ("runs", str),
     "status": ("status", str),
     "objective": ("cost per hour", money),
+    "model_objective": ("objective", "{:,.7g}".format),
     "above_best_percent": ("above best", "{:.3f} %".format),
     "percent_adjusted": ("adjusted", "{:.1f} %".format),
     "redispatch_mw": ("redispatch", "{:,.1f} MW".format),
     "optimum": ("optimum", str),
     "iterations": ("iterations", str),
 }
-
-
-class Run(NamedTuple):
-    """One solve of a sweep. `reused` says that it was read from the sweep's folder."""
-
-    scenario: str | None
-    k_adj: float | None
-    result: Result
-    reused: bool = False
-
-    @property
-    def label(self) -> str:
-        weight = None if self.k_adj is None else f"k_adj {self.k_adj:g}"
-        return ", ".join(part for part in (self.scenario, weight) if part is not None)
 
 
 class Sweep:
@@ -54,7 +44,7 @@ class Sweep:
 
     @cached_property
     def best(self) -> Run | None:
-        """The cheapest run, or None where none found a solution."""
+        """The cheapest run, or the best by a model's own objective. None if none is solved."""
         return next(iter(self._ranked), None)
 
     @cached_property
@@ -62,26 +52,47 @@ class Sweep:
         """A row for each run. Runs with the same `optimum` ended on the same settings and cost."""
         return self._table.frame()
 
+    @cached_property
+    def optima(self) -> DataFrame:
+        """A row for each distinct optimum: its best run, and how many `runs` ended there."""
+        return self._optima_table.frame()
+
     def to_dict(self) -> dict[str, Any]:
         """The object that `imbd sweep --json` prints."""
         keys = list(self._table.columns)[: self._table.keys]
+        places = {id(run): place for place, run in enumerate(self.runs)}
         return {
             "runs": [
                 {key: getattr(run, key) for key in keys} | run.result.to_dict() for run in self.runs
-            ]
+            ],
+            "optima": [
+                {"objective": group[0].result.objective, "runs": [places[id(r)] for r in group]}
+                for group in self._optima
+            ],
         }
+
+    def _merit(self, run: Run) -> float:
+        """What the runs minimise."""
+        return (run.sense or 1) * (run.own_objective if self._by_own_objective else run.cost)
+
+    @cached_property
+    def _by_own_objective(self) -> bool:
+        """Among plain cases, the cost alone is common to runs with different objectives."""
+        found = [run for run in self.runs if run.result.objective is not None]
+        differs = [run.own_objective != run.cost for run in found]
+        return any(differs) and (all(differs) or any(run.sense for run in found))
 
     @cached_property
     def _ranked(self) -> list[Run]:
         found = (run for run in self.runs if run.result.objective is not None)
-        return sorted(found, key=lambda run: run.result.objective or 0.0)
+        return sorted(found, key=self._merit)
 
     @cached_property
     def _optima(self) -> list[list[Run]]:
         """The runs that found each distinct optimum, cheapest first."""
         groups: list[list[Run]] = []
         for run in self._ranked:
-            same = next((group for group in groups if _alike(group[0].result, run.result)), None)
+            same = next((group for group in groups if alike(group[0], run)), None)
             if same is None:
                 groups.append([run])
             else:
@@ -91,25 +102,27 @@ class Sweep:
     @cached_property
     def _table(self) -> Table:
         results = [run.result for run in self.runs]
-        best = self.best.result if self.best else results[0]
-        optimum = {run.result: k for k, group in enumerate(self._optima, 1) for run in group}
+        best = self.best or self.runs[0]
+        optimum = {id(run): k for k, group in enumerate(self._optima, 1) for run in group}
 
         def each(name: str) -> list[Any]:
             return [getattr(result, name) for result in results]
 
-        keys = {key: [getattr(run, key) for run in self.runs] for key in ("scenario", "k_adj")}
+        keys = {key: [getattr(run, key) for run in self.runs] for key in _KEYS}
         keys = {key: cells for key, cells in keys.items() if set(cells) != {None}}
-        costs = np.array(each("objective"), float)
+        merits, least = np.array(list(map(self._merit, self.runs))), self._merit(best)
+        own = {"model_objective": np.array([run.own_objective for run in self.runs])}
         columns = {
             **keys,
             "status": each("status"),
-            "objective": costs,
+            "objective": np.array([run.cost for run in self.runs]),
+            **(own if self._by_own_objective else {}),
             "relaxed_objective": np.array(each("relaxed_objective"), float),
-            "above_best_percent": 100 * (costs - (best.objective or 0)) / abs(best.objective or 1),
+            "above_best_percent": 100 * (merits - least) / abs(least or 1),
             "adjusted": each("adjusted"),
             "percent_adjusted": np.array(each("percent_adjusted"), float),
-            "redispatch_mw": [_redispatch(best, result) for result in results],
-            "optimum": [optimum.get(result) for result in results],
+            "redispatch_mw": [redispatch(best, run) for run in self.runs],
+            "optimum": [optimum.get(id(run)) for run in self.runs],
             "optimality_error": np.array(each("optimality_error"), float),
             "iterations": each("iterations"),
             "seconds": each("seconds"),
@@ -117,20 +130,42 @@ class Sweep:
         }
         return Table(columns, len(keys), counts=("adjusted", "optimum"))
 
+    @cached_property
+    def _optima_table(self) -> Table:
+        places = {id(run): place for place, run in enumerate(self.runs)}
+        leaders = self._table.rows([places[id(group[0])] for group in self._optima]).columns
+        counts = {"optimum": leaders.pop("optimum"), "runs": list(map(len, self._optima))}
+        return Table(counts | leaders, counts=self._table.counts)
+
     def _shown(self, safe: Callable[[str], str]) -> DataFrame:
-        """The main columns as text under their headings, each piece made `safe`."""
+        """The main columns as text under their headings, each piece made `safe`.
+
+        Random starts are many and mostly alike, so they are shown by optimum.
+        """
         import pandas as pd
 
+        table, names = self._table, list(_SHOWN)
+        if self._has_starts and self.best:
+            table = self._optima_table
+            names = list(dict.fromkeys(["optimum", "runs", *names[:-1]]))
         columns = {
-            safe(heading): [safe("-" if pd.isna(c) else show(c)) for c in self._table[name]]
-            for name, (heading, show) in _SHOWN.items()
-            if name in self._table.columns
+            safe(_SHOWN[name][0]): [
+                safe("-" if pd.isna(cell) else _SHOWN[name][1](cell)) for cell in table[name]
+            ]
+            for name in names
+            if name in table.columns
         }
         return pd.DataFrame(columns)
 
+    @property
+    def _has_starts(self) -> bool:
+        return any(run.start for run in self.runs)
+
     def _remarks(self) -> list[str]:
         odd = [run for run in self.runs if run.result.stopped or not run.result.matches_network]
-        lines = [f"{run.label}: {run.result.message or verdict(run.result)}" for run in odd]
+        lines = [f"{run.label}: {run.remark}" for run in odd]
+        if self._has_starts and len(lines) > _MOST_REMARKS:
+            lines[_MOST_REMARKS:] = [f"and {len(lines) - _MOST_REMARKS} more; see the table"]
         if self.best is None:
             return [*lines, "No run found a solution."]
         optima = "1 optimum" if len(self._optima) == 1 else f"{len(self._optima)} distinct optima"
@@ -149,22 +184,3 @@ class Sweep:
     def _repr_html_(self) -> str:
         table = self._shown(escaped).to_html(index=False, escape=False, border=0)
         return table + "".join(f"<p>{escaped(remark)}</p>" for remark in self._remarks())
-
-
-def _alike(one: Result, other: Result) -> bool:
-    if not np.isclose(one.objective or 0, other.objective or 0, rtol=_SAME_COST):
-        return False
-    pairs = [(getattr(one.state, k), getattr(other.state, k)) for k in ("tap", "shift", "shunt")]
-    return all(a.shape == b.shape and np.allclose(a, b, 0, _SAME_SETTING) for a, b in pairs)
-
-
-def _redispatch(best: Result, result: Result) -> float:
-    """MW that move from some generators to others between the two results."""
-    if best.objective is None or result.objective is None:
-        return np.nan
-    change: dict[Any, float] = {}
-    for sign, side in ((1, result), (-1, best)):
-        assert side.state is not None
-        for unit, p in zip(side.network.generators, side.state.pg.tolist(), strict=True):
-            change[unit.key] = change.get(unit.key, 0.0) + sign * p * side.network.base_mva
-    return sum(map(abs, change.values())) / 2

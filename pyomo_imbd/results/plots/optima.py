@@ -22,13 +22,13 @@ _COLOURS = (paint.BLUE, paint.ORANGE, paint.GREEN, paint.PURPLE, paint.SKY, pain
 def sweep(sweep: Sweep) -> Figure:
     """Cost and share of devices adjusted against `k_adj`, one line a scenario.
 
-    Scenarios that were solved once each stand side by side instead.
+    Random starts, and scenarios that were solved once each, stand side by side instead.
     """
-    name = _best(sweep).result.network.name
+    name = _best(sweep).parts[0].network.name
     figure, panels = canvas(f"{name}: the runs of a sweep", 2, (8, 5.6), sharex=True)
     runs = sweep.runs
     lines = {run.scenario: [r for r in runs if r.scenario == run.scenario] for run in runs}
-    if len(lines) == len(runs):
+    if len(lines) == len(runs) or any(run.start for run in runs):
         _draw_runs(panels, runs, np.arange(len(runs)), {"color": paint.BLUE, "linestyle": ""})
         name_ticks(panels[1], [run.label for run in runs])
         panels[1].set_xlim(-0.5, len(runs) - 0.5)
@@ -49,17 +49,18 @@ def sweep(sweep: Sweep) -> Figure:
 def dispatch(sweep: Sweep, generators: int = 6) -> Figure:
     """The output of the largest `generators` at each distinct optimum, the cheapest first.
 
-    Of more than six optima it shows six, spread from the cheapest to the dearest.
+    Of more than six optima it shows six, spread from the cheapest to the dearest. Of several
+    blocks it shows the first.
     """
     import pandas as pd
 
-    name = _best(sweep).result.network.name
+    name = _best(sweep).parts[0].network.name
     if generators < 1:
         raise InputError(f"generators must be 1 or more, not {generators}")
     optima = [group[0] for group in sweep._optima]
     picks = np.linspace(0, len(optima) - 1, min(len(optima), len(_COLOURS))).round()
     shown = [optima[int(k)] for k in picks]
-    columns = {k: run.result.generators["p_mw"] for k, run in enumerate(shown)}
+    columns = {k: run.parts[0].generators["p_mw"] for k, run in enumerate(shown)}
     outputs = pd.DataFrame(columns).fillna(0.0)
     outputs = outputs.loc[outputs.max(axis=1).nlargest(generators).index]
 
@@ -67,7 +68,7 @@ def dispatch(sweep: Sweep, generators: int = 6) -> Figure:
     width = 0.8 / len(shown)
     for k, run in enumerate(shown):
         places = np.arange(len(outputs)) + (k + 0.5) * width - 0.4
-        label = literal(f"{run.label}: {money(run.result.objective or 0.0)} per hour")
+        label = literal(f"{run.label}: {money(run.parts[0].objective or 0.0)} per hour")
         panel.bar(places, outputs[k], width, color=_COLOURS[k], label=label)
     name_ticks(panel, [f"{bus} ({own})" for bus, own in outputs.index])
     panel.set(xlabel="Generator: bus (id)", ylabel="Output (MW)")
@@ -82,9 +83,9 @@ def _best(sweep: Sweep) -> Run:
 
 
 def _draw_runs(panels: list[Any], runs: list[Run], places: Any, style: dict[str, Any]) -> None:
-    for panel, figure in zip(panels, ("objective", "percent_adjusted"), strict=True):
-        values = np.array([getattr(run.result, figure) for run in runs], float)
-        panel.plot(places, values, marker="o", **style)
+    costs, shares = [run.cost for run in runs], [run.result.percent_adjusted for run in runs]
+    for panel, figure in zip(panels, (costs, shares), strict=True):
+        panel.plot(places, np.array(figure, float), marker="o", **style)
     for place, run in zip(places, runs, strict=True):
         if run.result.objective is None:
             for panel in panels:

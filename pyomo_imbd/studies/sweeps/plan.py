@@ -9,17 +9,20 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.network import Network
-from pyomo_imbd.options import READ, Reporting
+from pyomo_imbd.options import READ, SOLVE, Reading, Reporting, Starts
 from pyomo_imbd.results.encoding import encode
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.version import installed_version
+
+if TYPE_CHECKING:
+    from pyomo_imbd.studies.sweeps.models import Blueprint
 
 _PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
 _FOR_ONE_SOLVE = ("callback", *Reporting.declared())
@@ -27,9 +30,18 @@ _FOR_ONE_SOLVE = ("callback", *Reporting.declared())
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """`start` numbers the random starts from 1. It is 0 for the usual one, or None without any."""
+
     scenario: str | None
-    network: Network
+    subject: Network | Blueprint
     options: dict[str, Any]
+    start: int | None = None
+    seed: tuple[int, int] | None = None
+
+    @property
+    def networks(self) -> list[Network]:
+        subject = self.subject
+        return [subject] if isinstance(subject, Network) else list(subject.networks.values())
 
     @property
     def k_adj(self) -> float | None:
@@ -44,32 +56,44 @@ class Job:
             if not _PLAIN_NAME.fullmatch(name):
                 name = f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}.{_digest(name)[:8]}"
             parts.insert(0, f"scenario_{name}")
+        if self.start or not parts:
+            parts.append(f"start_{self.start}")
         return ",".join(parts)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for the same network, options and version of this package."""
-        problem = self.network.replace(name="", notices=())
-        return _digest([installed_version(), encode(problem), self.options])
+        """Equal for the same network or model, options, start and version of this package."""
+        problems = [encode(network.replace(name="", notices=())) for network in self.networks]
+        if not isinstance(self.subject, Network):
+            problems.append(self.subject.digest)
+        return _digest([installed_version(), *problems, self.options, *(self.seed or ())])
 
 
 def plan(
     case: Any,
     k_adj: float | Iterable[float] | None,
     scenarios: Mapping[Any, Any] | None,
+    starts: Starts,
     options: dict[str, Any],
+    saved: bool,
 ) -> list[Job]:
-    if k_adj is None and scenarios is None:
-        raise InputError("a sweep needs values of k_adj, scenarios, or both")
+    if k_adj is None and scenarios is None and starts.starts is None:
+        raise InputError("a sweep needs values of k_adj, scenarios or starts")
     weights = [{}] if k_adj is None else [{"k_adj": k} for k in _checked_weights(k_adj)]
-    reader, jobs = _Reader(), []
+    reader, jobs = _Reader(saved), []
     for name, own in _checked_scenarios(scenarios).items():
         if "k_adj" in own:
             if k_adj is not None:
                 raise InputError(f"k_adj is given both for the sweep and in scenario {name!r}")
             own = own | {"k_adj": _checked_weights([own["k_adj"]])[0]}
-        network, rest = reader.read({"case": case, **options, **own})
-        jobs += [Job(name, network, rest | weight) for weight in weights]
+        subject, rest = reader.read({"case": case, **options, **own})
+        usual = None if starts.starts is None else 0
+        jobs += [Job(name, subject, rest | weight, usual) for weight in weights]
+        # k_adj only shapes Stage I, which a random start leaves out.
+        jobs += [
+            Job(name, subject, rest | weights[0], start, (int(starts.seed), start))
+            for start in range(1, (starts.starts or 0) + 1)
+        ]
     return jobs
 
 
@@ -100,21 +124,52 @@ def _checked_scenarios(given: Mapping[Any, Any] | None) -> dict[str | None, dict
 class _Reader:
     """Reads in this process, since workers may not see its files, and each case only once."""
 
-    def __init__(self) -> None:
-        self._networks: dict[Any, Network] = {}
+    def __init__(self, saved: bool) -> None:
+        self._saved = saved
+        self._subjects: dict[Any, Network | Blueprint] = {}
 
-    def read(self, options: dict[str, Any]) -> tuple[Network, dict[str, Any]]:
-        """The network, and the options that are left for `solve`."""
+    def read(self, options: dict[str, Any]) -> tuple[Network | Blueprint, dict[str, Any]]:
+        """The network or model, and the options that are left for `solve`."""
         if options["case"] is None:
             raise InputError("a sweep needs a case, either its own or one in every scenario")
         for name in _FOR_ONE_SOLVE:
             if name in options:
                 raise InputError(f"{name} is an option of a single solve, not of a sweep's runs")
-        reading = {k: v for k, v in options.items() if k == "case" or k in READ.options}
-        key = tuple((name, id(value)) for name, value in reading.items())
-        if key not in self._networks:
-            self._networks[key] = read(**reading)
-        return self._networks[key], {k: v for k, v in options.items() if k not in reading}
+        case, rest = options["case"], {k: v for k, v in options.items() if k != "case"}
+        arguments = {}
+        if _is_builder(case):
+            from pyomo_imbd.studies.sweeps.models import arguments_of
+
+            arguments = {name: rest.pop(name) for name in arguments_of(case, rest, SOLVE.options)}
+        reading = {name: rest.pop(name) for name in READ.options if name in rest}
+        key = id(case), *((name, id(value)) for name, value in (arguments | reading).items())
+        if key not in self._subjects:
+            self._subjects[key] = self._subject(case, arguments, reading)
+        return self._subjects[key], rest
+
+    def _subject(
+        self, case: Any, arguments: dict[str, Any], reading: dict[str, Any]
+    ) -> Network | Blueprint:
+        builder = partial(case, **arguments) if _is_builder(case) else None
+        case = builder() if builder else case
+        if case is None:
+            raise InputError("the function that a sweep is given must return its model")
+        if not _is_model(case):
+            return read(case, **reading)
+        if Reading(**reading).changed():
+            raise InputError(f"a model's problem is already posed, so it takes no {min(reading)}")
+        from pyomo_imbd.studies.sweeps.models import Blueprint
+
+        return Blueprint(case, builder, self._saved)
+
+
+def _is_model(case: Any) -> bool:
+    """Without importing Pyomo, which a sweep of cases leaves to its workers."""
+    return hasattr(type(case), "block_data_objects")
+
+
+def _is_builder(case: Any) -> bool:
+    return callable(case) and not _is_model(case)
 
 
 def _digest(content: Any) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
 from functools import partial
@@ -14,8 +14,9 @@ from typing import Any
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.network import Network
-from pyomo_imbd.options import SWEEP, Workers
-from pyomo_imbd.results import storage
+from pyomo_imbd.options import SWEEP, Starts, Workers
+from pyomo_imbd.results import blocks, storage
+from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.comparison import Run, Sweep
 from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
@@ -34,30 +35,38 @@ def sweep(
     progress: bool = False,
     **keywords: Any,
 ) -> Sweep:
-    """Solve `case` for each `k_adj`, each scenario, or each pair of the two.
+    """Solve `case` for each `k_adj`, each scenario, or each pair of the two, and from `starts`.
 
-    `scenarios` maps a name to a case, or to a dictionary of `solve` keywords. Runs take place on
-    `jobs` local processes, on an `executor` or at a `scheduler`. Other keywords go to every solve.
+    `case` may also be a model from `build_model`, which is left as it is, or a function that
+    builds one. `scenarios` maps a name to a case, or to a dictionary of keywords for that function
+    and for `solve`. Runs take place on `jobs` local processes, on an `executor` or at a
+    `scheduler`. Other keywords go to every run.
 
     A run that raises, or that Ctrl-C cuts off, is reported as failed and the others are kept.
     With `out`, each run is saved as it ends, and a later sweep reuses those of the same network
     and options.
     """
-    workers = Workers.among(keywords)
-    options = {name: value for name, value in keywords.items() if name not in vars(workers)}
-    ledger = _Ledger(plan(case, k_adj, scenarios, options), out, progress)
+    workers, starts = Workers.among(keywords), Starts.among(keywords)
+    options = {k: v for k, v in keywords.items() if k not in vars(workers) | vars(starts)}
+    ledger = _Ledger(plan(case, k_adj, scenarios, starts, options, out is not None), out, progress)
     with suppress(KeyboardInterrupt):
-        tasks = {job: partial(_solve, job.network, job.options) for job in ledger.resume()}
+        tasks = {job: _task(job) for job in ledger.resume()}
         with closing(executors.on_workers(tasks, workers, ledger.say)) as outcomes:
             for job, outcome in outcomes:
                 ledger.enter(job, outcome)
     return ledger.close()
 
 
-def _solve(network: Network, options: dict[str, Any]) -> Result:
-    from pyomo_imbd.studies.solve import solve
+def _task(job: Job) -> Callable[[], Any]:
+    case = job.subject if isinstance(job.subject, Network) else job.subject.build
+    return partial(executors.alone, _solve, case, job.seed, job.options)
 
-    return executors.alone(solve, network, progress=False, on_interrupt="return", **options)
+
+def _solve(case: Any, seed: tuple[int, int] | None, options: dict[str, Any]) -> Any:
+    from pyomo_imbd.studies.solve import solve_from
+
+    quietly = {"progress": False, "on_interrupt": "return"}
+    return solve_from(case if isinstance(case, Network) else case(), seed, options | quietly)
 
 
 class _Ledger:
@@ -68,7 +77,8 @@ class _Ledger:
         self._folder = None if out is None else Path(out)
         self._runs: dict[Job, Run] = {}
         self._refusals: list[Exception] = []
-        self._inputs = {path for job in jobs for path in storage.input_files(job.network)}
+        networks = (network for job in jobs for network in job.networks)
+        self._inputs = {path for network in networks for path in storage.input_files(network)}
         if self._folder is not None:
             for folder in (self._folder, *(self._folder / job.folder for job in jobs)):
                 storage.check_folder(folder, self._inputs)
@@ -76,22 +86,25 @@ class _Ledger:
     def resume(self) -> list[Job]:
         """Take over the saved runs that still apply, and return the jobs that are left."""
         for job in self._jobs:
-            if self._folder and storage.saved_tag(self._folder / job.folder) == job.fingerprint:
-                with suppress(InputError):
-                    self._add(job, load_result(self._folder / job.folder), reused=True)
+            with suppress(InputError):
+                if self._folder and (saved := _saved(job, self._folder / job.folder)):
+                    self._add(job, saved, reused=True)
         return [job for job in self._jobs if job not in self._runs]
 
-    def enter(self, job: Job, outcome: Result | BaseException) -> None:
+    def enter(self, job: Job, outcome: Result | BlockResults | BaseException) -> None:
         if isinstance(outcome, InputError | TypeError):
             self._refusals.append(outcome)
-        result = outcome if isinstance(outcome, Result) else _failure(job, _cause(outcome))
+        result = _failure(job, _cause(outcome)) if isinstance(outcome, BaseException) else outcome
         self._add(job, result)
         # A mistyped option must not cost the runs that an earlier sweep saved.
-        if self._folder is not None and outcome not in self._refusals:
+        if self._folder is not None and not isinstance(outcome, InputError | TypeError):
             unfinished = result.status == "failed" or result.stopped == "interrupt"
             tag = "" if unfinished else job.fingerprint
             try:
-                storage.save_result(result, self._folder / job.folder, tag=tag)
+                if isinstance(result, BlockResults):
+                    blocks.save_blocks(result, self._folder / job.folder, tag=tag)
+                else:
+                    storage.save_result(result, self._folder / job.folder, tag=tag)
             except InputError as error:
                 result.notices.append(f"this run was not saved: {error}")
 
@@ -100,8 +113,7 @@ class _Ledger:
             raise self._refusals[0]
         unfinished = "the sweep was interrupted before this run ended"
         done = Sweep(
-            self._runs.get(job) or Run(job.scenario, job.k_adj, _failure(job, unfinished))
-            for job in self._jobs
+            self._runs.get(job) or _run(job, _failure(job, unfinished)) for job in self._jobs
         )
         if self._folder is not None:
             write = partial(write_atomically, inputs=self._inputs)
@@ -114,12 +126,28 @@ class _Ledger:
             with suppress(OSError):
                 print(printable(text), file=sys.stderr, flush=True)
 
-    def _add(self, job: Job, result: Result, reused: bool = False) -> None:
-        run = self._runs[job] = Run(job.scenario, job.k_adj, result, reused)
-        cost = "" if result.objective is None else f", {money(result.objective)} per hour"
+    def _add(self, job: Job, result: Result | BlockResults, reused: bool = False) -> None:
+        run = self._runs[job] = _run(job, result, reused)
+        unit = " per hour" if isinstance(result, Result) else ""
+        cost = "" if result.objective is None else f", {money(result.objective)}{unit}"
         effort = "saved earlier" if reused else f"{result.seconds:.1f} s"
         count = f"[{len(self._runs)}/{len(self._jobs)}]"
         self.say(f"{count} {run.label}: {result.status}{cost} ({effort})")
+
+
+def _saved(job: Job, folder: Path) -> Result | BlockResults | None:
+    if isinstance(job.subject, Network) or not job.subject.has_blocks:
+        return load_result(folder) if storage.saved_tag(folder) == job.fingerprint else None
+    results, tag = blocks.load_blocks(folder)
+    return results if tag == job.fingerprint else None
+
+
+def _run(job: Job, result: Result | BlockResults, reused: bool = False) -> Run:
+    run = Run(job.scenario, job.k_adj, result, reused)
+    run.start = job.start
+    if not isinstance(job.subject, Network):
+        run.sense = -1 if job.subject.maximises else 1
+    return run
 
 
 def _cause(error: BaseException) -> str:
@@ -128,5 +156,8 @@ def _cause(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def _failure(job: Job, message: str) -> Result:
-    return Result(Solution("failed", message, job.network))
+def _failure(job: Job, message: str) -> Result | BlockResults:
+    results = [Result(Solution("failed", message, network)) for network in job.networks]
+    if isinstance(job.subject, Network) or not job.subject.has_blocks:
+        return results[0]
+    return BlockResults(dict(zip(job.subject.networks, results, strict=True)), None)
