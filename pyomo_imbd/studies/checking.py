@@ -67,7 +67,8 @@ def solution_on(block: Any, outcome: Outcome) -> Solution:
         solution = conclude_custom(block, network_of(block), outcome)
     notices = switching_notices(block, solution.network)
     if len(notices) > 1 and not outcome.succeeded:
-        solution = replace(solution, message=" ".join([*notices[1:], solution.message]))
+        ending = solution.message[:1].upper() + solution.message[1:]
+        solution = replace(solution, message=" ".join([*notices[1:], ending]))
     return replace(solution, notices=[*notices, *solution.notices])
 
 

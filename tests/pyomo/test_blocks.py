@@ -58,6 +58,18 @@ def test_solve_gives_a_result_for_each_block(solved_day, tmp_path):
         assert "2 blocks: solved" in str(results)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [('"format_version": 1', '"format_version": 2', "upgrade"), ('"blocks"', '"b"', "damaged")],
+)
+def test_a_record_that_cannot_be_read_is_bad_input(solved_day, tmp_path, old, new, message):
+    imbd.result_of(solved_day).save(tmp_path)
+    record = tmp_path / "blocks.json"
+    record.write_text(record.read_text().replace(old, new))
+    with pytest.raises(imbd.InputError, match=message):
+        imbd.load_result(tmp_path)
+
+
 def test_blocks_with_no_solution_say_where_power_is_missing():
     day = two_hours()
     day.hour[1].pd[6] = 50
