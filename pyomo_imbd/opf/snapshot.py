@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -14,20 +13,12 @@ from pyomo_imbd.network import Branch, Device, Generator, Load, Network, State
 from pyomo_imbd.opf.costs import with_first_price
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.switching import switched_out
-from pyomo_imbd.subproblems.factors import factors
+from pyomo_imbd.subproblems.factors import factors, factors_at
 
 
-@contextmanager
-def undeformed(m: Any) -> Iterator[None]:
+def undeformed(m: Any) -> AbstractContextManager[None]:
     """With `nu1` and `nu2` at 0. Afterwards they are as the user left them."""
-    found = [(factor, factor.value) for stage in (1, 2) for factor in factors(m, stage)]
-    try:
-        for factor, _ in found:
-            factor.value = 0.0
-        yield
-    finally:
-        for factor, nu in found:
-            factor.value = nu
+    return factors_at((factors(m, 1), factors(m, 2)), 0.0)
 
 
 def network_of(m: Any) -> Network:

@@ -50,6 +50,11 @@ def test_random_starts_find_both_valleys(sweep, formulation):
         assert costs == approx(len(costs) * [optimum["objective"]], rel=1e-5)
 
 
+def test_random_starts_find_the_published_best_optimum(sweep, shared):
+    done = sweep(shared / "cases/optima/case5_gap.m", starts=16)
+    assert done.best.result.objective == approx(-27_497.7, abs=0.05)
+
+
 def test_starts_are_seeded_and_a_sweep_of_them_can_be_extended(sweep, tmp_path):
     def firsts(done):
         return [run.result.path["objective"].iloc[0] for run in done.runs[1:3]]
