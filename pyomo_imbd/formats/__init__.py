@@ -38,6 +38,8 @@ def read(case: Any, **keywords: Any) -> Network:
 
     with collector.paused():
         network = _read_case(case, asked.dialect, None if unrated else asked.rating)
+    if not isinstance(case, Network):
+        network = _noting_freed_references(network)
     if unrated:
         lifted = [replace(b, rating=inf, emergency_rating=None) for b in network.branches]
         network = editing.with_notices(network, ["The ratings are lifted."], branches=lifted)
@@ -56,6 +58,18 @@ def read(case: Any, **keywords: Any) -> Network:
 
         network = apply_costs(network, asked.costs)
     return network
+
+
+def _noting_freed_references(network: Network) -> Network:
+    """Other tools hold the angle of every reference bus, and so find a dearer optimum."""
+    marked = [bus.number for bus in network.buses if bus.reference]
+    if len(marked) < 2 or not (freed := sorted(set(marked) - set(network.references))):
+        return network
+    notice = (
+        "An island has one angle reference, so the angles of its other reference buses are freed: "
+        f"{len(freed):,} (the first is bus {freed[0]})."
+    )
+    return editing.with_notices(network, [notice])
 
 
 def _read_file(path: Path, dialect: str | None, rating: str) -> Network:

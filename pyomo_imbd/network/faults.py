@@ -30,7 +30,8 @@ def obvious_faults(network: Network) -> list[Finding]:
         return crossed[:MOST_FINDINGS]
     balance = _Balance(network)
     cut_off, short = _island_shortages(network, balance)
-    return [*cut_off, *_bottlenecks(network, balance), *short][:MOST_FINDINGS]
+    unfilled = _worst_first(_unfilled_sources(network, balance))
+    return [*unfilled, *cut_off, *_bottlenecks(network, balance), *short][:MOST_FINDINGS]
 
 
 def _worst_first(findings: Iterable[Finding]) -> list[Finding]:
@@ -94,6 +95,38 @@ class _Balance:
         at = self._network.places(table)
         voltage = np.where(sizes < 0, self.vmax[at], self.vmin[at])
         return self.at_buses(table, sizes * np.where(sizes == 0, 1.0, voltage) ** power)
+
+
+def _unfilled_sources(network: Network, balance: _Balance) -> Iterator[Finding]:
+    """Islands that are short for a missing machine, or for limits of 0 that nobody meant."""
+    base, column = network.base_mva, network.column
+    at_zero = [u for u in network.generators if u.pmin == u.pmax == 0 or u.qmin == u.qmax == 0]
+    with_unit = {unit.bus for unit in network.generators}
+    bare = [bus for bus in network.buses if bus.reference and bus.number not in with_unit]
+    if not (at_zero or bare):
+        return
+    near, far = (column("branches", end, complex) for end in ("from_shunt", "to_shunt"))
+    makes_real = np.min([column("branches", "r"), near.real, far.real], axis=0) < 0
+    capacitive = [-column("branches", "x"), column("branches", "charging"), near.imag, far.imag]
+    real, reactive = (
+        np.where(balance.at_buses("branches", makers, "from_bus") > 0, -np.inf, short)
+        for makers, short in (
+            (makes_real, balance.load - balance.supply),
+            (np.max(capacitive, axis=0) > 0, balance.reactive_load - balance.reactive_supply),
+        )
+    )
+    for island in map(set, network.islands):
+        places = [network.bus_index[bus] for bus in island]
+        mw, mvar = (float(short[places].sum()) for short in (real, reactive))
+        for bus in bare:
+            if bus.number in island and mw > TOLERANCE:
+                yield Finding("swing bus with no machine", bus.label, base * mw, "MW")
+        for unit in (unit for unit in at_zero if unit.bus in island):
+            is_swing = network.buses[network.bus_index[unit.bus]].reference
+            if mw > TOLERANCE and unit.pmin == unit.pmax == 0 and (unit.p or is_swing):
+                yield Finding("real power limits not filled in", unit.label, base * mw, "MW")
+            if mvar > TOLERANCE and unit.qmin == unit.qmax == 0 and (unit.q or is_swing):
+                yield Finding("reactive limits not filled in", unit.label, base * mvar, "Mvar")
 
 
 def _island_shortages(network: Network, balance: _Balance) -> tuple[list[Finding], list[Finding]]:

@@ -59,13 +59,16 @@ class _Reader:
         names = getattr(self.case.fields.get("bus_name"), "value", ())
         names = list(names) if isinstance(names, list | tuple | np.ndarray) else []
         names = [name.strip() if isinstance(name, str) else "" for name in names[: len(bus)]]
+        low, high = bus.numbers("VMIN"), bus.numbers("VMAX", or_infinite=+1)
+        if unset := ((high == 0) & (self.types != ISOLATED)).sum():
+            self.notices.append(f"Voltage limits of 0 are taken as 0.9 to 1.1: {unset:,}.")
         rows = _live_rows(
             bus,
             self.types != ISOLATED,
             number=self.numbers,
             name=np.array(names + [""] * (len(bus) - len(names)), object),
-            vmin=bus.numbers("VMIN"),
-            vmax=bus.numbers("VMAX", or_infinite=+1),
+            vmin=np.where(high == 0, 0.9, low),
+            vmax=np.where(high == 0, 1.1, high),
             reference=self.types == REFERENCE,
             vm=bus.numbers("VM"),
             va=np.radians(bus.numbers("VA")),

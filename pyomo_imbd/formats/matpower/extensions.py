@@ -19,6 +19,12 @@ _REFUSED = {
 }
 # PowerModels' tables: what they hold, the columns with buses, and the column with the status.
 _REFUSED_IN_SERVICE = {"storage": ("storage units", (0,), 16), "switch": ("switches", (0, 1), 6)}
+# These leave the power flow as it is, but would change the optimum.
+_DROPPED = {
+    "if": "The limits on interface flows are dropped, so the result may exceed them",
+    "reserves": "The reserve requirements are dropped, so the result may not meet them",
+    "softlims": "The prices for breaking limits are dropped, so those limits are hard",
+}
 _READ = {*COLUMNS, "baseMVA", "version", "bus_name"}
 _LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name"}
 _RESULTS = {"f", "et", "success", "iterations", "order", "raw", "x", "mu"}
@@ -39,8 +45,10 @@ def check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
         if path in _REFUSED_IN_SERVICE:
             _refuse_live_rows(case, path, dead_buses)
         left_out.add(name)
-    names = ", ".join(f"mpc.{name}" for name in sorted(left_out))
-    return [f"Left out, as no part of the power flow: {names}."] if left_out else []
+    notices = [f"{cause} (mpc.{name})." for name, cause in _DROPPED.items() if name in left_out]
+    if names := ", ".join(f"mpc.{name}" for name in sorted(left_out - _DROPPED.keys())):
+        notices.append(f"Left out, as no part of the power flow: {names}.")
+    return notices
 
 
 def _only_enables_dc_lines(stages: object) -> bool:

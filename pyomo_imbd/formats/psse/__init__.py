@@ -1,4 +1,4 @@
-"""PSS/E RAW files of revisions 29 to 35, as PSS/E means them or by the GO Competition's rules."""
+"""PSS/E RAW files of revisions 29 to 36, as PSS/E means them or by the GO Competition's rules."""
 
 from pyomo_imbd.formats.psse.reader import read
 

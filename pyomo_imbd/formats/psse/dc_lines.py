@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import acos, cos, pi, radians, sin, sqrt, tan
 
-from pyomo_imbd.formats.psse.injections import reactive_share
+from pyomo_imbd.formats.psse.machines import reactive_share
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.formats.records.fields import Row
@@ -31,7 +31,6 @@ def dc_lines(case: Reading) -> Iterator[DcLine]:
     for section, field, reduce in kinds:
         for record in case.raw.records[section]:
             first, *converters = record
-            case.claim(first, "NAME", f"{section} line", first.text("NAME"))
             if first.code("MDC", int(section == "VSC DC"), range(3)) == _BLOCKED:
                 continue
             start, end = (case.bus(row, field) for row in converters)
@@ -55,7 +54,7 @@ def scheduled_link(
         *buses,
         pmin=p,
         pmax=p,
-        id=case.circuit(*buses, row.text("NAME", "DC"), "D", table="DC"),
+        id=case.own_id("DC line", buses, row.text("NAME", "DC"), row),
         loss_fixed=-sum(injected) / case.base,
         q_from_min=from_min,
         q_from_max=from_max,

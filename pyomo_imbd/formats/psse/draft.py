@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from pyomo_imbd.formats.psse.sections import RawFile, Record
-from pyomo_imbd.formats.records.fields import Row, Value, replace, split
+from pyomo_imbd.formats.records.fields import Row, Value, ends_section, replace, split
 
 
 class Draft:
@@ -43,7 +43,7 @@ class Draft:
         if self.added:
             for section, end in reversed(self.raw.ends.items()):
                 # After an early Q, the sections that it stood for must be spelled out.
-                closed = split(self.raw.text.lines[end - 1])[0] == "0"
+                closed = ends_section(split(self.raw.text.lines[end - 1]))
                 lines[end - 1 : end - 1] = self.added.get(section, []) + ([] if closed else ["0"])
         return lines
 

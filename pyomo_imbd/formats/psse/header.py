@@ -26,13 +26,12 @@ def read_header(cursor: Cursor) -> tuple[Row, int]:
     if cursor.peek() is None:
         raise InputError("the file has no data", path, cursor.line)
     header = cursor.take(Layout.of(path, field_names("header", REVISIONS[0])), "header")
-    if header.code("IC", 0, (0, 1)) == 1:
-        raise header.error("IC", "this file only holds changes to another case; save the whole")
+    header.code("IC", 0, (0, 1))
     header.positive("SBASE", 100.0)
     _skip_titles(cursor)
     revision = header.integer("REV", 0) or _unstated_revision(cursor, header)
     if revision not in REVISIONS:
-        cause = f"revision {revision} is not supported; save the case as revision 29 to 35"
+        cause = f"revision {revision} is not supported; save the case as revision 29 to 36"
         raise header.error("REV", cause)
     return header, revision
 
@@ -59,7 +58,7 @@ def _unstated_revision(cursor: Cursor, header: Row) -> int:
         return int(stated[1])
     bus = [field for field in cursor.peek() or () if field]
     if any(field[0] in "'\"" for field in bus[2:]):
-        raise header.error("REV", "the file is older than revision 29; save it as 29 to 35")
+        raise header.error("REV", "the file is older than revision 29; save it as 29 to 36")
     if len(bus) in _BUS_FIELDS_BY_REVISION:
         return _BUS_FIELDS_BY_REVISION[len(bus)]
     shunts = (line for line in lines if is_data(line) and _REVISION_29_SHUNT.match(line))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-REVISIONS = range(29, 36)
+REVISIONS = range(29, 37)
 MAX_BLOCKS = 8
 
 _OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
@@ -11,6 +11,9 @@ _BLOCKS = " ".join(f"N{k} B{k}" for k in range(1, MAX_BLOCKS + 1))
 _BLOCKS_WITH_STATUS = " ".join(f"S{k} N{k} B{k}" for k in range(1, MAX_BLOCKS + 1))
 _MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
 _FACTS = "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX LINX"
+_CONVERTER = "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN STP IC"
+_SHUNT = "I ID MODSW ADJM STAT VSWHI VSWLO SWREM NREG RMPCT RMIDNT BINIT"
+_MOTOR = "I ID STAT SCODE DCODE AREA ZONE OWNER"
 _CONTROL = "RMA RMI VMA VMI NTP TAB CR CX"
 
 # For each kind of line, its fields from a revision on.
@@ -29,12 +32,19 @@ _FIELDS = {
         29: f"I ID PG QG QT QB VS IREG {_MACHINE}",
         31: f"I ID PG QG QT QB VS IREG {_MACHINE} {_OWNERS} WMOD WPF",
         35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF",
+        36: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF DROOP",
     },
+    "voltage droop": {36: "NAME STAT"},
+    "rating set": {36: f"NAME DESCRIPTION {_RATINGS}"},
     "branch": {
         29: "I J CKT R X B RATEA RATEB RATEC GI BI GJ BJ STAT",
         34: f"I J CKT R X B NAME {_RATINGS} GI BI GJ BJ STAT",
+        36: f"I J CKT R X B NAME {_RATINGS} GI BI GJ BJ STAT BP MET",
     },
-    "switching device": {34: f"I J CKT X {_RATINGS} STAT NSTAT MET STYPE NAME"},
+    "switching device": {
+        34: f"I J CKT X {_RATINGS} STAT NSTAT MET STYPE NAME",
+        36: "I J CKT X RSETNAM STAT NSTAT MET STYPE NAME",
+    },
     "transformer": {
         29: "I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT",
         34: f"I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT {_OWNERS} VECGRP ZCOD",
@@ -46,7 +56,7 @@ _FIELDS = {
         35: f"WINDV NOMV ANG {_RATINGS} COD CONT NODE {_CONTROL}",
     },
     "two-terminal DC": {29: "NAME MDC RDC SETVL VSCHD VCMOD RCOMP"},
-    "converter": {29: "IP NB ANMX ANMN RC XC EBAS TR TAP TMX TMN"},
+    "converter": {29: f"{_CONVERTER} IF IT ID XCAP", 35: f"{_CONVERTER} ND IF IT ID XCAP"},
     "VSC DC": {29: "NAME MDC RDC"},
     "VSC converter": {
         29: "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS SMAX IMAX PWF MAXQ MINQ REMOT"
@@ -55,7 +65,8 @@ _FIELDS = {
         29: "I " + " ".join(f"T{k} F{k}" for k in range(1, 100)),
         34: "I " + " ".join(f"T{k} F{k} IMF{k}" for k in range(1, 100)),
     },
-    "multi-terminal DC": {29: "NAME NCONV NDCBS NDCLN MDC"},
+    "multi-terminal DC": {29: "NAME NCONV NDCBS NDCLN MDC VCONV VCMOD VCONVN"},
+    "multi-terminal converter": {29: "IB N ANGMX ANGMN RC XC EBAS TR TAP TPMX TPMN TSTP SETVL"},
     "FACTS": {
         29: f"{_FACTS} OWNER SET1 SET2",
         30: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT",
@@ -64,11 +75,16 @@ _FIELDS = {
         29: f"I MODSW VSWHI VSWLO SWREM RMIDNT BINIT {_BLOCKS}",
         30: f"I MODSW VSWHI VSWLO SWREM RMPCT RMIDNT BINIT {_BLOCKS}",
         32: f"I MODSW ADJM STAT VSWHI VSWLO SWREM RMPCT RMIDNT BINIT {_BLOCKS}",
-        35: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREM NREG RMPCT RMIDNT BINIT {_BLOCKS_WITH_STATUS}",
+        35: f"{_SHUNT} {_BLOCKS_WITH_STATUS}",
+        36: f"{_SHUNT} NAME {_BLOCKS_WITH_STATUS}",
     },
     "GNE": {32: "NAME MODEL NTERM"},
     "GNE status": {32: "STAT"},
-    "induction machine": {33: "I ID STAT"},
+    "induction machine": {
+        33: f"{_MOTOR} TCODE BCODE MBASE RATEKV PCODE PSET",
+        36: f"{_MOTOR} NAME TCODE BCODE MBASE RATEKV PCODE PSET",
+    },
+    "interface": {36: "NAME"},
     "substation": {34: "IS NAME"},
     "node": {34: "NI NAME I STAT VM VA"},
     "node switch": {34: "NI NJ CKT NAME TYPE STAT"},
@@ -86,7 +102,9 @@ def section_order(revision: int) -> list[str]:
         ("bus", True),
         ("load", True),
         ("fixed shunt", revision >= 31),
+        ("voltage droop", revision >= 36),
         ("generator", True),
+        ("rating set", revision >= 36),
         ("branch", True),
         ("switching device", revision >= 34),
         ("transformer", True),
@@ -104,6 +122,9 @@ def section_order(revision: int) -> list[str]:
         ("switched shunt", revision >= 31),
         ("GNE", revision >= 32),
         ("induction machine", revision >= 33),
+        ("load type", revision >= 36),
+        ("interface", revision >= 36),
+        ("interface element", revision >= 36),
         ("substation", revision >= 34),
     )
     return [name for name, present in sections if present]

@@ -2,25 +2,46 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.records.fields import Layout, Row
 from pyomo_imbd.network import Branch
 
 _OPEN = 0
+# PSS/E's default for THRSHZ, the reactance up to which a line with no resistance is a jumper.
+_THRESHOLD = 1e-4
+_STATED_THRESHOLD = re.compile(r"\s*GENERAL\b.*?THRSHZ\s*=\s*([^\s,/]+)", re.IGNORECASE)
 
 
 def lines(case: Reading) -> Iterator[Branch]:
     by_current = case.limits_current("NXFRAT")
+    threshold = 0.0 if case.is_go else _jumper_threshold(case)
+    rating_sets = {row.text("NAME"): row for row in case.raw.rows("rating set")}
     for section in ("branch", "switching device"):
         is_switch = section != "branch"
         for row in case.raw.rows(section):
-            start, end, circuit = case.bus(row), case.bus(row, "J"), row.text("CKT", "1")
-            case.claim(row, "CKT", section, start, end, circuit)
             # A switch with status 2 is stuck closed.
             closed = row.code("STAT", 1, range(3)) != _OPEN if is_switch else row.is_on()
-            if not closed or start not in case.buses or end not in case.buses:
+            if not closed:
+                case.leave_out(row, "I", "J")
                 continue
+            start, end = case.bus(row), case.bus(row, "J")
+            if start not in case.buses or end not in case.buses:
+                continue
+            circuit = case.own_id(section, (start, end), row.text("CKT", "1"), row)
+            r, x = row.number("R", 0.0), row.number("X", _THRESHOLD if is_switch else None)
+            charging = row.number("B", 0.0)
+            if not r and 0 < abs(x) <= threshold and _at_one_voltage(case, start, end):
+                case.note(
+                    "Jumpers, with X up to THRSHZ, tie their buses together", f"{start}-{end}"
+                )
+                x = 0.0
+            elif case.raw.revision >= 36 and _is_bypassed(row):
+                case.note("Bypassed branches tie their buses together", f"{start}-{end}")
+                r = x = charging = 0.0
+            rated = _rating_set(row, rating_sets) if is_switch else row
             from_shunt = complex(row.number("GI", 0.0), row.number("BI", 0.0))
             to_shunt = complex(row.number("GJ", 0.0), row.number("BJ", 0.0))
             if case.is_go and (from_shunt or to_shunt):
@@ -31,15 +52,43 @@ def lines(case: Reading) -> Iterator[Branch]:
             yield Branch(
                 start,
                 end,
-                row.number("R", 0.0),
-                row.number("X", 1e-4 if is_switch else None),
-                row.number("B", 0.0),
-                case.rating(row),
+                r,
+                x,
+                charging,
+                case.rating(rated),
                 case.circuit(start, end, circuit, "S"),
                 from_shunt=from_shunt,
                 to_shunt=to_shunt,
                 current_limited=by_current,
                 name=row.text("NAME"),
                 origin=row.line,
-                emergency_rating=case.emergency_rating(row),
+                emergency_rating=case.emergency_rating(rated),
             )
+
+
+def _jumper_threshold(case: Reading) -> float:
+    for number in range(case.raw.header.line, case.raw.ends.get("system-wide", 0)):
+        if stated := _STATED_THRESHOLD.match(case.raw.text.lines[number]):
+            return Row([stated[1]], number + 1, Layout.of(case.raw.text.path, "THRSHZ")).number(
+                "THRSHZ"
+            )
+    return _THRESHOLD
+
+
+def _at_one_voltage(case: Reading, start: int, end: int) -> bool:
+    """PSS/E stores one voltage at both ends of a jumper. With two, it was solved as a line."""
+    one, other = case.buses[start], case.buses[end]
+    return (one.vm, one.va) == (other.vm, other.va)
+
+
+def _is_bypassed(row: Row) -> bool:
+    """An exporter that leaves BP out has the metered end there, and the length after it."""
+    return row.token("BP") == "1" and row.token("MET") in ("1", "2")
+
+
+def _rating_set(row: Row, sets: dict[str, Row]) -> Row:
+    """The line with a switching device's ratings, which until revision 36 is its own."""
+    name = row.text("RSETNAM")
+    if name and name not in sets:
+        raise row.error("RSETNAM", f"there is no rating set {name}")
+    return sets[name] if name else row

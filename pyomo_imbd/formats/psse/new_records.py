@@ -170,9 +170,15 @@ class _Records:
             else:
                 shunt = self.on_buses[bus.number]
                 self.draft.add("bus", "bus", {**values, "GL": shunt.real, "BL": shunt.imag})
-        for number in self.generating & self.bus_rows.keys():
-            if self.bus_rows[number].integer("IDE", 1) == _LOAD_BUS:
-                self.draft.set(self.bus_rows[number], IDE=_GENERATOR_BUS)
+        rows = [self.bus_rows[number] for number in self.generating & self.bus_rows.keys()]
+        promoted = {row.integer("I"): row for row in rows if row.integer("IDE", 1) == _LOAD_BUS}
+        for row in promoted.values():
+            self.draft.set(row, IDE=_GENERATOR_BUS)
+        read = {unit.origin for unit in self.solved.generators}
+        for row in self.draft.raw.rows("generator"):
+            # The new type would wake a machine that its load bus kept out.
+            if row.integer("I") in promoted and row.line not in read:
+                self.draft.set(row, STAT=0)
         for row in self.draft.raw.rows("bus") if self.on_buses else ():
             if shunt := self.on_buses[row.integer("I")]:
                 self.draft.set(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from math import inf, radians
 from typing import Any
@@ -11,8 +11,9 @@ from pyomo_imbd.formats.psse.sections import RawFile
 from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Bus
 
-_REFERENCE, _ISOLATED = 3, 4
+_LOAD_BUS, _REFERENCE, _ISOLATED = 1, 3, 4
 _EXAMPLES = 3
+_ONLY_CHANGES = "this file only holds changes to another case; save the whole"
 
 
 class Reading:
@@ -24,12 +25,17 @@ class Reading:
         self.base = raw.header.number("SBASE", 100.0)
         self.buses: dict[int, Bus] = {}
         self.base_kv: dict[int, float] = {}
+        self.load_buses: set[int] = set()
+        self.is_change_case = raw.header.integer("IC", 0) == 1
         self._rating = f"RATE{rating}"
         self._lines: dict[Hashable, int] = {}
-        self._branch_keys: set[tuple[str, int, int, str]] = set()
+        self._branch_keys: set[tuple[int, int, str]] = set()
+        self._repeats: Counter[Hashable] = Counter()
         self._notes: dict[str, list[str]] = defaultdict(list)
         for row in raw.rows("bus"):
             self._add_bus(row)
+        if self.is_change_case and not any(bus.reference for bus in self.buses.values()):
+            raise raw.header.error("IC", _ONLY_CHANGES)
 
     def _add_bus(self, row: Row) -> None:
         number, name = row.integer("I"), row.text("NAME")
@@ -41,6 +47,8 @@ class Reading:
         if kind == _ISOLATED and self.dialect != "go2":
             self.note("Isolated buses (type 4) are left out, with all on them", str(number))
             return
+        if kind == _LOAD_BUS:
+            self.load_buses.add(number)
         low, high = row.number("NVLO", 0.9), row.number("NVHI", 1.1)
         if high == 0:
             self.note("Voltage limits of 0 are taken as 0.9 to 1.1", f"bus {number}")
@@ -59,8 +67,14 @@ class Reading:
         """The bus in a field. A minus sign only marks the metered end."""
         number = abs(row.integer(name))
         if number not in self.base_kv:
-            raise row.error(name, f"there is no bus {number} in the bus data")
+            hint = f"; by its IC of 1, {_ONLY_CHANGES}" if self.is_change_case else ""
+            raise row.error(name, f"there is no bus {number} in the bus data{hint}")
         return number
+
+    def leave_out(self, row: Row, *names: str) -> None:
+        """A record that is out of service may name buses that the case no longer has."""
+        if any(abs(row.integer(name)) not in self.base_kv for name in names):
+            self.note("Records out of service that name an unknown bus", f"line {row.line}")
 
     def regulated(self, row: Row, name: str) -> int | None:
         """The remote bus in a field, if it is in service."""
@@ -74,13 +88,27 @@ class Reading:
             label = ", ".join(map(str, key))
             raise row.error(name, f"duplicate {noun} {label}: it is on line {first} already")
 
-    def circuit(self, start: int, end: int, circuit: str, mark: str, table: str = "") -> str:
+    def own_id(self, noun: str, place: Hashable, name: str, row: Row | None = None) -> str:
+        """The id of an element in service. A second with the id `1` at one place gets `1#2`."""
+        self._repeats[noun, place, name] = count = self._repeats.get((noun, place, name), 0) + 1
+        if count == 1:
+            return name
+        if row is not None:
+            label = "-".join(map(str, place)) if isinstance(place, tuple) else f"at bus {place}"
+            if self.is_go:
+                field = next(f for f in ("ID", "CKT", "NAME", "I") if f in row.layout.places)
+                raise row.error(field, f"duplicate {noun} {name} {label}; GO rules need unique ids")
+            what = "Records that repeat an id are all kept, and numbered with #"
+            self.note(what, f"{noun} {label}, id {name}#{count}, line {row.line}")
+        return self.own_id(noun, place, f"{name}#{count}")
+
+    def circuit(self, start: int, end: int, circuit: str, mark: str) -> str:
         """An id of its own, for a branch whose id one from another section has taken."""
-        while (table, start, end, circuit) in self._branch_keys:
+        while (start, end, circuit) in self._branch_keys:
             circuit += mark
-        if start != end and (table, end, start, circuit) in self._branch_keys:
+        if start != end and (end, start, circuit) in self._branch_keys:
             self.note("Circuits given in both directions are taken as two", f"{start}-{end}")
-        self._branch_keys.add((table, start, end, circuit))
+        self._branch_keys.add((start, end, circuit))
         return circuit
 
     def rating(self, row: Row) -> float:

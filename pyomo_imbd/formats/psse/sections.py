@@ -17,7 +17,14 @@ from pyomo_imbd.formats.records.fields import Layout, Row, check_numbers
 Record = list[Row]
 
 # A file may stop before these without a Q, as many exporters leave them out.
-_OPTIONAL = ("GNE", "induction machine", "substation")
+_OPTIONAL = (
+    "GNE",
+    "induction machine",
+    "load type",
+    "interface",
+    "interface element",
+    "substation",
+)
 _GNE_VALUES_A_LINE = 10
 
 
@@ -52,6 +59,7 @@ def parse(text: TextFile) -> RawFile:
     raw = RawFile(text, header, revision, defaultdict(list), {}, layout)
     if revision >= 34 and not _is_bus_number((cursor.peek() or [""])[0]):
         list(cursor.section(layout("system-wide"), "system-wide"))
+        raw.ends["system-wide"] = cursor.line
     for name in section_order(revision):
         if name in _OPTIONAL and cursor.peek() is None:
             break
@@ -92,8 +100,12 @@ def _vsc(first: Row, cursor: Cursor, raw: RawFile) -> Record:
 
 
 def _multi_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
-    count = sum(first.integer(name, 0) for name in ("NCONV", "NDCBS", "NDCLN"))
-    return [cursor.take(raw.layout("unused"), "multi-terminal DC") for _ in range(count)]
+    kinds = {"NCONV": "multi-terminal converter", "NDCBS": "unused", "NDCLN": "unused"}
+    return [
+        cursor.take(raw.layout(kind), "multi-terminal DC")
+        for count, kind in kinds.items()
+        for _ in range(first.integer(count, 0))
+    ]
 
 
 def _correction(first: Row, cursor: Cursor, raw: RawFile) -> Record:
@@ -104,8 +116,9 @@ def _correction(first: Row, cursor: Cursor, raw: RawFile) -> Record:
         points = (len(first.fields) - 1) // 3
         if points < 6 or not (first.number(f"F{points}", 0) or first.number(f"IMF{points}", 0)):
             break
-        following = cursor.peek() or []
-        if sum(map(bool, following)) % 3:
+        following = list(filter(None, cursor.peek() or []))
+        # A table that begins has one field more than its points, and that is a whole number.
+        if not following or (len(following) % 3 and following[0].isdigit()):
             break
         first.fields += cursor.take(first.layout, "impedance correction").fields
     return []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +38,8 @@ class RawSource:
         raw = parse(self.text)
         writer = Writer(raw, self.as_read, network, state)
         files = {"solved.raw": self.text.encode(writer.write().lines())}
+        if self.dialect == "psse" and (moved := writer.set_points.warning()):
+            warnings.warn(moved, stacklevel=2)
         if self.costs:
             files["solved" + packed.plain(self.costs.path).suffix.lower()] = self.costs.encode(
                 self.costs.lines

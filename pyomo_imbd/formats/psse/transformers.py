@@ -13,6 +13,7 @@ from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.formats.psse.windings import (
     Winding,
     correction_tables,
+    present_factor,
     with_control,
     with_correction,
 )
@@ -40,16 +41,20 @@ class Transformers:
     def __iter__(self) -> Iterator[Branch]:
         case, star = self.case, self.first_star
         for record in case.raw.records["transformer"]:
-            first = record[0]
-            buses = [case.bus(first, name) for name in "IJK"[: len(record) - 2]]
-            case.claim(first, "CKT", "transformer", *buses, first.text("CKT", "1"))
-            if len(buses) == 3:
-                status = first.code("STAT", 1, _WINDINGS_ON)
-                if live := [k for k in _WINDINGS_ON[status] if buses[k] in case.buses]:
-                    yield from self._three_winding(record, live, star)
-                star += 1
-            elif first.is_on() and all(bus in case.buses for bus in buses):
-                yield self._two_winding(record)
+            first, fields = record[0], "IJK"[: len(record) - 2]
+            has_star = len(fields) == 3
+            if status := first.code("STAT", 1, _WINDINGS_ON) if has_star else first.is_on():
+                buses = tuple(case.bus(first, name) for name in fields)
+                circuit = case.own_id("transformer", buses, first.text("CKT", "1"), first)
+                if not has_star and all(bus in case.buses for bus in buses):
+                    yield self._two_winding(record, circuit)
+                elif has_star and (
+                    live := [k for k in _WINDINGS_ON[status] if buses[k] in case.buses]
+                ):
+                    yield from self._three_winding(record, circuit, live, star)
+            else:
+                case.leave_out(first, *fields)
+            star += has_star
 
     def _windings(self, record: Record) -> list[Winding]:
         first, _, *rows = record
@@ -59,16 +64,19 @@ class Transformers:
             for row, bus in zip(rows, buses, strict=False)
         ]
 
-    def _two_winding(self, record: Record) -> Branch:
+    def _two_winding(self, record: Record, circuit: str) -> Branch:
         near, far = self._windings(record)
         impedance = self._impedance(record, "1-2")
-        return self._branch(record, near, far.bus, far.ratio, impedance)
+        # The GO rules divide the ratio by the far winding's, and nothing else.
+        scale = 1.0 if self.case.is_go else far.ratio
+        branch = self._branch(record, circuit, near, far.bus, far.ratio, impedance * scale**2)
+        return self._controlled(branch, near, scale)
 
-    def _three_winding(self, record: Record, live: list[int], star: int) -> Iterator[Branch]:
+    def _three_winding(
+        self, record: Record, circuit: str, live: list[int], star: int
+    ) -> Iterator[Branch]:
         first, measured = record[:2]
         windings = self._windings(record)
-        if first.integer("ZCOD", 0) and any(w.row.integer("TAB", 0) for w in windings):
-            raise first.error("ZCOD", "correction of bus-to-bus impedances is not modelled")
         ratios = [winding.ratio for winding in windings]
         self.case.buses[star] = Bus(
             star,
@@ -76,29 +84,44 @@ class Transformers:
             _STAR_VOLTAGE[1] / min(ratios),
             vm=measured.number("VMSTAR", 1.0),
             va=radians(measured.number("ANSTAR", 0.0)),
-            name="-".join(str(w.bus) for w in windings) + f" circuit {first.text('CKT', '1')}",
+            name="-".join(str(w.bus) for w in windings) + f" circuit {circuit}",
             star=True,
             origin=measured.line,
         )
         between = [self._impedance(record, pair) for pair in ("1-2", "2-3", "3-1")]
+        is_held = first.integer("ZCOD", 0) and any(w.row.integer("TAB", 0) for w in windings)
+        if is_held:
+            factors = (present_factor(winding, self.tables) for winding in windings)
+            between = [z * factor for z, factor in zip(between, factors, strict=True)]
+            what = "Transformers with ZCOD 1 are held, and corrected, at their present settings"
+            self.case.note(what, self.case.buses[star].name)
         for k in live:
             leg = sum(between) / 2 - between[(k + 1) % 3]
             r, x = (part if abs(part) > _CANCELLED else 0.0 for part in (leg.real, leg.imag))
-            yield self._branch(record, windings[k], star, 1.0, complex(r, x))
+            branch = self._branch(record, circuit, windings[k], star, 1.0, complex(r, x))
+            yield branch if is_held else self._controlled(branch, windings[k], 1.0)
+
+    def _controlled(self, branch: Branch, winding: Winding, far_ratio: float) -> Branch:
+        branch = with_control(self.case, branch, winding, far_ratio)
+        return with_correction(self.case, branch, winding.row, far_ratio, self.tables)
 
     def _branch(
-        self, record: Record, near: Winding, end: int, far_ratio: float, impedance: complex
+        self,
+        record: Record,
+        circuit: str,
+        near: Winding,
+        end: int,
+        far_ratio: float,
+        impedance: complex,
     ) -> Branch:
         case, first, row = self.case, record[0], near.row
-        # The GO rules divide the ratio by the far winding's, and nothing else.
-        scale = 1.0 if case.is_go else far_ratio
-        branch = Branch(
+        return Branch(
             near.bus,
             end,
-            impedance.real * scale**2,
-            impedance.imag * scale**2,
+            impedance.real,
+            impedance.imag,
             rating=case.rating(row),
-            id=case.circuit(near.bus, end, first.text("CKT", "1"), "T"),
+            id=case.circuit(near.bus, end, circuit, "T"),
             ratio=near.ratio / far_ratio,
             shift=radians(row.number("ANG", 0.0)),
             from_shunt=self._magnetising(record, near) if row is record[2] else 0j,
@@ -108,8 +131,6 @@ class Transformers:
             origin=row.line,
             emergency_rating=case.emergency_rating(row),
         )
-        branch = with_control(case, branch, near, scale)
-        return with_correction(case, branch, row, scale, self.tables)
 
     def _own_base(self, row: Row, pair: str) -> float:
         name = f"SBASE{pair}"

@@ -16,28 +16,21 @@ _WITHOUT_EFFECT = (
     "zone",
     "inter-area transfer",
     "owner",
+    "load type",
     "substation",
 )
-_ADVICE = "is in service but is not modelled; switch it off or replace it with loads"
-
-
-def refuse_devices(case: Reading) -> None:
-    raw = case.raw
-    for row in raw.rows("multi-terminal DC"):
-        if row.integer("MDC", 0):
-            raise row.error("MDC", f"multi-terminal DC line {row.text('NAME')} {_ADVICE}")
-    for first, status in raw.records["GNE"]:
-        if status.token("STAT") != "0":
-            raise status.error("STAT", f"GNE device {first.text('NAME')} {_ADVICE}")
-    for row in raw.rows("induction machine"):
-        if row.is_on() and case.bus(row) in case.buses:
-            label = f"induction machine {row.text('ID', '1')} at bus {case.bus(row)}"
-            raise row.error("STAT", f"{label} {_ADVICE}")
 
 
 def left_out(case: Reading) -> list[str]:
     present = [name for name in _WITHOUT_EFFECT if case.raw.records[name]]
-    return [f"Not used in the optimisation: {', '.join(present)} data."] if present else []
+    notices = [f"Not used in the optimisation: {', '.join(present)} data."] if present else []
+    if interfaces := len(case.raw.records["interface"]):
+        notices.append(
+            f"Limits on interfaces are dropped, so flows may exceed them: {interfaces:,}."
+        )
+    if case.is_change_case:
+        notices.append("The file is marked as a change case (IC 1), and is read as a whole one.")
+    return notices
 
 
 def refuse_split_buses(case: Reading, network: Network) -> None:
@@ -93,7 +86,7 @@ def _live_terminals(case: Reading, network: Network) -> set[tuple[Any, ...]]:
         "S": network.switched_shunts,
     }
     live: set[tuple[Any, ...]] = {
-        (element.bus, kind, frozenset(), element.id)
+        (element.bus, kind, frozenset(), element.id.partition("#")[0])
         for kind, elements in at_buses.items()
         for element in elements
     }

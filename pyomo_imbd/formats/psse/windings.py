@@ -7,14 +7,21 @@ from itertools import count, pairwise
 from math import radians
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.psse.bands import ASYMMETRIC, DC_QUANTITY, REAL_FLOW, VOLTAGE, winding_band
+from pyomo_imbd.formats.psse.bands import (
+    ASYMMETRIC,
+    DC_QUANTITY,
+    REACTIVE_FLOW,
+    REAL_FLOW,
+    VOLTAGE,
+    winding_band,
+)
 from pyomo_imbd.formats.psse.reading import Reading
 from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Branch, Control, Correction
 
 _IN_KV, _OF_NOMINAL = 2, 3
 # A table that reaches beyond these is one of angles.
-_RATIO_TABLE = (0.5, 1.5)
+_RATIO_TABLE = (0.5, 2.0)
 # Limits this many times off the ratio are in another unit, or were never filled in.
 _FAR_OFF = 3.0
 # Files print ratios and their limits with five digits or so.
@@ -95,39 +102,49 @@ def correction_tables(case: Reading) -> dict[int, Row]:
 def with_correction(
     case: Reading, branch: Branch, row: Row, other_ratio: float, tables: dict[int, Row]
 ) -> Branch:
-    number = row.integer("TAB", 0)
-    if not number:
+    if not row.integer("TAB", 0):
         return branch
     control = branch.tap_changer or branch.phase_shifter
     if case.is_go and control is None:
         case.note("GO rules leave out the impedance correction of fixed transformers", branch.label)
         return branch
-    if number not in tables:
+    real, imaginary = _corrections(row, tables, other_ratio, is_tapped=bool(branch.tap_changer))
+    if not any(imaginary.factors):
+        return replace(branch, correction=real)
+    at = branch.ratio, branch.shift
+    impedance = complex(branch.r, branch.x) * complex(real.factor(*at), imaginary.factor(*at))
+    what = "Transformers with complex impedance corrections are held at their present settings"
+    case.note(what, branch.label)
+    return replace(branch, r=impedance.real, x=impedance.imag, tap_changer=None, phase_shifter=None)
+
+
+def present_factor(winding: Winding, tables: dict[int, Row]) -> complex:
+    row = winding.row
+    if not row.integer("TAB", 0):
+        return 1
+    is_tapped = abs(row.integer("COD", 0)) in (VOLTAGE, REACTIVE_FLOW)
+    at = winding.ratio, radians(row.number("ANG", 0.0))
+    real, imaginary = _corrections(row, tables, 1.0, is_tapped=is_tapped)
+    return complex(real.factor(*at), imaginary.factor(*at))
+
+
+def _corrections(
+    row: Row, tables: dict[int, Row], other_ratio: float, *, is_tapped: bool
+) -> tuple[Correction, Correction]:
+    """The real and imaginary parts of a winding's table."""
+    if (number := row.integer("TAB")) not in tables:
         raise row.error("TAB", f"there is no impedance correction table {number}")
     settings, factors = _points(tables[number])
-
     code = abs(row.integer("COD", 0))
     of_angles = settings[0] < _RATIO_TABLE[0] or settings[-1] > _RATIO_TABLE[1]
-    by_shift = code in (REAL_FLOW, ASYMMETRIC) or (of_angles and not branch.tap_changer)
+    by_shift = code in (REAL_FLOW, ASYMMETRIC) or (of_angles and not is_tapped)
     scale = radians(1) if by_shift else 1 / other_ratio
     real = Correction(
         "shift" if by_shift else "tap",
         tuple(setting * scale for setting in settings),
         tuple(factor.real for factor in factors),
     )
-    if not any(factor.imag for factor in factors):
-        return replace(branch, correction=real)
-    if control is not None and not control.locked:
-        cause = (
-            f"impedance correction table {number} has complex factors, which are not modelled "
-            "for a moving transformer; lock it with a negative COD"
-        )
-        raise row.error("TAB", cause)
-    imaginary = replace(real, factors=tuple(factor.imag for factor in factors))
-    at = branch.ratio, branch.shift
-    impedance = complex(branch.r, branch.x) * complex(real.factor(*at), imaginary.factor(*at))
-    case.note("Complex impedance corrections are taken at the present setting", branch.label)
-    return replace(branch, r=impedance.real, x=impedance.imag, tap_changer=None, phase_shifter=None)
+    return real, replace(real, factors=tuple(factor.imag for factor in factors))
 
 
 def _points(table: Row) -> tuple[list[float], list[complex]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo_imbd.formats.psse import new_records
 from pyomo_imbd.formats.psse.draft import Draft
+from pyomo_imbd.formats.psse.held import HELD
 from pyomo_imbd.formats.psse.injections import embedded_generation
 from pyomo_imbd.formats.psse.sections import RawFile
 from pyomo_imbd.formats.psse.set_points import SetPoints
@@ -56,7 +57,10 @@ class Writer:
     def _matches(self, table: str) -> Iterator[tuple[Row, Any, Any, int]]:
         """Each record with its element as read and as solved, and the latter's place."""
         before = {element.origin: element for element in getattr(self.as_read, table)}
+        before.pop(HELD, None)
         for place, element in enumerate(getattr(self.solved, table)):
+            if element.origin == HELD:
+                continue
             old = before.get(element.origin) if isinstance(element.origin, int) else None
             if old is None or old.origin in self._rewritten or not _same_record(old, element):
                 self.new[table].append(element)
@@ -115,7 +119,7 @@ class Writer:
         for row, old, shunt, _ in self._matches("switched_shunts"):
             if shunt.b != old.b:
                 self.draft.set(row, BINIT=shunt.b * self.base)
-            self.set_points.shunt(row, shunt.bus)
+            self.set_points.shunt(row, shunt)
 
     def _generators(self) -> None:
         units = [(row, unit) for row, _, unit, _ in self._matches("generators")]
@@ -134,7 +138,7 @@ class Writer:
                 self.draft.set(row, WINDV=winding.ratio * winding.unit * branch.ratio / old.ratio)
             if branch.shift != old.shift:
                 self.draft.set(row, ANG=degrees(branch.shift))
-            self.set_points.transformer(row, complex(self._inflows[place]))
+            self.set_points.transformer(row, old, complex(self._inflows[place]))
 
 
 def _same_record(old: Any, new: Any) -> bool:

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.records.fields import Layout, Row, is_data, split
+from pyomo_imbd.formats.records.fields import Layout, Row, ends_section, is_data, split
+
+_QUIT = {"Q", "q", "'Q'", '"Q"'}
 
 
 class Cursor:
@@ -38,9 +40,9 @@ class Cursor:
         while not self.quit:
             row = self.take(layout, name)
             first = row.fields[0]
-            self.quit = first in ("Q", "q") and not any(row.fields[1:])
+            self.quit = first in _QUIT and not any(row.fields[1:])
             if first == "0" and name == "bus" and any(row.fields[1:]):
                 raise row.error("I", "a bus number must be above 0")
-            if first == "0" or self.quit:
+            if self.quit or ends_section(row.fields):
                 return
             yield row

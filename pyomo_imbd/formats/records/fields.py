@@ -21,11 +21,16 @@ _LARGEST = 1e30
 _SMALLEST = 1e-30
 _NO_LIMIT = 1e10
 _LIMIT_FIELDS = ("PT", "PB", "QT", "QB", "RATE")
-_TEXT_FIELDS = {"NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MODEL", "KIND", "KEY1", "KEY2", "KEY3"}
+_TEXT_FIELDS = {
+    *("NAME", "ID", "CKT", "RMIDNT", "VECGRP", "MODEL", "KIND", "KEY1", "KEY2", "KEY3"),
+    *("DROOP", "RSETNAM", "DESCRIPTION"),
+}
 
 # An apostrophe closes a name only before a separator, so 'O''NEIL' and 'O'NEIL' both hold.
 _QUOTED = r"""'[^']*(?:'[^\s,/][^']*)*'|"[^"]*\""""
-_FIELD = re.compile(rf"\s*(?:/.*|({_QUOTED}|[^\s,/]+|(?=,))\s*,?)")
+# Names in feet, such as '6' MILL' and 'PIER 6'', are told from two fields by what follows them.
+_IN_FEET = r"""'[^',]*(?:(?:(?<=\S)'\s[^',/]*)+'(?=\s*(?:[,/]|$))|''(?=\s*,\s*[-\d.]))"""
+_FIELD = re.compile(rf"\s*(?:/.*|({_IN_FEET}|{_QUOTED}|[^\s,/]+|(?=,))\s*,?)")
 _ONLY_COMMAS = re.compile(r"""[^\s'"/]*(?:'[^',]*'[^\s'"/]*)*""")
 
 
@@ -33,6 +38,14 @@ def split(line: str) -> list[str]:
     """Fields with their quotes. Commas and blanks both separate, and a slash starts a comment."""
     line = line.rstrip()
     return line.split(",") if _ONLY_COMMAS.fullmatch(line) else _FIELD.findall(line)
+
+
+def ends_section(fields: list[str]) -> bool:
+    """A 0, which may be in quotes if it stands alone. With more, that is something's name."""
+    first = fields[0]
+    return first == "0" or (
+        first[:1] in "'\"" and first.strip("'\" ") == "0" and not any(fields[1:])
+    )
 
 
 def is_data(line: str) -> bool:
