@@ -9,7 +9,7 @@ from pyomo_imbd.formats import psse
 from pyomo_imbd.network import State
 from pyomo_imbd.network.physics import flows
 
-REVISIONS = range(29, 36)
+REVISIONS = range(29, 37)
 ROP = (
     "0\n0\n0\n0\n0\n1, '1', 1.0, 7\n0\n7, 200, 10, 1.0, 2, 1, 4\n0\n0\n0\n0\n"
     "4, 'LINEAR 4', 4\n0, 100\n40, 500\n40, 500\n90, 2000\n0\nQ\n"
@@ -58,13 +58,17 @@ class Raw:
         tail = joined(9, 1.0, 0, 1.0, 0, 1.0, 0, 1.0, self.since(31, *wind))
         return self.add("generator", joined(start, limits, tail))
 
-    def line(self, i, j, r=0.01, x=0.1, name="1", on=1, shunts=(0, 0, 0, 0), rating=300.0):
+    def line(
+        self, i, j, r=0.01, x=0.1, name="1", on=1, shunts=(0, 0, 0, 0), rating=300.0, bypassed=0
+    ):
         start = joined(i, j, f"'{name}'", r, x, 0.02, self.since(34, "'A, B / C'"))
-        end = joined(*shunts, on, self.since(31, 2), 12.5, 9, 1.0)
+        end = joined(*shunts, on, self.since(36, bypassed), self.since(31, 2), 12.5, 9, 1.0)
         return self.add("branch", joined(start, self.ratings(rating), end))
 
     def switch(self, i, j, name="1", on=1):
-        return self.add("switch", joined(i, j, f"'{name}'", 1e-4, self.ratings(90.0), on, 1, 1, 2))
+        ratings = self.since(36, "'SF6 '") or self.ratings(90.0)
+        self.sections["ratings"] = [joined("'SF6'", "'A BREAKER'", self.ratings(90.0))]
+        return self.add("switch", joined(i, j, f"'{name}'", 1e-4, ratings, on, 1, 1, 2))
 
     def winding(self, v=1.0, nominal=0.0, angle=0.0, cod=0, limits=(0.9, 1.1), n=33, **more):
         band = more.get("band", (0.98, 1.02))
@@ -86,7 +90,7 @@ class Raw:
         start = joined(bus, self.since(35, f"'{name}'"), mode, self.since(32, order, 1))
         control = joined(1.03, 0.99, 0, self.since(35, 0), self.since(30, 100.0), "'  '", b)
         steps = [joined(self.since(35, int(k not in off)), *one) for k, one in enumerate(blocks)]
-        return self.add("shunt", joined(start, control, *steps))
+        return self.add("shunt", joined(start, control, self.since(36, "'NAME'"), *steps))
 
     def table(self, number, points):
         if self.revision < 34:
@@ -101,6 +105,9 @@ class Raw:
             return f"bus load generator branch transformer area dc vsc shunt {tail}".split()
         switch = "switch" if self.revision >= 34 else ""
         names = f"bus load fixed generator branch {switch} transformer area dc vsc {tail} shunt"
+        if self.revision >= 36:
+            names = names.replace("generator", "droop generator ratings")
+            return f"{names} gne motor kind interface element substation".split()
         return names.split() + ["gne", "motor", "substation"][: self.revision - 31]
 
     def text(self):

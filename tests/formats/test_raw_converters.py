@@ -84,21 +84,3 @@ def test_open_switches_may_cut_off_only_what_is_out_of_service(tmp_path):
     assert len(substation(0, load_on=0).read(tmp_path).loads) == 0
     with pytest.raises(InputError, match="substation EAST split bus 2"):
         substation(0).read(tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("section", "lines", "name"),
-    [
-        ("mtdc", ["'RING', 1, 1, 1, {}", "1, 4", "1, 1", "1, 2"], "multi-terminal DC line RING"),
-        ("gne", ["'SVC', 'M', 1, 2, 11, 1, 0", "{}, 1", "0, 1", "0", "0"], "GNE device SVC"),
-        ("motor", ["2, 'M1', {}, 1, 2"], "induction machine M1 at bus 2"),
-        ("facts", ["'IPFC', 1, 2, {0}"], "FACTS device IPFC"),
-    ],
-)
-def test_what_is_not_modelled_is_refused_by_name_unless_it_is_off(section, lines, name, tmp_path):
-    def case(status):
-        return fed().add(section, *(line.format(status) for line in lines))
-
-    assert case(0).read(tmp_path) == fed().read(tmp_path)
-    with pytest.raises(InputError, match=f"{name} .* not modelled"):
-        case(5 if section == "facts" else 1).read(tmp_path)

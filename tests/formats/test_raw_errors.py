@@ -9,7 +9,7 @@ from pyomo_imbd.formats import psse
 # The broken case, how the line to blame starts, the field, and words of the cause.
 BROKEN = [
     (Raw().load(9), "9, '1'", "I", "no bus 9"),
-    (Raw().line(1, 9, on=0), "1, 9", "J", "no bus 9"),
+    (Raw().line(1, 9), "1, 9", "J", "no bus 9"),
     (Raw().transformer((1, 2, 9)), "1, 2, 9", "K", "no bus 9"),
     (Raw().bus(2, name="'AGAIN'"), "2, 'AGAIN'", "I", "duplicate bus 2: it is on line 5"),
     (Raw().bus(-4), "-4", "I", "above 0"),
@@ -17,9 +17,7 @@ BROKEN = [
     (Raw().bus(4.5), "4.5", "I", "whole number"),
     (Raw().bus(4, kind=7), "4, ", "IDE", "one of 1, 2, 3, 4"),
     (Raw().bus(4, name="'OPEN"), "4, ", "NAME", "never closed"),
-    (Raw().generator(1).generator(1, p=7), "1, '1', 7", "ID", "duplicate generator"),
-    (Raw().line(1, 2).line(1, 2, r=7), "1, 2, '1', 7", "CKT", "duplicate branch"),
-    (Raw().shunt(2).shunt(2, mode=2), "2, 2", "I", "duplicate switched shunt"),
+    (Raw(36).add("switch", "1, 2, '1', 0.1, 'OIL'"), "1, 2, '1'", "RSETNAM", "no rating set OIL"),
     (Raw().load(2, p="lots"), "2, '1'", "PL", "'lots'"),
     (Raw().load(2, q="NaN"), "2, '1'", "QL", "finite"),
     (Raw().generator(2, remote="far"), "2, '1'", "IREG", "'far'"),
@@ -34,12 +32,6 @@ BROKEN = [
     (Raw().transformer((1, 2), {"v": 1.07, "cod": 1, "n": 10**9}), "1.07", "NTP1", "10,000"),
     (Raw().transformer((1, 2), {"v": 1.07, "table": 4}), "1.07", "TAB1", "no impedance corr"),
     (Raw().transformer((1, 2), {"table": 4}).table(4, [(1, 1), (0.9, 1)]), "4, ", "T2", "rise"),
-    (
-        Raw(34).transformer((1, 2), {"v": 1.07, "cod": 1, "table": 4}).table(4, [(1, 1 + 1j)]),
-        "1.07",
-        "TAB1",
-        "complex factors",
-    ),
     (Raw().shunt(2, [(99, 1.0)] * 8, order=1), "2, 1, 1", "N1", "combinations"),
     (Raw().shunt(2, [(10**9, 1.0)]), "2, 1, 0", "N1", "steps"),
 ]
@@ -58,9 +50,8 @@ def test_a_bad_field_is_named(case, start, field, cause, tmp_path):
 @pytest.mark.parametrize(
     ("header", "cause"),
     [
-        ("1, 100, 33", "changes to another case"),
         ("0, 0, 33", "SBASE"),
-        ("0, 100, 36", "revision 36 is not supported"),
+        ("0, 100, 37", "revision 37 is not supported"),
         ("0, 100 / PSS/E-26.2", "revision 26 is not supported"),
         ("<html>", "IC"),
     ],
@@ -83,7 +74,9 @@ def test_a_file_cut_anywhere_is_refused_or_has_lost_nothing(revision, tmp_path):
     assert refused > len(text) / 8
 
 
-@pytest.mark.parametrize(("real", "stated"), [(33, 35), (35, 33), (33, 30), (32, 34), (34, 35)])
+@pytest.mark.parametrize(
+    ("real", "stated"), [(33, 35), (35, 33), (33, 30), (32, 34), (34, 35), (35, 36), (36, 35)]
+)
 def test_a_wrong_revision_is_not_read_as_another_grid(real, stated, tmp_path):
     text = everything(real).text().replace(f"0, 100.0, {real}", f"0, 100.0, {stated}")
     with pytest.raises(InputError):

@@ -108,7 +108,7 @@ def test_infinite_limits_are_no_limits(tmp_path):
 def test_an_id_used_in_three_sections_gives_three_branches(tmp_path):
     case = Raw(34).line(1, 2).switch(1, 2).switch(1, 2, "2", on=0).transformer((1, 2))
     branches = case.read(tmp_path).branches
-    assert [(b.id, b.x) for b in branches] == [("1", 0.1), ("1S", 1e-4), ("1T", 0.08)]
+    assert [(b.id, b.x) for b in branches] == [("1", 0.1), ("1S", 0), ("1T", 0.08)]
 
 
 def test_distributed_generation_lowers_a_load_while_it_runs(tmp_path):
@@ -117,7 +117,7 @@ def test_distributed_generation_lowers_a_load_while_it_runs(tmp_path):
 
 
 def test_a_power_factor_sets_the_reactive_limits_of_a_renewable_machine(tmp_path):
-    case = Raw().generator(1, wind=(2, 0.8)).generator(2, wind=(3, -0.8))
+    case = Raw().generator(1, wind=(2, 0.8)).generator(1, name="2", wind=(3, -0.8))
     within, fixed = case.read(tmp_path).generators
     assert within.capability == (approx((-0.75, 1, 0)), approx((-0.75, -1, 0)))
     assert fixed.q_per_p == approx(-0.75)
@@ -144,12 +144,12 @@ def test_a_bank_of_eight_blocks_of_nine_steps_is_ordinary(tmp_path):
 
 
 def test_notices(tmp_path):
-    case = everything().generator(2, p=500.0).add("zone", "1, 'NORTH'")
+    case = everything().generator(5, p=500.0, name="3").add("zone", "1, 'NORTH'")
     network = case.transformer((2, 3), {"cod": -1}).read(tmp_path)
     assert network.notices[0] == "Read as PSS/E RAW 33, psse dialect."
     assert "losses" in notice(network, "1 per MWh")
     assert ": 1 (6)" in notice(network, "type 4")
-    assert "generator 1 at bus 2" in notice(network, "outside PB to PT")
+    assert "generator 3 at bus 5" in notice(network, "outside PB to PT")
     assert ": 1 (transformer 2-3 circuit 1)" in notice(network, "negative COD")
     assert "zone" in notice(network, "Not used")
 

@@ -1,5 +1,6 @@
 """Writing a solution into the RAW file that it came from."""
 
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -11,6 +12,8 @@ from raw_text import REVISIONS, Raw, everything, read_text, shaken, written
 from pyomo_imbd import network as grid
 from pyomo_imbd.network import State
 from pyomo_imbd.network.physics import flows
+
+pytestmark = pytest.mark.filterwarnings("ignore:solved.raw moves the control bands")
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
@@ -78,8 +81,9 @@ def test_everything_else_is_kept_as_it_was(encoding, tmp_path):
 
 
 def test_set_points_and_bands_are_moved_to_the_solution(tmp_path):
-    network = everything().generator(2, remote=4).read(tmp_path)
+    network = everything().bus(7, kind=2).generator(7, remote=4).read(tmp_path)
     state = shaken(network)
+    state.vm[[1, 3]] = 1.04, 0.96
     rows, inflow = fields_of(network, state), 100 * flows(network, state).from_end
 
     def numbers(element, *places):
@@ -95,13 +99,29 @@ def test_set_points_and_bands_are_moved_to_the_solution(tmp_path):
     assert numbers(network.switched_shunts[0], 4, 5) == band(state.vm[3], 0.02)
 
 
+def test_a_band_is_kept_while_the_solution_is_in_it_and_else_moved_with_a_warning(tmp_path):
+    case = Raw().generator(1).transformer((1, 2), {"cod": 1, "bus": 2, "band": (0.98, 1.0)})
+    network = case.shunt(2).read(tmp_path)
+    state = State.stored_in(network)
+    state.vm[1] = 0.995
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        again = written(network, state, tmp_path / "inside")
+    assert [d.settings.band for d in again.devices] == [d.settings.band for d in network.devices]
+    state.vm[1] = 1.02
+    with pytest.warns(UserWarning, match=r": 1 \(transformer 1-2 .* 0.98 to 1, now 1.01 to 1.03"):
+        written(network, state, tmp_path / "outside")
+
+
 def test_plants_that_held_one_bus_together_hold_their_own(tmp_path):
-    case = Raw().bus(4).generator(1, remote=2).generator(3, remote=2).generator(4, remote=3)
-    network = case.read(tmp_path)
+    case = Raw().bus(4, kind=2).bus(5, kind=2).bus(6, kind=2)
+    network = (
+        case.generator(4, remote=2).generator(5, remote=2).generator(6, remote=5).read(tmp_path)
+    )
     state = shaken(network)
     rows = [fields_of(network, state)[unit.origin - 1] for unit in network.generators]
     assert [row[7] for row in rows] == ["0", "0", "0"]
-    assert [float(row[6]) for row in rows] == approx(state.vm[[0, 2, 3]])
+    assert [float(row[6]) for row in rows] == approx(state.vm[3:])
 
 
 def test_records_that_stop_short_are_filled_in(tmp_path):

@@ -58,7 +58,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Any]] = {
     "sum": lambda a: a.sum(axis=int(len(a) == 1)),
     "find": lambda a: _oriented(np.flatnonzero(a.T) + 1.0, row=len(a) == 1),
 }
-FUNCTIONS = {*_FUNCTIONS, "min", "max", "zeros", "ones"}
+FUNCTIONS = {*_FUNCTIONS, "min", "max", "zeros", "ones", "repmat"}
 
 
 def numeric(value: Value | None) -> Array:
@@ -118,6 +118,15 @@ class Arithmetic:
             rows, columns = (max(scalar(arguments[k]), 0) for k in (0, -1))
             self.spend(rows, columns)
             return np.full((int(rows), int(columns)), float(name == "ones"))
+        if name == "repmat" and len(arguments) in (2, 3):
+            block, times = (
+                numeric(arguments[0]),
+                np.hstack([numeric(a).ravel() for a in arguments[1:]]),
+            )
+            if len(times) in (1, 2):
+                rows, columns = (max(times[k], 0) for k in (0, -1))
+                self.spend(rows, columns, block.size)
+                return np.tile(self.copy(block), (int(rows), int(columns)))
         raise InputError(f"this use of {name} is not supported")
 
     def join(self, parts: Sequence[Array], axis: int) -> Array:
