@@ -68,18 +68,20 @@ class Analysis:
         dead = np.flatnonzero(balance.unfed)
         self.intact = Equations(circuit, balance, regulation, state, balance.anchors, dead)
         self.limits, self.topology = EmergencyLimits.of(network), Topology(network, circuit)
+        self._is_tie = network.column("branches", "is_tie", bool)
         self._main_island = balance.island == np.bincount(balance.island).argmax()
 
     def after(self, contingency: Contingency) -> Outage:
         intact, out = self.intact, self.topology.places(contingency)
-        ties = np.intersect1d(self.topology.opened(intact.circuit, out), intact.circuit.ties)
+        opened = self.topology.opened(intact.circuit, out)
+        ties = opened[self._is_tie[opened]]
         if len(ties):  # The plants at a tie's two ends no longer hold one voltage.
             apart = intact.circuit.without(ties)
             regulation = self._regulation(intact.before, apart, intact.balance)
             intact = replace(intact, regulation=regulation)
         remains = self.topology.remains(intact, out)
         equations, updater = remains.equations, self._updater
-        if self._main_island[equations.dead].sum() == self._main_island.sum():
+        if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
             nothing = Ending(False, intact.start(), _first_sides(intact), 0)
             return Outage(contingency, "no generator is left", remains, nothing, self.limits)
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from pyomo_imbd.network.powerflow.circuit import Places
 from pyomo_imbd.network.powerflow.equations import Equations
@@ -21,7 +22,7 @@ from pyomo_imbd.network.settings import Floats
 _MOST_STEPS = 40
 # The sides of one linear model nearly always settle in three passes.
 _MOST_PASSES = 6
-_CACHE_BYTES = 200_000_000
+_CACHE_BYTES, _CACHED_BUS_ROWS = 200_000_000, 32
 
 
 class Updater:
@@ -34,12 +35,14 @@ class Updater:
         # What decides the sides: each group's voltage, then each one's total.
         self.watched = watched = np.r_[at.vm.start + intact.regulation.held, at.groups]
 
-        @lru_cache(max(_CACHE_BYTES // (x.nbytes + watched.nbytes), 1))
-        def response(group: int) -> tuple[Floats, Floats]:
-            column = factors.solve(1.0 * (np.arange(len(x)) == at.groups.start + group))
+        def response(row: int) -> tuple[Floats, Floats]:
+            """A column of J^-1, and the watched part of it."""
+            column = factors.solve(np.eye(1, len(x), row)[0])
             return column, column[watched]
 
-        self.response = response
+        # The same groups change sides in many outages, and neighbours in a list share buses.
+        self.group_response = lru_cache(_CACHE_BYTES // (x.nbytes + watched.nbytes))(response)
+        self.bus_response = lru_cache(_CACHED_BUS_ROWS)(response)
 
     def solve(self, equations: Equations, tolerance: float) -> Ending:
         at, groups = equations.at, equations.regulation
@@ -78,7 +81,7 @@ def _is_settled(equations: Equations, x: Floats, sides: Places, tolerance: float
 #     z += s[j+1] (s[j] . z) / |s[j]|^2  for each j < n,  then  z /= 1 - s[n] . z / |s[n]|^2
 def _broyden(step: Floats, earlier: list[tuple[Floats, float]]) -> Floats:
     for (one, square), (following, _) in pairwise(earlier):
-        step += following * (one @ step / square)
+        step = daxpy(following, step, a=one @ step / square)
     if earlier:
         last, square = earlier[-1]
         step /= 1 - last @ step / square
@@ -106,19 +109,16 @@ class _Correction:
             slopes = circuit.power_slopes(k, x[at.vm], x[at.va])
             block = self.lost[first : first + 4, first : first + 4]
             block[0::2], block[1::2] = slopes.real, slopes.imag
-        picks = np.zeros((len(x), len(self.rows)))
-        picks[self.rows, np.arange(len(self.rows))] = 1
-        self.branch_columns = updater.factors.solve(picks).T if opened else picks.T
-        self.branch_watched = self.branch_columns[:, updater.watched]
+        self.of_branches = [updater.bus_response(row) for row in self.rows.tolist()]
         self._take(sides)
 
     def _take(self, sides: Places) -> None:
         updater, groups, count = self.updater, self.equations.regulation, len(self.rows)
         self.sides, changed = sides, np.flatnonzero(sides != updater.sides)
-        responses = [updater.response(group) for group in changed.tolist()]
-        self.columns = [*self.branch_columns, *(column for column, _ in responses)]
-        self.stacked: Floats | None = None
-        self.watched = np.vstack([self.branch_watched, *(seen for _, seen in responses)])
+        rows = (self.equations.at.groups.start + changed).tolist()
+        responses = [*self.of_branches, *map(updater.group_response, rows)]
+        self.columns = [column for column, _ in responses]
+        self.watched = np.array([seen for _, seen in responses]).reshape(-1, len(updater.watched))
         side = sides[changed]
         self.fixed = changed + len(sides) * (side != 0)
         self.wanted = np.choose(
@@ -141,6 +141,6 @@ class _Correction:
             if not passes_left or (sides == self.sides).all():
                 break
             self._take(sides)
-        if self.stacked is None:
-            self.stacked = np.array(self.columns).reshape(len(amounts), len(x))
-        return np.asarray(plain + amounts @ self.stacked)
+        for column, amount in zip(self.columns, amounts.tolist(), strict=True):
+            plain = daxpy(column, plain, a=amount)
+        return plain

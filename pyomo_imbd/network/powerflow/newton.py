@@ -49,7 +49,8 @@ class Factors:
         self._column = np.arange(len(x)) if order is None else order
         self._row = self._column.copy()
         self._row[fixing], self._row[fixed] = self._column[fixed], self._column[fixing]
-        places = self._row[matrix.row].astype(np.intc), self._column[matrix.col].astype(np.intc)
+        # SuperLU solves with a transpose in half the time, so it is given one.
+        places = self._column[matrix.col].astype(np.intc), self._row[matrix.row].astype(np.intc)
         self._lu = splu(
             csc_array((matrix.data, places), shape=matrix.shape),
             permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
@@ -64,7 +65,7 @@ class Factors:
         into, out = (self._column, self._row) if transposed else (self._row, self._column)
         ordered = np.empty_like(right)
         ordered[into] = right
-        return np.asarray(self._lu.solve(ordered, "T" if transposed else "N")[out])
+        return np.asarray(self._lu.solve(ordered, "N" if transposed else "T")[out])
 
 
 def newton(
