@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.results.loading import load_result
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.studies.checking import result_of
+    from pyomo_imbd.studies.flow import power_flow
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
 
@@ -56,6 +57,7 @@ __all__ = [
     "example",
     "load_result",
     "plot",
+    "power_flow",
     "read",
     "result_of",
     "solve",
@@ -71,6 +73,7 @@ _MODULES = {
     "discrete": "homotopy.declarations",
     "example": "examples",
     "load_result": "results.loading",
+    "power_flow": "studies.flow",
     "read": "formats",
     "result_of": "studies.checking",
     "solve": "studies.solve",

@@ -192,7 +192,34 @@ class Starts(Group):
     seed: int = option(0, kinds.COUNT, "which random points")
 
 
+@dataclass(frozen=True)
+class Outages(Group):
+    """What the grid is to withstand."""
+
+    SECTION = "problem"
+
+    contingencies: Any = option(
+        None,
+        kinds.FILE,
+        "a .con file or MATPOWER change table, or all for every branch and generator",
+        python="Or a list of elements, labels or groups of them, or a dictionary by label.",
+        metavar="FILE|all",
+    )
+
+
+@dataclass(frozen=True)
+class Flowing(Group):
+    """A power flow's."""
+
+    SECTION = "problem"
+
+    no_reactive_limits: bool = option(
+        False, SWITCH, "let generators hold their voltages at any reactive output"
+    )
+
+
 READ = Keywords(Reading)
+FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["on_interrupt"])
 METHOD = Keywords(Options)
 SOLVE = Keywords(Reporting, Posing, Options, Reading, without=["tee"])
 # A sweep has its own `k_adj`, `out` and `progress`.

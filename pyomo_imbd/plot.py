@@ -3,6 +3,7 @@
 from pyomo_imbd.results.plots.homotopy import path
 from pyomo_imbd.results.plots.network import network
 from pyomo_imbd.results.plots.optima import dispatch, sweep
+from pyomo_imbd.results.plots.outages import contingencies
 from pyomo_imbd.results.plots.profiles import settings, voltages
 
-__all__ = ["dispatch", "network", "path", "settings", "sweep", "voltages"]
+__all__ = ["contingencies", "dispatch", "network", "path", "settings", "sweep", "voltages"]

@@ -19,6 +19,7 @@ from pyomo_imbd.version import installed_version
 
 COMMANDS = (
     "solve",
+    "flow",
     "inspect",
     "sweep",
 )

@@ -40,7 +40,7 @@ class Figures:
         self.diagnosis = list(solution.diagnosis)
         self.notices = list(dict.fromkeys((*solution.network.notices, *solution.notices)))
         self.interval_hours = solution.network.interval_hours
-        self.iterations = sum(int(step.iterations) for step in solution.path)
+        self.iterations = solution.newton_steps + sum(int(s.iterations) for s in solution.path)
         self.seconds = solution.seconds
         self.optimality_error = solution.optimality_error
         self.stopped = solution.stopped

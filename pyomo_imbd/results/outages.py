@@ -12,23 +12,67 @@ from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import Row, counted
 
+_MOST_NAMED = 5
+
 
 @dataclass(frozen=True)
 class OutageResult:
-    """`violations` are worst first."""
+    """`violations` are the worst few of `count`. `new` of them all hold in the intact grid.
+
+    `worst` and `total` are excesses in per unit, of voltages and flows alike. `message` says why
+    an outage is unsolved. The power that is lost is that of what was named or cut off.
+    """
 
     label: str
     status: Literal["secure", "insecure", "unsolved"]
     splitting: bool = False
     violations: Sequence[Finding] = ()
+    count: int = 0
+    new: int = 0
+    worst: float = 0.0
+    total: float = 0.0
+    buses_cut_off: int = 0
+    load_lost_mw: float = 0.0
+    generation_lost_mw: float = 0.0
+    message: str = ""
+
+    def worst_in(self, unit: str) -> Finding:
+        """The worst violation in this unit, or one of nothing."""
+        nothing = Finding("", "", np.nan if self.status == "unsolved" else 0.0, unit)
+        return next((each for each in self.violations if each.unit == unit), nothing)
+
+    def __str__(self) -> str:
+        if self.message or not self.violations:
+            return f"{self.label}: {self.message or self.status}"
+        kind, element, amount, unit = self.violations[0]
+        size = f"{amount:,.1f}" if amount >= 100 else f"{amount:.3g}"
+        more = f", and {self.count - 1:,} more" if self.count > 1 else ""
+        return f"{self.label}: {kind} at {element}, {size} {unit}{more}"
 
 
 def table(outages: Sequence[OutageResult]) -> Table:
+    def column(name: str, kind: type, of: Sequence[Any] = outages) -> Any:
+        return np.array([getattr(each, name) for each in of], kind)
+
+    unsolved = column("status", object) == "unsolved"
+    voltages, flows = ([each.worst_in(unit) for each in outages] for unit in ("p.u.", "MVA"))
     columns = {
-        "contingency": [outage.label for outage in outages],
-        "status": [outage.status for outage in outages],
-        "splitting": np.array([outage.splitting for outage in outages], bool),
-        "violations": np.array([len(outage.violations) for outage in outages], int),
+        "contingency": column("label", object),
+        "status": column("status", object),
+        "worst_violation": np.where(unsolved, np.nan, column("worst", float)),
+        "total_violation": np.where(unsolved, np.nan, column("total", float)),
+        "violations": column("count", int),
+        "new_violations": column("new", int),
+        "overload_mva": column("amount", float, flows),
+        "overloaded_branch": column("element", object, flows),
+        "voltage_violation": column("amount", float, voltages),
+        "voltage_kind": column("kind", object, voltages),
+        "voltage_bus": column("element", object, voltages),
+        "splitting": column("splitting", bool),
+        "buses_cut_off": column("buses_cut_off", int),
+        "load_lost_mw": column("load_lost_mw", float),
+        "generation_lost_mw": column("generation_lost_mw", float),
+        "message": column("message", object),
     }
     return Table(columns)
 
@@ -42,7 +86,24 @@ def security(outages: Sequence[OutageResult]) -> dict[str, Any]:
     }
 
 
+def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
+    """Those that are not secure."""
+    failing = (outage for outage in outages if outage.status != "secure")
+    return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
+
+
 def summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
     found = security(outages)
-    bad = f"{len(found['insecure']):,} insecure, {len(found['unsolved']):,} unsolved"
-    yield "Security", f"{counted(len(outages), 'outage')}: {bad}"
+    insecure, unsolved = len(found["insecure"]), len(found["unsolved"])
+    verdict = f"{insecure:,} insecure, {unsolved:,} unsolved" if insecure + unsolved else "secure"
+    yield "Security", f"{counted(len(outages), 'outage')}: {verdict}"
+    failing = worst_first(outages)
+    named = failing[: min(unsolved, _MOST_NAMED)] + failing[unsolved:][:_MOST_NAMED]
+    yield from (("", str(outage)) for outage in named)
+    if len(failing) > len(named):
+        yield "", f"and {len(failing) - len(named):,} more"
+    if splitting := [outage for outage in outages if outage.splitting]:
+        most = max(splitting, key=lambda outage: outage.load_lost_mw)
+        load = f"up to {most.load_lost_mw:,.1f} MW of load ({most.label})"
+        cut = load if most.load_lost_mw > 0 else "no load"
+        yield "Splitting", f"{counted(len(splitting), 'outage')}, cutting off {cut}"

@@ -52,5 +52,6 @@ class Solution:
     model_objective: float | None = None
     marginals: Complexes | None = None
     power_flow: bool = False
+    newton_steps: int = 0
     bands: bool = False
     outages: Sequence[OutageResult] | None = None

@@ -34,10 +34,7 @@ def of_result(result: Figures) -> Summary:
         title = f"{result.network.name}: {verdict(result)}{relaxed}"
         rows += [*_costs(result, result.objective), *_operating_point(result)]
         rows += [*_violations(result), *_checks(result)]
-    iterations = f"{counted(result.iterations, 'iteration')}, "
-    if result._solution.power_flow and not result.iterations:
-        iterations = ""
-    rows.append(("Effort", f"{iterations}{result.seconds:.1f} s"))
+    rows.append(("Effort", f"{counted(result.iterations, 'iteration')}, {result.seconds:.1f} s"))
     return Summary(title, rows, result.notices)
 
 

@@ -30,6 +30,13 @@ class Source:
     paths: tuple[Path, ...]
     content: TextFile | bytes | Case = field(repr=False)
 
+    def case(self) -> Case:
+        if isinstance(self.content, TextFile):
+            return MFile(self.content).case()
+        if isinstance(self.content, bytes):
+            return mat_file.load(self.content, self.paths[0])
+        return self.content
+
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         content = self.content
         if isinstance(content, TextFile):

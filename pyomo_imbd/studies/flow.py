@@ -1,0 +1,95 @@
+"""`power_flow`: the case as it stands, and after each of a list of outages. It needs no Pyomo."""
+
+from __future__ import annotations
+
+import sys
+import time
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from pyomo_imbd import formats
+from pyomo_imbd.formats.contingencies import read_contingencies
+from pyomo_imbd.network import Network, physics
+from pyomo_imbd.network.powerflow import solve_power_flow
+from pyomo_imbd.network.powerflow.supply import energised
+from pyomo_imbd.network.verification import TOLERANCE
+from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
+from pyomo_imbd.results import storage
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.studies.screening import outage_results
+
+_SHARED = (
+    "The reference bus alone cannot make up the balance of this dispatch, so all units share it."
+)
+_ALREADY_BROKEN = (
+    "The intact grid already breaks emergency limits, and so does nearly every outage; "
+    "new_violations counts the others."
+)
+
+
+@FLOW.shown_on
+def power_flow(case: Any, **keywords: Any) -> Result:
+    """Solve the power flow of anything that `read` takes, with its dispatch and devices held.
+
+    The status is `solved` where it converges, whatever its `violations`, and otherwise `failed`.
+    With `contingencies`, the result's table of that name has a row for each outage.
+    """
+    began = time.perf_counter()
+    FLOW.refuse_others("power_flow", keywords)
+    reading, reporting = Reading.among(keywords), Reporting.among(keywords)
+    flowing, listed = Flowing.among(keywords), Outages.among(keywords)
+    workers = Workers.among(keywords)
+    network = formats.read(case, **vars(reading))
+    if reporting.out is not None:
+        inputs = [*storage.input_files(network, reading), *listed.files()]
+        storage.check_folder(reporting.out, inputs)
+    network, contingencies = energised(network), None
+    if listed.contingencies is not None:
+        network, contingencies = read_contingencies(listed.contingencies, network)
+
+    solution = flow_of(network, reactive_limits=not flowing.no_reactive_limits)
+    if contingencies is not None and solution.state is not None:
+        studied = _without_reactive_limits(network) if flowing.no_reactive_limits else network
+        # By the GO rules a unit holds the voltage that it had, whatever it was meant to hold.
+        scheduled = getattr(network.source, "dialect", "psse") == "psse"
+        say = _to_stderr if reporting.progress else lambda text: None
+        rows = outage_results(
+            studied, solution.state, contingencies, workers, say, scheduled=scheduled
+        )
+        stale = [_ALREADY_BROKEN] if any(row.new < row.count for row in rows) else []
+        solution = replace(solution, outages=rows, notices=[*solution.notices, *stale])
+
+    result = Result(replace(solution, seconds=time.perf_counter() - began))
+    if reporting.out is not None:
+        result.save(reporting.out)
+    return result
+
+
+def flow_of(network: Network, *, reactive_limits: bool = True) -> Solution:
+    """The power flow, confirmed by equations that were written apart from it."""
+    state, iterations, message, shared = solve_power_flow(network, reactive_limits=reactive_limits)
+    if (
+        state is not None
+        and not (worst := abs(physics.flows(network, state).mismatch).max()) <= TOLERANCE
+    ):
+        state, message = None, f"the power flow leaves a mismatch of {worst:.2g} p.u."
+    return Solution(
+        "failed" if state is None else "solved",
+        message,
+        network,
+        state,
+        notices=[_SHARED] if shared else [],
+        power_flow=True,
+        newton_steps=iterations,
+    )
+
+
+def _without_reactive_limits(network: Network) -> Network:
+    units = [replace(unit, qmin=-inf, qmax=inf) for unit in network.generators]
+    return network.replace(generators=units)
+
+
+def _to_stderr(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

@@ -1,0 +1,122 @@
+"""A list of outages to a row for each, in this process or on workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from functools import partial
+from math import ceil
+
+import numpy as np
+
+from pyomo_imbd.network import Network, State
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.outages import SECURE_WITHIN, Analysis, Contingency, Outage
+from pyomo_imbd.network.violations import VOLTAGE_UNIT
+from pyomo_imbd.options import Workers
+from pyomo_imbd.results.outages import OutageResult
+from pyomo_imbd.studies.executors import WORKER_DIED, on_workers
+
+# Outages times buses. Less work than this, about 15 s, does not pay for starting processes.
+_WORTH_PROCESSES = 5_000_000
+# Each task factorises the intact grid anew. More tasks would share the work out more evenly.
+_FEWEST_TASKS, _LONGEST_TASK = 8, 500
+# Of each kind of violation, for each outage.
+_MOST_KEPT = 5
+
+
+def outage_results(
+    network: Network,
+    state: State,
+    contingencies: Sequence[Contingency],
+    workers: Workers,
+    say: Callable[[str], None],
+    *,
+    scheduled: bool = False,
+) -> tuple[OutageResult, ...]:
+    """In the list's order. `say` hears of the progress; `scheduled` is that of `Analysis`."""
+    count = len(contingencies)
+    size = min(max(ceil(count / max(_FEWEST_TASKS, 2 * (workers.jobs or 0))), 1), _LONGEST_TASK)
+    batches = {first: contingencies[first : first + size] for first in range(0, count, size)}
+    is_small = count * len(network.buses) < _WORTH_PROCESSES
+    if workers.jobs == 1 or (is_small and not workers.changed()):
+        analysis = Analysis(network, state, scheduled=scheduled)
+        done = (
+            (first, rows_of(analysis, map(analysis.after, batch)))
+            for first, batch in batches.items()
+        )
+    else:
+        run = partial(_screen, network.replace(source=None), state, scheduled)
+        done = _on_workers(run, batches, workers, say)
+    rows, finished = {}, 0
+    with closing(done):
+        for first, found in done:
+            rows[first], finished = found, finished + len(found)
+            if count > _LONGEST_TASK or not is_small or workers.changed():
+                say(f"[{finished:,}/{count:,}] outages")
+    return tuple(row for first in batches for row in rows[first])
+
+
+def rows_of(analysis: Analysis, outages: Iterable[Outage]) -> list[OutageResult]:
+    intact = analysis.after(Contingency("", ())).excess
+    held = {kind: amounts <= SECURE_WITHIN for kind, amounts in intact.items()}
+    return [_row(analysis.network, outage, held) for outage in outages]
+
+
+def _screen(
+    network: Network, state: State, scheduled: bool, batch: Sequence[Contingency]
+) -> list[OutageResult]:
+    analysis = Analysis(network, state, scheduled=scheduled)
+    return rows_of(analysis, map(analysis.after, batch))
+
+
+def _on_workers(
+    run: Callable[[Sequence[Contingency]], list[OutageResult]],
+    batches: dict[int, Sequence[Contingency]],
+    workers: Workers,
+    say: Callable[[str], None],
+) -> Generator[tuple[int, list[OutageResult]], None, None]:
+    """A batch that kills every worker that it meets is unsolved, and the others are kept."""
+    tasks = {first: partial(run, batch) for first, batch in batches.items()}
+    with closing(on_workers(tasks, workers, say)) as outcomes:
+        for first, outcome in outcomes:
+            if isinstance(outcome, BrokenExecutor) or type(outcome).__name__ == "KilledWorker":
+                lost = batches[first]
+                outcome = [OutageResult(one.label, "unsolved", message=WORKER_DIED) for one in lost]
+            if isinstance(outcome, BaseException):
+                raise outcome
+            yield first, outcome
+
+
+def _row(network: Network, outage: Outage, held: dict[str, np.ndarray]) -> OutageResult:
+    """`held` marks the limits that the intact grid keeps."""
+    remains, excess = outage.remains, outage.excess
+    broken = {kind: amounts > SECURE_WITHIN for kind, amounts in excess.items()}
+    return OutageResult(
+        outage.contingency.label,
+        outage.status,
+        outage.splits,
+        tuple(finding for _, finding in sorted(_findings(network, outage), reverse=True)),
+        count=sum(int(marks.sum()) for marks in broken.values()),
+        new=sum(int((broken[kind] & held.get(kind, True)).sum()) for kind in broken),
+        worst=outage.worst,
+        total=float(sum(amounts.clip(0).sum() for amounts in excess.values())),
+        buses_cut_off=len(remains.cut_off),
+        load_lost_mw=remains.load_lost * network.base_mva,
+        generation_lost_mw=remains.generation_lost * network.base_mva,
+        message=outage.message,
+    )
+
+
+def _findings(network: Network, outage: Outage) -> Iterator[tuple[float, Finding]]:
+    """The worst few of each kind, each with its severity."""
+    for kind, amounts in outage.excess.items():
+        places = np.flatnonzero(amounts > SECURE_WITHIN)
+        for k in places[np.argsort(-amounts[places])[:_MOST_KEPT]].tolist():
+            amount = float(amounts[k])
+            if kind == "thermal":
+                label = network.branches[k].label
+                yield amount, Finding("overload", label, amount * network.base_mva, "MVA")
+            else:
+                yield amount / VOLTAGE_UNIT, Finding(kind, network.buses[k].label, amount, "p.u.")
