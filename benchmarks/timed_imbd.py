@@ -77,13 +77,14 @@ def wrap(clock, part, target):
 def main(split, *arguments):
     clock = Clock()
     builtins.__import__ = clock.timed("import", builtins.__import__)
-    import pyomo_imbd.cli
+    import pyomo_imbd.__main__
     import pyomo_imbd.studies.solve
 
     for part, targets in PARTS.items():
         for target in targets:
             wrap(clock, part, target)
-    code = pyomo_imbd.cli.main(arguments)
+    sys.argv[1:] = arguments
+    code = pyomo_imbd.__main__.run()
     Path(split).write_text(json.dumps(clock.seconds))
     return code
 

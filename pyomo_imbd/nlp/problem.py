@@ -158,7 +158,6 @@ class Goal:
     feasible            Meet the rows tightly, even so.
     fail_fast           Give up at the first sign of infeasibility.
     starts_near         A cold start is close to the solution.
-    confirming          The start is believed to meet the goal already.
     plain               Leave the solve to the NLP solver and its own defaults.
     magnification       Multiplies the objective, for this solve.
     stop, seconds       Is asked at each iteration; the time that is left.
@@ -173,7 +172,6 @@ class Goal:
     seconds: float | None = None
     stop: Callable[[], bool] = bool
     breaks_omitted_row: Callable[[Floats], bool] | None = None
-    confirming: bool = False
     feasible: bool = False
     magnification: float = 1.0
     plain: bool = False
@@ -186,8 +184,6 @@ class Goal:
 
     @property
     def dual_tolerance(self) -> float:
-        if self.confirming:
-            return 2 * self.acceptable_dual
         return max(10 * self.barrier, 1e-7 if self.tight else 1e-2)
 
 

@@ -77,6 +77,7 @@ class Reduced:
         first, second = (column_at[np.r_[side, self._pulled]] for side in functions.hessian_entries)
         self._hessian_entries = first, second
         self._x = np.where(free, np.nan, data.lower)
+        self._last = self._x[self.columns]
         self._known: dict[str, Floats] = {}
 
     def shrink(self, point: Point) -> tuple[Floats, Floats, Floats, Floats]:
@@ -108,8 +109,8 @@ class Reduced:
 
     def _at(self, x: Floats) -> Floats:
         x = x[: len(self.columns)]
-        if not np.array_equal(x, self._x[self.columns]):
-            self._x[self.columns] = x
+        if not np.array_equal(x, self._last):
+            self._x[self.columns] = self._last = x.copy()
             self._known.clear()
         return self._x
 
@@ -128,7 +129,8 @@ class Reduced:
     def gradient(self, x: Floats) -> Floats:
         terms = self._evaluate("jacobian", x)[self._in_objective] * self._gradient_weights
         own = np.bincount(self._gradient_columns, terms, len(self.columns))
-        return np.r_[own + self.problem.extra_gradient(self._x)[self.columns], self._prices]
+        extra = self.problem.extra_gradient(self._x)[self.columns]
+        return np.concatenate([own + extra, self._prices])
 
     def constraints(self, x: Floats) -> Floats:
         excess = self._signs * x[len(self.columns) :][: len(self._broken)]
@@ -136,14 +138,17 @@ class Reduced:
         return values + np.bincount(self._broken, excess, len(values))
 
     def jacobian(self, x: Floats) -> Floats:
-        entries = self._entry_factors * self._evaluate("jacobian", x)[self._in_rows]
-        return np.r_[entries, self._signs]
+        entries = self._evaluate("jacobian", x)
+        if "rows' jacobian" not in self._known:
+            in_rows = self._entry_factors * entries[self._in_rows]
+            self._known["rows' jacobian"] = np.concatenate([in_rows, self._signs])
+        return self._known["rows' jacobian"]
 
     def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
         weights = objective_factor * self._weights
         weights[self.rows] = y * self._factors
         pulled = 2 * objective_factor * self.problem.proximal_weight[self._pulled]
-        return np.r_[self.functions.hessian(self._at(x), weights), pulled]
+        return np.concatenate([self.functions.hessian(self._at(x), weights), pulled])
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:
         return self._jacobian_entries

@@ -13,9 +13,9 @@ from pyomo_imbd.rounding.accuracy import Accuracy
 from pyomo_imbd.rounding.branching import branch_and_bound, is_small
 from pyomo_imbd.rounding.further import search_further
 from pyomo_imbd.rounding.homing import sent_home
+from pyomo_imbd.rounding.priors import at_priors, least_cost
 from pyomo_imbd.rounding.sensitivity import sensitivity
 from pyomo_imbd.rounding.tiers import search_in_tiers
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER
 from pyomo_imbd.subproblems.solved import Solved
 
 
@@ -24,7 +24,8 @@ def guided(relaxation: Relaxation, evaluator: Evaluator, options: Options) -> Fl
     if relaxation.movable.any():
         if relaxation.known is None or _has_strayed(relaxation, evaluator, accuracy):
             evaluator.stage2(relaxation.nearest(), failures=0)
-        _try_priors(relaxation, evaluator, accuracy)
+        if unmoved := at_priors(relaxation, evaluator, accuracy):
+            evaluator.polished(unmoved)
         is_done = evaluator.gap() <= accuracy.wanted
         best = evaluator.best if is_done else _searched(relaxation, evaluator, accuracy)
     if best is None:
@@ -57,20 +58,6 @@ def _searched(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) 
     return sent_home(relaxation, evaluator, best)
 
 
-def _try_priors(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> None:
-    """Solve with nothing moved, so as never to cost more than priors that are available."""
-    choices = relaxation.choices
-    available = abs(choices.priors - choices.home) < 1e-9
-    wanted = choices.has_prior if evaluator.gap() > accuracy.good else available
-    home = np.where(relaxation.movable, choices.home, relaxation.nearest())
-    if not wanted[relaxation.movable].all() or evaluator.finished(home):
-        return
-    if evaluator.gap(_least_cost(relaxation, relaxation.optimum, home)) > 0:
-        solved = evaluator.afresh(relaxation.fixed_at(home), home)
-        if solved.converged and evaluator.gap(solved.cost - _barrier_gap(relaxation, solved)) > 0:
-            evaluator.polished(solved)
-
-
 def _has_strayed(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> bool:
     """Whether the known settings that are over a step from their relaxed values may cost much.
 
@@ -84,19 +71,4 @@ def _has_strayed(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accurac
     settings = choices.at(known.point)
     is_far = abs(settings - relaxation.values) > choices.step
     rounded = np.where(is_far, relaxation.nearest(), settings)
-    return evaluator.gap(_least_cost(relaxation, known, rounded)) > accuracy.good
-
-
-def _least_cost(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:
-    """cost + marginals @ change: a bound on what these settings cost, if the problem is convex."""
-    change = settings - relaxation.choices.at(solved.point)
-    return solved.cost + float(relaxation.marginals(solved.point) @ change)
-
-
-def _barrier_gap(relaxation: Relaxation, centred: Solved) -> float:
-    """What the barrier may have added to a cost: about what it added to the relaxed one, if that
-    is known, and at most the barrier for each multiplier.
-    """
-    point = centred.point
-    most = WORKING_BARRIER * np.count_nonzero(np.r_[point.y, point.z_lower, point.z_upper])
-    return 1.2 * abs(relaxation.centred.cost - relaxation.optimum.cost) or float(most)
+    return evaluator.gap(least_cost(relaxation, known, rounded)) > accuracy.good

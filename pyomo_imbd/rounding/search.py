@@ -78,7 +78,9 @@ class Search:
         if not leaders:
             return []
         gap = abs(at.merit - relaxed.cost) if at.is_fixed else gains.max()
-        sensitivities = self._trials.sensitivities(at, tuning.FOLLOWER_WEIGHT * gap)
+        sensitivities = self._trials.sensitivities(
+            at.settings, at.point, tuning.FOLLOWER_WEIGHT * gap
+        )
         following = cache(lambda k: sensitivities.of(int(choices.columns[k]))[choices.columns])
         batch: list[Move] = []
         taken, affected = np.zeros((2, len(gains)), bool)

@@ -73,9 +73,9 @@ class Trials:
         merit = solved.cost + problem.extra_objective(solved.point.x)
         return Trial(settings, float(weights.max()), solved.point, merit, steps_off)
 
-    def sensitivities(self, trial: Trial, weight: float) -> Sensitivities:
-        """At a trial's point, were its choices only pulled to their settings."""
-        problem, point = self._posed(trial.settings, np.full(len(self.tier), weight), trial.point)
+    def sensitivities(self, settings: Floats, point: Point, weight: float) -> Sensitivities:
+        """At a point, were its choices only pulled to these settings."""
+        problem, point = self._posed(settings, np.full(len(self.tier), weight), point)
         return Sensitivities(self._solver.screen.apply(problem), point)
 
     def _posed(self, settings: Floats, weights: Floats, start: Point) -> tuple[Subproblem, Point]:

@@ -12,6 +12,7 @@ FAIR_GAP = 4  # in good gaps: within this, other first settings are not worth lo
 EFFORT, MOST_EFFORT = 50, 700  # iterations: for each good gap of gap, and at most
 PATIENCE = 120  # iterations that gain under a tenth of a good gap, after which a search ends
 FURTHER_EFFORT, ASKED_EFFORT = 120, 1_000  # iterations below a good gap: by default, and if asked
+FAR_DEARER = 4.0  # priors that seem to cost so many times what rounding does are not solved
 
 # First settings. Proximal weights are shares of the relaxed cost, for each step squared.
 

@@ -62,6 +62,6 @@ def constant_cost(model: CompiledModel, parameters: Floats, x: Floats) -> float:
             constant &= ~is_free[column]
         if (terms := np.flatnonzero(constant)).size:
             inputs = [x[column[terms]] for column in group.variables]
-            (values,) = group.tapes[0](inputs + group.data(parameters, terms), np.multiply)
+            (values,) = group.tapes[0].bound(len(inputs), group.data(parameters, terms))(inputs)
             total += float(np.broadcast_to(values, terms.shape).sum())
     return total if np.isfinite(total) else 0.0

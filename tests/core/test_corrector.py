@@ -5,8 +5,9 @@ import pytest
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
+from pyomo_imbd.nlp.corrector.factors import Patterns
 from pyomo_imbd.nlp.corrector.newton import correct
-from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
+from pyomo_imbd.nlp.corrector.saddle import Numbering, SaddleSystem
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
@@ -59,11 +60,16 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     lower = np.tril(rng.normal(size=(columns, columns))) + 1.5 * seed * np.eye(columns)
     jacobian, right = rng.normal(size=(rows, columns)), rng.normal(size=rows + columns)
     dense = np.block([[lower + np.tril(lower, -1).T, jacobian.T], [jacobian, np.zeros((3, 3))]])
-    system = SaddleSystem(lower.nonzero(), jacobian.nonzero(), (rows, columns))
-    a, b = np.full(columns, 1e-6), np.full(rows, 1e-9)
+    is_inequality, compliance = np.arange(rows) < seed % 3, rng.uniform(0.1, 1, rows)
+    dense[columns:, columns:] = -np.diag(is_inequality * compliance)
+    numbering = Numbering(
+        rng.permutation(15)[: rows + columns], np.triu_indices(15)[::-1], Patterns()
+    )
+    system = SaddleSystem(lower.nonzero(), jacobian.nonzero(), is_inequality, numbering)
+    a, b = np.full(columns, 1e-6), 1e-9 + is_inequality * compliance
     is_minimum = system.factorise(lower[lower.nonzero()], jacobian.ravel(), a, b)
     assert is_minimum == ((np.linalg.eigvalsh(dense) < 0).sum() == rows)
-    assert system.solve(right, np.r_[a, -b]) == pytest.approx(
+    assert system.solve(right, np.r_[a, np.full(rows, -1e-9)]) == pytest.approx(
         np.linalg.solve(dense, right), abs=1e-4
     )
 
@@ -76,3 +82,15 @@ def test_leaving_limits_out_until_they_come_near_changes_no_optimum(seed, monkey
     screened = imbd.solve(with_everything(seed), relaxed=True)
     assert screened.status == "relaxed" and whole.branches.loading_percent.max() > 99.9
     assert screened.objective == pytest.approx(whole.objective, rel=1e-6)
+
+
+def test_sensitivities_outlast_other_solves_of_the_model():
+    program, start = relaxed_problem(1)
+    tap, centred = (
+        int(program.choices.columns[0]),
+        correct(program.relaxed, start, Goal(1e-2)).point,
+    )
+    sensitivities = Sensitivities(program.relaxed, centred)
+    before = sensitivities.of(tap)
+    assert correct(program.relaxed, centred, OPTIMUM).converged
+    assert sensitivities.of(tap) == pytest.approx(before)

@@ -36,7 +36,7 @@ def test_at_nu2_of_one_the_rounded_point_meets_the_kkt_conditions(seed, formulat
     assert program.choices.at(point) == pytest.approx(settings)
     assert max(kkt_error(problem, point)) < 1e-6
     assert min(kkt_error(problem.replace(nu2=0.0), point)) > 1e-4
-    goal = Goal(1e-7, tight=True, confirming=True)
+    goal = Goal(relaxed.point.barrier, tight=True)
     assert Ipopt().solve(problem, point, goal)[1:3] == (True, 0)
 
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.groups import Group
-from pyomo_imbd.nlp.compile.symbolic import multiply_absorbing
+from pyomo_imbd.nlp.compile.tape import BoundTape, multiply_absorbing
 
 
 class Pattern(NamedTuple):
@@ -25,6 +26,8 @@ class Structure:
 
     def __init__(self, groups: Sequence[Group], rows: int, columns: int) -> None:
         self.groups, self.shape = groups, (rows, columns)
+        self._parameters = np.zeros(0)
+        self._parts: dict[tuple[int, bool], _Part] = {}
         self.jacobian = self._pattern([[(g.rows, g.variables[i]) for i in g.first] for g in groups])
         pairs = [[(g.variables[i], g.variables[j]) for i, j in g.second] for g in groups]
         self.hessian = self._pattern(
@@ -40,16 +43,51 @@ class Structure:
         by_group = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
         return Pattern(unique // width, unique % width, by_group)
 
+    def parts(self, parameters: Floats, rows: Mask) -> list[_Part]:
+        """Sub-problems mostly have the same, so each group's last whole and partial one is kept."""
+        if not np.array_equal(parameters, self._parameters):
+            self._parameters, self._parts = parameters.copy(), {}
+        parts = []
+        for number, group in enumerate(self.groups):
+            if (terms := np.flatnonzero(rows[group.rows])).size:
+                key = number, len(terms) == len(group.rows)
+                last = self._parts.get(key)
+                if last is None or not (key[1] or np.array_equal(last.terms, terms)):
+                    self._parts[key] = _Part(number, group, terms, parameters)
+                parts.append(self._parts[key])
+        return parts
 
-class _Part(NamedTuple):
+
+class _Part:
     """The terms of one group that lie in the chosen rows."""
 
-    number: int
-    group: Group
-    terms: Indices
-    rows: Indices
-    variables: list[Indices]
-    data: list[Any]
+    def __init__(self, number: int, group: Group, terms: Indices, parameters: Floats) -> None:
+        self.number, self.group, self.terms = number, group, terms
+        self.pick = slice(None) if len(terms) == len(group.rows) else terms
+        self.rows = group.rows[self.pick]
+        self.variables = [column[self.pick] for column in group.variables]
+        self._data = group.data(parameters, terms)
+        self._tapes: dict[tuple[int, bool], BoundTape] = {}
+
+    def evaluated(self, order: int, x: Floats, absorbing: bool) -> list[Any]:
+        if (order, absorbing) not in self._tapes:
+            tape = self.group.tapes[order]
+            self._tapes[order, absorbing] = tape.bound(len(self.variables), self._data, absorbing)
+        return self._tapes[order, absorbing]([x.take(column) for column in self.variables])
+
+    @cached_property
+    def doubled(self) -> Mask:
+        """Two slots of a term may hold one variable; their mixed derivative then counts twice."""
+        pairs = self.group.second
+        same = [(self.variables[i] == self.variables[j]) & (i != j) for i, j in pairs]
+        return np.concatenate(same) if pairs else np.zeros(0, bool)
+
+
+class _Selection(NamedTuple):
+    """Some entries of a matrix, and to which of them each term's derivative is added."""
+
+    entries: tuple[Indices, Indices]
+    places: Indices
 
 
 class Functions:
@@ -61,83 +99,86 @@ class Functions:
     def __init__(
         self, structure: Structure, parameters: Floats, rows: Mask, free: Mask | None
     ) -> None:
-        self._row_count = structure.shape[0]
-        self._parts = []
-        for number, group in enumerate(structure.groups):
-            terms = np.flatnonzero(rows[group.rows])
-            if len(terms):
-                variables = [column[terms] for column in group.variables]
-                data = group.data(parameters, terms)
-                self._parts.append(_Part(number, group, terms, group.rows[terms], variables, data))
-        self._term_rows = _joined([part.rows for part in self._parts])
-        if free is not None:
-            self._prepare_derivatives(structure, free)
+        self._structure, self._free = structure, free
+        self._parts = structure.parts(parameters, rows)
 
-    def _prepare_derivatives(self, structure: Structure, free: Mask) -> None:
-        jacobian, hessian = structure.jacobian, structure.hessian
-        self.jacobian_entries, self._jacobian_places = self._select(
-            jacobian, free[jacobian.columns]
-        )
-        wanted = free[hessian.rows] & free[hessian.columns]
-        self.hessian_entries, self._hessian_places = self._select(hessian, wanted)
-        # Two slots of a term may hold one variable; their mixed derivative then counts twice.
-        doubled = [
-            (part.variables[i] == part.variables[j]) & (i != j)
-            for part in self._parts
-            for i, j in part.group.second
-        ]
-        self._doubled = np.flatnonzero(_joined(doubled))
+    @property
+    def jacobian_entries(self) -> tuple[Indices, Indices]:
+        return self._jacobian.entries
 
-    def _select(self, pattern: Pattern, wanted: Mask) -> tuple[tuple[Indices, Indices], Indices]:
-        places = _joined([pattern.places[p.number][:, p.terms].ravel() for p in self._parts])
-        used = np.zeros(len(wanted), bool)
-        used[places] = True
-        used &= wanted
-        renumbered = np.where(used, np.cumsum(used) - 1, used.sum())  # the rest to a spare place
-        return (pattern.rows[used], pattern.columns[used]), renumbered[places]
+    @property
+    def hessian_entries(self) -> tuple[Indices, Indices]:
+        return self._hessian.entries
 
     def values(self, x: Floats) -> Floats:
-        terms = self._gather(0, x, len(self._term_rows))
-        return _sum_into(self._term_rows, terms, self._row_count)
+        terms = self._terms(0, x, len(self._term_rows))
+        return _sum_into(self._term_rows, terms, self._structure.shape[0])
 
     def jacobian(self, x: Floats) -> Floats:
-        terms = self._gather(1, x, len(self._jacobian_places))
-        return _sum_into(self._jacobian_places, terms, len(self.jacobian_entries[0]))
+        entries, places = self._jacobian
+        return _sum_into(places, self._terms(1, x, len(places)), len(entries[0]))
 
     def hessian(self, x: Floats, weights: Floats) -> Floats:
         """Of the rows' weighted sum."""
-        terms = self._gather(2, x, len(self._hessian_places), weights)
+        entries, places = self._hessian
+        terms = self._terms(2, x, len(places), weights)
         terms[self._doubled] *= 2
-        return _sum_into(self._hessian_places, terms, len(self.hessian_entries[0]))
+        return _sum_into(places, terms, len(entries[0]))
 
-    def _gather(self, order: int, x: Floats, size: int, weights: Floats | None = None) -> Floats:
-        terms, start = np.empty(size), 0
+    @cached_property
+    def _term_rows(self) -> Indices:
+        return _joined([part.rows for part in self._parts])
+
+    @cached_property
+    def _doubled(self) -> Indices:
+        return np.flatnonzero(_joined([part.doubled for part in self._parts]))
+
+    @cached_property
+    def _jacobian(self) -> _Selection:
+        assert self._free is not None
+        return self._select(self._structure.jacobian, self._free[self._structure.jacobian.columns])
+
+    @cached_property
+    def _hessian(self) -> _Selection:
+        assert self._free is not None
+        pattern = self._structure.hessian
+        return self._select(pattern, self._free[pattern.rows] & self._free[pattern.columns])
+
+    def _select(self, pattern: Pattern, wanted: Mask) -> _Selection:
+        places = _joined([pattern.places[p.number][:, p.pick].ravel() for p in self._parts])
+        used = np.zeros(len(wanted), bool)
+        used[places] = True
+        kept = np.flatnonzero(used & wanted)
+        renumbered = np.full(len(used), len(kept))  # the rest go to a spare place
+        renumbered[kept] = np.arange(len(kept))
+        return _Selection((pattern.rows[kept], pattern.columns[kept]), renumbered[places])
+
+    def _terms(self, order: int, x: Floats, size: int, weights: Floats | None = None) -> Floats:
+        """Every term's derivatives of one order, end to end."""
+        terms = np.empty(size)
         with np.errstate(all="ignore"):
-            for part in self._parts:
-                if order < 2 or part.group.second:
-                    weight = None if weights is None else weights[part.rows]
-                    end = start + _write(terms[start:], part, order, x, weight, np.multiply)
-                    # The chain rule meets 0 * inf where, say, x**p has p = 1 and x = 0.
-                    if order and np.isnan(terms[start:end]).any():
-                        _write(terms[start:], part, order, x, weight, multiply_absorbing)
-                    start = end
+            self._write(terms, order, x, weights, absorbing=False)
+            # The chain rule meets 0 * inf where, say, x**p has p = 1 and x = 0.
+            if order and np.isnan(terms.sum()):
+                self._write(terms, order, x, weights, absorbing=True)
         return terms
 
-
-def _write(
-    out: Floats,
-    part: _Part,
-    order: int,
-    x: Floats,
-    weight: Floats | None,
-    multiply: Callable[..., Any],
-) -> int:
-    """Put a part's derivatives of one order at the start of `out`, and return their number."""
-    inputs, count = [x[column] for column in part.variables] + part.data, len(part.rows)
-    outputs = part.group.tapes[order](inputs, multiply)
-    for k, output in enumerate(outputs):
-        out[k * count : (k + 1) * count] = output if weight is None else multiply(output, weight)
-    return len(outputs) * count
+    def _write(
+        self, terms: Floats, order: int, x: Floats, weights: Floats | None, absorbing: bool
+    ) -> None:
+        end = 0
+        for part in self._parts:
+            if not (order == 0 or (part.group.first, part.group.second)[order - 1]):
+                continue
+            outputs, start = part.evaluated(order, x, absorbing), end
+            end += len(outputs) * len(part.rows)
+            block = terms[start:end].reshape(len(outputs), -1)
+            for k, output in enumerate(outputs):
+                block[k] = output
+            if weights is not None and absorbing:
+                block[:] = multiply_absorbing(block, weights[part.rows])
+            elif weights is not None:
+                block *= weights.take(part.rows)
 
 
 def _joined(arrays: list[Any]) -> Indices:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices
-from pyomo_imbd.nlp.compile.symbolic import Graph, Node, Tape
+from pyomo_imbd.nlp.compile.symbolic import Graph, Node
+from pyomo_imbd.nlp.compile.tape import Tape
 from pyomo_imbd.nlp.compile.terms import CONSTANT, PARAMETER, VARIABLE, Batch, Shape
 
 _ARITY = dict.fromkeys(("add", "mul", "div", "pow", "<", "<=", "==", "max", "min"), 2) | {"if": 3}

@@ -1,9 +1,9 @@
-"""Differentiate one formula symbolically, and evaluate it over NumPy arrays."""
+"""Differentiate one formula symbolically."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -160,39 +160,3 @@ class Node:
             case name, (a,), (da,) if name in _SLOPES:
                 return _SLOPES[name](a, self) * da
         return self.graph.constant(0)  # a comparison, sign, floor or ceiling is flat in pieces
-
-
-class Tape:
-    """The operations that lead to some outputs, in order."""
-
-    def __init__(self, outputs: Sequence[Node]) -> None:
-        needed, waiting = {}, list(outputs)
-        while waiting:
-            node = waiting.pop()
-            if node.number not in needed:
-                needed[node.number] = node
-                waiting.extend(node.args)
-        nodes = [needed[number] for number in sorted(needed)]
-        self._constants = {n.number: n.value for n in nodes if n.operation == "constant"}
-        self._inputs = [(n.number, n.value) for n in nodes if n.operation == "input"]
-        self._steps = [_step(node) for node in nodes if node.args]
-        self._outputs = [node.number for node in outputs]
-
-    def __call__(self, inputs: Sequence[Any], multiply: Callable[..., Any]) -> list[Any]:
-        """Each output as an array, or as a scalar where it depends on no array."""
-        values = self._constants | {number: inputs[position] for number, position in self._inputs}
-        for number, function, args in self._steps:
-            operation = multiply if function is np.multiply else function
-            values[number] = operation(*[values[arg] for arg in args])
-        return [values[number] for number in self._outputs]
-
-
-def multiply_absorbing(a: Any, b: Any) -> Any:
-    """A product in which zero times infinity is zero."""
-    return np.where(((a == 0) & np.isinf(b)) | ((b == 0) & np.isinf(a)), 0.0, np.multiply(a, b))
-
-
-def _step(node: Node) -> tuple[int, Callable[..., Any], list[int]]:
-    if node.operation == "pow" and node.args[1].equals(2):
-        return node.number, np.square, [node.args[0].number]
-    return node.number, OPERATIONS[node.operation], [arg.number for arg in node.args]

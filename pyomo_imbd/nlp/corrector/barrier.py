@@ -16,26 +16,31 @@ import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrector import tuning
+from pyomo_imbd.nlp.corrector.numbering import numbering_of
 from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point
 from pyomo_imbd.nlp.reduced import Reduced
 
 
 class Iterate(NamedTuple):
-    """`v` holds the variables and then each inequality's value, `z` each bound's multiplier."""
+    """`v` holds the variables and then each inequality's value. Each bound has a `z` and `room`."""
 
     v: Floats
     y: Floats
     z: Floats
+    room: Floats
 
 
 class Direction(NamedTuple):
-    """A change of an iterate, and the barrier objective's slope along it."""
+    """A change of an iterate."""
 
     v: Floats
     y: Floats
     z: Floats
-    slope: float
+    room: Floats
+
+    def plus(self, other: Direction, weight: float) -> Direction:
+        return Direction(*(own + weight * more for own, more in zip(self, other, strict=True)))
 
 
 class Merit(NamedTuple):
@@ -67,8 +72,10 @@ class BarrierProblem:
         self._bounds = np.r_[self._lower[below], self._upper[above]]
         self._sides = np.r_[np.ones(len(below)), -np.ones(len(above))]
         self._entries = problem.jacobianstructure()
-        shape = len(problem.rows), self._count
-        self._system = SaddleSystem(problem.hessianstructure(), self._entries, shape)
+        is_inequality = problem.row_lower < problem.row_upper
+        self._system = SaddleSystem(
+            problem.hessianstructure(), self._entries, is_inequality, numbering_of(problem)
+        )
 
     def first_iterate(self, start: Point, barrier: float, is_near: bool) -> Iterate:
         """`start`, strictly inside its bounds, with multipliers where it has none."""
@@ -83,12 +90,14 @@ class BarrierProblem:
         v = np.r_[x, self._problem.constraints(x)[slacks]].clip(lower, upper)
 
         z = np.where(self._sides > 0, z_lower[self._bounded], z_upper[self._bounded])
-        z = np.where(z > 0, z, 1.0 if cold and not is_near else barrier / self.room(v))
+        room = self.room(v)
+        z = np.where(z > 0, z, 1.0 if cold and not is_near else barrier / room)
         slopes = np.ones(len(y))
         np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
         self.row_scales = np.minimum(1.0, tuning.STEEPEST_ROW / slopes)
         self._dual_shift = tuning.DUAL_SHIFT * slopes
-        return self._fitted(Iterate(v, 0 * y, z), is_near) if cold else Iterate(v, y, z)
+        self._shifts = np.r_[np.full(count, tuning.PRIMAL_SHIFT), -self._dual_shift]
+        return self._fitted(Iterate(v, 0 * y, z, room), is_near) if cold else Iterate(v, y, z, room)
 
     def _fitted(self, at: Iterate, is_near: bool) -> Iterate:
         """With the multipliers that balance the gradient best.
@@ -96,14 +105,16 @@ class BarrierProblem:
         Near a solution, the bounds that a point touches take their share of it.
         """
         hessian = np.zeros(len(self._problem.hessianstructure()[0]))
-        stiffness = is_near * 100 * at.z / self.room(at.v)
+        stiffness = is_near * 100 * at.z / at.room
         if not self._factorise(at, hessian, 1 + self._spread(stiffness)):
             return at
         force = self.lagrangian_gradient(at) - self._spread(self._sides * at.z)
         step, y = self._solve(force, 0 * at.y)
         z = np.maximum(at.z - stiffness * self.room_change(step), at.z / 100)
         return (
-            Iterate(at.v, y, z) if abs(y).max(initial=0) < tuning.LARGEST_FITTED_MULTIPLIER else at
+            Iterate(at.v, y, z, at.room)
+            if abs(y).max(initial=0) < tuning.LARGEST_FITTED_MULTIPLIER
+            else at
         )
 
     def point(self, at: Iterate, barrier: float) -> Point:
@@ -142,25 +153,35 @@ class BarrierProblem:
 
         dz = (mu - z * d room) / room - z
         """
-        room = self.room(at.v)
-        push = self._spread(self._sides * barrier / room)
+        push = self._spread(self._sides * barrier / at.room)
         step, y_step = self._solve(gradient - push, residual)
-        z_step = (barrier - at.z * self.room_change(step)) / room - at.z
-        slope = self._problem.gradient(at.v[: self._count]) @ step[: self._count] - push @ step
-        return Direction(step, y_step, z_step, float(slope))
+        room = self.room_change(step)
+        return Direction(step, y_step, (barrier - at.z * room) / at.room - at.z, room)
 
-    def yield_to_force(self, place: int) -> Floats:
-        """How the variables yield to a unit force on one of them, from the last factorisation."""
-        force = np.zeros(self._count + len(self._problem.rows))
-        force[place] = 1.0
-        return self._system.estimate(force)[: self._count]
+    def response_to_products(self, at: Iterate, change: Floats) -> Direction:
+        """How the direction changes with the target of each  room * z,  without refinement."""
+        push = self._spread(self._sides * change / at.room)
+        step, y_step = self._solve(-push, np.zeros(len(at.y)), refine=False)
+        room = self.room_change(step)
+        return Direction(step, y_step, (change - at.z * room) / at.room, room)
+
+    def slope(self, at: Iterate, step: Direction, barrier: float) -> float:
+        """The barrier objective's, along a direction."""
+        own = self._problem.gradient(at.v[: self._count]) @ step.v[: self._count]
+        return float(own - barrier * (step.room / at.room).sum())
+
+    def yield_to(self, force: Floats) -> Floats:
+        """How the model's variables yield to a force on them, from the last factorisation."""
+        right = np.zeros(self._count + len(self._problem.rows))
+        right[: len(force)] = force
+        return self._system.estimate(right)[: len(force)]
 
     def factorise(
         self, at: Iterate, dampings: Iterable[float], spare_convex: bool = True
     ) -> float | None:
         """The first damping with which the step would go downhill, if there is one."""
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
-        curvature = self._spread(at.z / self.room(at.v))
+        curvature = self._spread(at.z / at.room)
         # Where damping is needed, concave variables take theirs first, which spares the others.
         first, second = self._problem.hessianstructure()
         concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
@@ -184,12 +205,12 @@ class BarrierProblem:
             hessian, jacobian, curvature[: self._count] + tuning.PRIMAL_SHIFT, give
         )
 
-    def _solve(self, force: Floats, residual: Floats) -> tuple[Floats, Floats]:
+    def _solve(self, force: Floats, residual: Floats, refine: bool = True) -> tuple[Floats, Floats]:
         count, slacks = self._count, self._inequalities
         right = -np.concatenate([force[:count], residual])
         right[count + slacks] -= self._compliance * force[count:]
-        shifts = np.concatenate([np.full(count, tuning.PRIMAL_SHIFT), -self._dual_shift])
-        step, y_step = np.split(self._system.solve(right, shifts), [count])
+        whole = self._system.solve(right, self._shifts) if refine else self._system.estimate(right)
+        step, y_step = whole[:count], whole[count:]
         return np.concatenate([step, self._compliance * (y_step[slacks] - force[count:])]), y_step
 
     def _spread(self, by_bound: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrector import tuning
 from pyomo_imbd.nlp.corrector.barrier import BarrierProblem, Direction, Iterate
+from pyomo_imbd.nlp.corrector.centrality import Step, lengthened
 from pyomo_imbd.nlp.corrector.damping import Damping
 from pyomo_imbd.nlp.corrector.filter import Filter
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
@@ -63,7 +64,7 @@ class _Newton:
         return self._problem.dual_error(at, gradient) / max(1.0, mean / tuning.S_MAX)
 
     def _is_centred(self, within: float) -> bool:
-        products = self._problem.room(self._at.v) * self._at.z
+        products = self._at.room * self._at.z
         return bool(abs(products - self._mu).max(initial=0) <= within * self._mu)
 
     def _lower_barrier(self, dual_error: float) -> None:
@@ -72,7 +73,7 @@ class _Newton:
         error = max(dual_error, primal_errors.max(initial=0))
         while (
             self._mu > goal.barrier
-            and error <= max(tuning.KAPPA_EPSILON * self._mu, goal.acceptable_dual)
+            and error <= max(tuning.KAPPA_EPSILON * self._mu, tuning.SMALL_ERROR)
             and self._is_centred(tuning.CENTRED_TO_GO_ON)
         ):
             lowered = min(self._mu / tuning.BARRIER_DIVISOR, self._mu**tuning.THETA_MU)
@@ -105,24 +106,28 @@ class _Newton:
         """Take one step, and return its length alpha, or 0 if there is none."""
         if (found := self._direction(gradient)) is None:
             return 0.0
-        (step, damping), problem, at, mu = found, self._problem, self._at, self._mu
-        tau = max(tuning.TAU_MIN, 1 - mu)
-        alpha = _fraction_to_boundary(problem.room(at.v), problem.room_change(step.v), tau)
-        # Bounds that are new to a near start block its steps until their multipliers have grown.
-        is_blocked = self._goal.starts_near and alpha < tuning.BLOCKED_STEP
-        for _ in range(tuning.HALVINGS):
-            merit = problem.merit(at.v + alpha * step.v)
-            if is_blocked or self._filter.accepts(self._merit, merit, mu, alpha, step.slope):
-                break
-            alpha /= 2
-        else:
-            return 0.0
-        z = at.z + _fraction_to_boundary(at.z, step.z, tau) * step.z
-        self._at, self._merit = Iterate(at.v + alpha * step.v, at.y + alpha * step.y, z), merit
-        self._damping.note(damping, merit.phi(mu), merit.objective - problem.constant)
+        (direction, damping), at = found, self._at
+        tau = max(tuning.TAU_MIN, 1 - self._mu)
+        newtons = Step.of(direction, at, tau)
+        longer = lengthened(self._problem, at, newtons, self._mu, tau)
+        alpha = 0.0 if longer is newtons else self._line_search(longer, 1)
+        if alpha := alpha or self._line_search(newtons, tuning.HALVINGS):
+            cost = self._merit.objective - self._problem.constant
+            self._damping.note(damping, self._merit.phi(self._mu), cost)
         return alpha
 
-
-def _fraction_to_boundary(room: Floats, change: Floats, tau: float) -> float:
-    """(15)  the largest alpha <= 1 with  room + alpha change >= (1 - tau) room"""
-    return tau / max(float((-change / room).max(initial=0)), tau)
+    def _line_search(self, step: Step, tries: int) -> float:
+        """Move by the first length that the filter accepts, and return it, or 0."""
+        (direction, alpha, alpha_z), problem, at, mu = step, self._problem, self._at, self._mu
+        slope = problem.slope(at, direction, mu)
+        # Bounds that are new to a near start block its steps until their multipliers have grown.
+        is_blocked = self._goal.starts_near and alpha < tuning.BLOCKED_STEP
+        for _ in range(tries):
+            v = at.v + alpha * direction.v
+            merit = problem.merit(v)
+            if is_blocked or self._filter.accepts(self._merit, merit, mu, alpha, slope):
+                y, z = at.y + alpha * direction.y, at.z + alpha_z * direction.z
+                self._at, self._merit = Iterate(v, y, z, problem.room(v)), merit
+                return alpha
+            alpha /= 2
+        return 0.0

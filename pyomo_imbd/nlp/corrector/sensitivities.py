@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.corrector.barrier import BarrierProblem
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
@@ -31,12 +31,17 @@ class Sensitivities:
         at = self._barrier.first_iterate(point, point.barrier or 1e-3, is_near=True)
         self._usable = self._barrier.factorise(at, _DAMPINGS) is not None
 
+    def under(self, columns: Indices, forces: Floats) -> Floats:
+        """Every variable's change where the objective gains  -forces @ x[columns]."""
+        change, force = np.zeros((2, self._size))
+        force[columns] = forces
+        if self._usable:
+            change[self._columns] = self._barrier.yield_to(force[self._columns])
+        return change
+
     def of(self, column: int) -> Floats:
         """Every variable's change for a unit change of this one."""
-        change = np.zeros(self._size)
-        if self._usable:
-            place = int(np.searchsorted(self._columns, column))
-            change[self._columns] = self._barrier.yield_to_force(place)
+        change = self.under(np.array([column]), np.ones(1))
         if not change[column] > 0:
             return 1.0 * (np.arange(self._size) == column)
         return change / change[column]

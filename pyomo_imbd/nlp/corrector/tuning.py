@@ -8,6 +8,7 @@ algorithm for large-scale nonlinear programming", Math. Program. 106 (2006), wit
 
 COLD_BARRIER = 0.1  # WB's mu_0
 KAPPA_EPSILON = 10.0  # WB: a barrier problem is solved once its error is this many barriers
+SMALL_ERROR = 0.1  # or once it is this small: waiting longer costs steps, and saves none later
 BARRIER_DIVISOR = 10.0  # twice WB's 1 / kappa_mu, since most starts are near the path
 THETA_MU = 1.5  # WB: the exponent that lowers a small barrier superlinearly
 S_MAX = 100.0  # WB: the mean multiplier above which the dual error is scaled down
@@ -27,6 +28,15 @@ SHORT_STEP, SHORT_STEPS = 0.02, 6  # so many steps in a row, of this share of Ne
 BLOCKED_STEP = 1e-3  # a share of Newton's step that is too short for the filter to judge
 SINGULAR_STEP = 1e10  # in multiples of the point's own size: the matrix must have been singular
 
+# Centrality correctors. On the paper's cases they save a quarter of the iterations.
+
+CORRECTORS = 4  # at most, in one iteration; eight gain no more
+LONG_STEP = 0.9  # a share of Newton's step that needs none
+AMBITION = 0.3  # each aims at a step of 1.5 times the length, and this much more
+SPREAD = 10.0  # in barriers: Gondzio's beta_max, and 1 / beta_min
+CORRECTOR_WEIGHTS = 1.0, 0.5  # the shares of a corrector that are tried
+LEAST_LENGTHENING = 0.03  # of the reach: a corrector that gains less is the last
+
 # Damping, WB's delta_w, at the values of their Algorithm IC unless noted
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-6, 1e10  # the least is PRIMAL_SHIFT
@@ -43,4 +53,5 @@ STEEPEST_ROW = 100.0  # as in IPOPT, a row is scaled to at most this slope
 PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-9
 # The relative residual at which refinement ends: Newton's method needs no more.
 REFINED, MOST_REFINEMENTS = 1e-6, 12
+SHORT_ROW = 8  # entries: eliminating such a row first is what the ordering would do anyway
 LARGEST_FITTED_MULTIPLIER = 1e3  # WB's lambda_max: a larger estimate is thrown away

@@ -29,12 +29,7 @@ def make_solver(solver: Any, options: Mapping[str, Any] | None = None, tee: bool
 class Pounce(Ipopt):
     """A port of IPOPT, with cyipopt's interface and linear algebra of its own."""
 
-    def _import(self) -> Any:
-        try:
-            import pounce
-        except ImportError as error:
-            raise InputError("pounce is missing: run `pip install pounce-solver`") from error
-        return pounce
+    MODULE, PACKAGE = "pounce", "pounce-solver"
 
     def _own_options(self, stock: bool) -> dict[str, Any]:
         return {}

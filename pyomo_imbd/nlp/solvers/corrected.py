@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from pyomo_imbd.nlp.corrector.newton import correct
+from pyomo_imbd.nlp.corrector.numbering import patterns_of
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
 
 
 class Corrected:
-    """The corrector takes the steps that are easy. The solver confirms or finishes every
-    optimum, and starts afresh where the corrector fails, unless the goal is fail_fast.
+    """The corrector takes the steps that are easy. The solver starts afresh where the corrector
+    fails, unless the goal is to fail fast. An optimum of either is checked by the caller.
     """
 
     def __init__(self, solver: Solver) -> None:
@@ -24,13 +23,8 @@ class Corrected:
             # The start's multipliers may be what is wrong with it.
             again = correct(problem, start.cold(), goal)
             quick = again._replace(iterations=quick.iterations + again.iterations)
-        if (
-            goal.stop()
-            or quick.incomplete
-            or (not goal.tight if quick.converged else goal.fail_fast)
-        ):
+        if quick.converged or quick.incomplete or goal.fail_fast or goal.stop():
             return quick
-        if quick.converged:
-            start, goal = quick.point, replace(goal, confirming=True)
+        patterns_of(problem.model).forget()  # the solver needs the memory
         full = self.solver.solve(problem, start, goal)
         return full._replace(iterations=quick.iterations + full.iterations)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping
+from importlib import import_module
+from importlib.util import find_spec
 from numbers import Real
 from typing import Any
 
@@ -57,7 +60,7 @@ def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
         "mu_linear_decrease_factor": 0.1,
         "tol": goal.dual_tolerance,
         "constr_viol_tol": goal.primal_tolerance,
-        "compl_inf_tol": (1e3 if goal.confirming else 5) * goal.barrier,
+        "compl_inf_tol": 5 * goal.barrier,
     }
     if goal.tight:
         options |= {
@@ -74,7 +77,7 @@ def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
     elif not start.is_cold:
         barrier = max(start.barrier or 0.0, goal.barrier)
         # A limit that has just been added starts outside its bound.
-        push = 1e-9 if goal.confirming else barrier / 10
+        push = barrier / 10
         options |= {
             "warm_start_init_point": "yes",
             "mu_init": barrier,
@@ -90,17 +93,23 @@ def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
 class Ipopt:
     """`options` are IPOPT's own and override ours. `tee` shows its log."""
 
+    MODULE, PACKAGE = "cyipopt", "cyipopt-wheels"
+
     def __init__(self, options: Mapping[str, Any] | None = None, tee: bool = False) -> None:
         self.options, self.tee = dict(options or {}), tee
-        self._module = self._import()
         self._mistyped: set[str] = set()
+        # The import takes longer than a small solve, and many runs never need it.
+        if not (sys.modules[self.MODULE] if self.MODULE in sys.modules else find_spec(self.MODULE)):
+            raise self._missing()
+
+    def _missing(self) -> InputError:
+        return InputError(f"{self.MODULE} is missing: run `pip install {self.PACKAGE}`")
 
     def _import(self) -> Any:
         try:
-            import cyipopt
+            return import_module(self.MODULE)
         except ImportError as error:
-            raise InputError("cyipopt is missing: run `pip install cyipopt-wheels`") from error
-        return cyipopt
+            raise self._missing() from error
 
     def _own_options(self, stock: bool) -> dict[str, Any]:
         tuned = {} if stock else _LINEAR_ALGEBRA
@@ -122,7 +131,7 @@ class Ipopt:
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         reduced = _Monitored(problem, goal)
-        nlp = self._module.Problem(
+        nlp = self._import().Problem(
             n=len(reduced.lower),
             m=len(reduced.rows),
             problem_obj=reduced,
