@@ -21,7 +21,6 @@ from pyomo_imbd.version import installed_version
 if TYPE_CHECKING:
     from pyomo_imbd.homotopy.outcome import Outcome
 
-_DIVERGED = 1e15
 _STOPS = {
     "time limit": TerminationCondition.maxTimeLimit,
     "interrupt": TerminationCondition.interrupted,
@@ -106,8 +105,6 @@ def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
     condition = TerminationCondition.error
     if outcome.status == "infeasible":
         condition = TerminationCondition.locallyInfeasible
-    elif outcome.point is not None and (abs(outcome.point.x) > _DIVERGED).any():
-        condition = TerminationCondition.unbounded
     elif re.search(r"max\w*[ _]?(number of )?iter|iterationLimit", outcome.message, re.I):
         condition = TerminationCondition.iterationLimit
     return condition, SolutionStatus.noSolution

@@ -71,9 +71,10 @@ def certified(
 
 
 def has_diverged(solved: Solved) -> bool:
-    """Whether the point is huge, and feasible but for rounding."""
+    """Whether the point is huge, feasible but for rounding, and was not flung there uphill."""
     size = abs(solved.point.x).max(initial=0.0)
-    return bool(size > _DIVERGED and solved.violation <= TOLERANCE * size)
+    is_uphill = solved.cost > np.sqrt(size)
+    return bool(size > _DIVERGED and solved.violation <= TOLERANCE * size and not is_uphill)
 
 
 def _off_the_saddle(

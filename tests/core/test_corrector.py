@@ -63,7 +63,7 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     is_inequality, compliance = np.arange(rows) < seed % 3, rng.uniform(0.1, 1, rows)
     dense[columns:, columns:] = -np.diag(is_inequality * compliance)
     numbering = Numbering(
-        rng.permutation(15)[: rows + columns], np.triu_indices(15)[::-1], Patterns()
+        rng.permutation(15)[: rows + columns], lambda: np.triu_indices(15), Patterns()
     )
     system = SaddleSystem(lower.nonzero(), jacobian.nonzero(), is_inequality, numbering)
     a, b = np.full(columns, 1e-6), 1e-9 + is_inequality * compliance

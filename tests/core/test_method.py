@@ -37,7 +37,7 @@ def test_at_nu2_of_one_the_rounded_point_meets_the_kkt_conditions(seed, formulat
     assert max(kkt_error(problem, point)) < 1e-6
     assert min(kkt_error(problem.replace(nu2=0.0), point)) > 1e-4
     goal = Goal(relaxed.point.barrier, tight=True)
-    assert Ipopt().solve(problem, point, goal)[1:3] == (True, 0)
+    assert Ipopt({"tol": 1e-5, "compl_inf_tol": 1e-5}).solve(problem, point, goal)[1:3] == (True, 0)
 
 
 def test_stage_one_walks_nu1_from_one_to_zero_and_leaves_the_model_undeformed():

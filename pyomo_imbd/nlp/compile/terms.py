@@ -8,6 +8,7 @@ part company only where their nodes differ.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from itertools import chain
 from operator import attrgetter, methodcaller
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ Shape = tuple[str, ...]
 # A nonlinear function of a longer sum would have a large dense Hessian.
 _LONG_SUM = 12
 # What else must agree for nodes of one kind to have the same operation and number of operands.
-_DETAILS = {
+_DETAILS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("add", "max", "min"), methodcaller("nargs")),
     **dict.fromkeys(("inequality", "range"), attrgetter("strict")),
     "function": methodcaller("getname"),

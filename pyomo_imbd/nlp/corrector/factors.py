@@ -95,7 +95,7 @@ class Patterns:
             among = is_unknown[first] & is_unknown[second]
             self._last = Pattern(unknowns, np.r_[keys, keys_of(first[among], second[among])])
             places = np.arange(len(unknowns)), np.searchsorted(self._last.keys, keys)
-        return self._last, *places
+        return self._last, places[0], places[1]
 
     def forget(self) -> None:
         self._last = None

@@ -24,7 +24,7 @@ class Filter:
     def accepts(self, old: Merit, new: Merit, mu: float, alpha: float, slope: float) -> bool:
         """For a step of length `alpha`, along which phi has this slope:
 
-        (18)  theta+ <= (1 - gamma_theta) theta  or  phi+ <= phi - gamma_phi theta
+        (18)  theta+ < (1 - gamma_theta) theta  or  phi+ <= phi - gamma_phi theta
         (19)  slope < 0  and  alpha (-slope)**s_phi > theta**s_theta          switching
         (20)  phi+ <= phi + eta_phi alpha slope                               Armijo
         """
@@ -41,7 +41,7 @@ class Filter:
             is_armijo = phi <= old_phi + tuning.ETA_PHI * alpha * slope
             return is_armijo
         margin = (1 - tuning.GAMMA_THETA) * old.theta, old_phi - tuning.GAMMA_PHI * old.theta
-        if new.theta > margin[0] and phi > margin[1]:
+        if new.theta >= margin[0] and phi > margin[1]:
             return False
         self._entries.append(margin)
         return True
