@@ -26,6 +26,12 @@ def is_small(relaxation: Relaxation) -> bool:
     return bool(variables <= tuning.BRANCHING_VARIABLES and choices <= tuning.BRANCHING_CHOICES)
 
 
+def is_tiny(relaxation: Relaxation) -> bool:
+    variables, choices = relaxation.variables, relaxation.movable.sum()
+    has_few = variables <= tuning.FEW_VARIABLES or choices <= tuning.FEW_CHOICES
+    return is_small(relaxation) and bool(has_few)
+
+
 def branch_and_bound(
     relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy
 ) -> Solved | None:

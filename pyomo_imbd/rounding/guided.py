@@ -9,8 +9,9 @@ from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.options import Options
+from pyomo_imbd.rounding import tuning
 from pyomo_imbd.rounding.accuracy import Accuracy
-from pyomo_imbd.rounding.branching import branch_and_bound, is_small
+from pyomo_imbd.rounding.branching import branch_and_bound, is_small, is_tiny
 from pyomo_imbd.rounding.further import search_further
 from pyomo_imbd.rounding.homing import sent_home
 from pyomo_imbd.rounding.priors import at_priors, least_cost
@@ -43,14 +44,17 @@ def _searched(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) 
         if found is not None:
             evaluator.stage2(relaxation.settings_at(found), found)
 
-    if not (is_small(relaxation) and branch_and_bound(relaxation, evaluator, accuracy)):
+    if not (is_tiny(relaxation) and branch_and_bound(relaxation, evaluator, accuracy)):
         if not keeps_known():
             evaluator.stage2(sensitivity(relaxation, evaluator), failures=0)
         if evaluator.gap() <= accuracy.wanted:
             return evaluator.best
         if evaluator.gap() > accuracy.good:
             finish(search_in_tiers(relaxation, evaluator, accuracy))
-        if accuracy.is_asked or (accuracy.is_cheap and not keeps_known()):
+        is_left_open = evaluator.gap() > (accuracy.wanted if accuracy.is_asked else tuning.POOR_GAP)
+        may_branch = is_left_open and is_small(relaxation) and not is_tiny(relaxation)
+        is_closed = may_branch and branch_and_bound(relaxation, evaluator, accuracy)
+        if not is_closed and (accuracy.is_asked or (accuracy.is_cheap and not keeps_known())):
             finish(search_further(relaxation, evaluator, accuracy))
     best = evaluator.best
     if best is None or keeps_known() or evaluator.is_late():

@@ -45,6 +45,9 @@ HOMING_BARRIER = 1e-5  # low enough that only the tie-break moves a released cho
 # Branch and bound, where a node takes milliseconds
 
 BRANCHING_VARIABLES, BRANCHING_CHOICES, BRANCHING_NODES = 400, 40, 200
+# With so few of either it goes first. Otherwise the tree seldom closes, and the search finds as
+# good a point in a tenth of the iterations, so it follows only a search that leaves such a gap.
+FEW_VARIABLES, FEW_CHOICES, POOR_GAP = 100, 8, 1e-2
 WHOLE = 1e-4  # steps: a relaxed value this near a setting is taken to be on it
 
 # A budget of moves: each round costs a solve or two, and brings the multipliers up to date
