@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--write-controls",
         type=flags.argument_type(kinds.OUTPUT.parse),
         metavar="FILE",
-        help="write a CSV to edit for --controls",
+        help="write a CSV or .xlsx table to edit for --controls",
     )
     flags.add_options(parser, READ)
 
@@ -48,11 +48,11 @@ def unanswered(stopped: str | None) -> dict[str, Any]:
 
 
 def _write_controls(path: str, network: Network, reading: Reading) -> None:
-    from pyomo_imbd.formats.controls import controls_csv
+    from pyomo_imbd.formats.controls import controls_table
     from pyomo_imbd.formats.files import read_bytes, write_atomically
     from pyomo_imbd.results.storage import input_files
 
-    content = controls_csv(network)
+    content = controls_table(network, path)
     if os.path.isfile(path) and read_bytes(path) != content:
         # It is meant to be edited by hand, and that work cannot be made again.
         raise InputError("this file exists; remove it or choose another name", path)

@@ -34,6 +34,7 @@ _ROW_GAP = re.compile(r"[;\s]*")
 _LEVELS = "||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./", "^ .^"
 _PRECEDENCE = {operator: level for level, row in enumerate(_LEVELS) for operator in row.split()}
 _MAX_NESTING = 50
+NOT_RUN = "a case is never run as code; load it in MATPOWER and write it out with savecase"
 
 
 @dataclass
@@ -150,6 +151,8 @@ class Evaluator:
         if name not in self.variables:
             if called and name in FUNCTIONS:
                 return self.arithmetic.call(name, self.subscripts(None))
+            if called:
+                raise InputError(f"{name!r} is not a known name or a supported function: {NOT_RUN}")
             if not called and name in CONSTANTS:
                 return np.array([[CONSTANTS[name]]])
             if not called and name == "end" and self._ends:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.matlab.arrays import numeric
-from pyomo_imbd.formats.matlab.expressions import NAME, OPEN, Evaluator, Variable
+from pyomo_imbd.formats.matlab.expressions import NAME, NOT_RUN, OPEN, Evaluator, Variable
 from pyomo_imbd.formats.matlab.scanner import Scanner
 
 _GAP, _END, _EQUALS = re.compile(r"[;,\s]*"), re.compile(r"[;,\n]|\Z"), re.compile(r"=(?!=)")
@@ -21,7 +21,6 @@ _EMPTY_STRUCTURE = re.compile(r"= *struct(\( *\))?(?= *[;,\n])")
 _RUNS_TEXT = re.compile(r"\b(eval|evalc|evalin|assignin)\b")
 _NO_EFFECT = {"clc", "disp", "format", "fprintf", "warning"}
 _BLOCKS = {"for", "parfor", "while", "switch", "try", "do", "unwind_protect"}
-_NOT_RUN = "a case is never run as code; load it in MATPOWER and write it out with savecase"
 
 
 class Script:
@@ -70,7 +69,7 @@ class Script:
                 self.end = start
                 return
             elif word in _BLOCKS:
-                raise InputError(f"'{word}' is not supported: {_NOT_RUN}")
+                raise InputError(f"'{word}' is not supported: {NOT_RUN}")
             elif applies and (word not in _NO_EFFECT or scanner.peek(_EQUALS)):
                 self._statement(word, start)
             else:
@@ -118,7 +117,7 @@ class Script:
 
     def _unsupported(self, start: int) -> InputError:
         statement = self.scanner.text[start : start + 40].partition("\n")[0].strip()
-        return self.scanner.error(f"{statement!r} is not supported: {_NOT_RUN}", start)
+        return self.scanner.error(f"{statement!r} is not supported: {NOT_RUN}", start)
 
     def _column_numbers(self, start: int) -> bool:
         """Apply a statement such as `[F_BUS, T_BUS] = idx_brch`, if that is what stands here."""
