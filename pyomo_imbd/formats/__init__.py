@@ -46,7 +46,7 @@ def read(case: Any, **keywords: Any) -> Network:
     if asked.line_limits is not None:
         network = editing.with_line_limits(network, in_current=asked.line_limits == "current")
     if band is not None:
-        network = editing.with_voltage_limits(network, *band)
+        network = _with_voltage_limits(network, *band)
     if tap_changer is not None:
         network = editing.with_taps(network, tap_changer)
     if asked.controls is not None:
@@ -58,6 +58,18 @@ def read(case: Any, **keywords: Any) -> Network:
 
         network = apply_costs(network, asked.costs)
     return network
+
+
+def _with_voltage_limits(network: Network, low: float, high: float) -> Network:
+    """In a pandapower net, the voltage of a source that is not controllable is no limit."""
+    limited = editing.with_voltage_limits(network, low, high)
+    if not getattr(network.source, "holds_voltages", False):
+        return limited
+    sources = {unit.bus for unit in network.generators}
+    held = {b.number: b for b in network.buses if b.vmin == b.vmax and b.number in sources}
+    notice = f"Buses that stay at the voltage of a source that is not controllable: {len(held):,}."
+    buses = [held.get(bus.number, bus) for bus in limited.buses]
+    return editing.with_notices(network, [notice] if held else [], buses=buses)
 
 
 def _noting_freed_references(network: Network) -> Network:

@@ -104,13 +104,14 @@ class FixedShunt(_AtBus):
 
 @dataclass(frozen=True, slots=True)
 class SwitchedShunt(_AtBus):
-    """`b` is the present total susceptance."""
+    """`b` is the present total susceptance. Its losses are a conductance of `g_per_b * b`."""
 
     bus: int
     bank: Bank
     b: float = 0.0
     id: str = "1"
     origin: Any = field(default=None, compare=False, repr=False)
+    g_per_b: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -79,6 +79,15 @@ def no_load_angles(network: Network, shifts: Floats) -> Floats:
     return np.asarray(wrapped(summed_along(tree, large, len(network.buses))))
 
 
+def at_stored_references(network: Network, angles: Floats) -> Floats:
+    """`angles`, with each island turned so that its reference has the angle that the case gave."""
+    turned = angles.copy()
+    for reference, island in zip(network.references, network.islands, strict=True):
+        at = network.bus_index[reference]
+        turned[[network.bus_index[bus] for bus in island]] += network.buses[at].va - angles[at]
+    return turned
+
+
 def limited_shifts(network: Network, shifts: Floats) -> Floats:
     """Each shift, give or take the whole turns that bring it nearest to its angle limits.
 

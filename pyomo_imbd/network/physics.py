@@ -106,7 +106,8 @@ def _supply(network: Network, state: State) -> Complexes:
     total = np.zeros(len(state.vm), complex)
     fixed = 1j * column("fixed_shunts", "b") - column("fixed_shunts", "g")
     np.add.at(total, network.places("fixed_shunts"), fixed)
-    np.add.at(total, network.places("switched_shunts"), 1j * state.shunt)
+    switched = (1j - column("switched_shunts", "g_per_b")) * state.shunt
+    np.add.at(total, network.places("switched_shunts"), switched)
     total *= state.vm**2
     np.add.at(total, network.places("generators"), state.pg + 1j * state.qg)
     delivered = state.dc_p * (1 - column("dc_lines", "loss_share")) - column(

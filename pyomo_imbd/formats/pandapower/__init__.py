@@ -61,7 +61,7 @@ def _refuse_what_is_not_modelled(net: Net) -> None:
     for table, noun in _REFUSED.items():
         for record in net.records(table):
             raise record.error("in_service", f"{noun} are not modelled")
-    for option, value in net.net.get("user_pf_options", {}).items():
+    for option, value in net.options.items():
         if value != _OPTIONS.get(option, value):
             raise InputError(f"{value!r} is not modelled", "net.user_pf_options", field=option)
 

@@ -44,6 +44,9 @@ class Costs:
                     raise row.error("element", "this element has a cost already")
         self.are_given = any(len(net.net.get(table, ())) for table in ("poly_cost", "pwl_cost"))
 
+    def has(self, element: Record) -> bool:
+        return (element.table, element.index, "p") in self._rows
+
     def of(self, element: Record, power: str, sign: int) -> Cost:
         """As a function of `sign` times the power in the element's table."""
         row = self._rows.get((element.table, element.index, power))
@@ -110,7 +113,12 @@ def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
     if unit.table != "ext_grid":
         unit.number("p_mw")
     p = output("p_mw")
-    is_held = unit.table == "gen" and not (is_controllable(unit) or unit.cells.get("slack"))
+    is_slack = unit.table == "ext_grid" or unit.cells.get("slack")
+    is_held = not (is_slack or is_controllable(unit))
+    if not (is_slack or is_held) and limits("p_mw") == [-inf, inf]:
+        is_held = not costs.has(unit)
+        outcome = "and no cost, held at their p_mw" if is_held else "which may take any real power"
+        net.counts[f"Controllable elements with no min_p_mw or max_p_mw, {outcome}"] += 1
     (pmin, pmax), (qmin, qmax) = (p, p) if is_held else limits("p_mw"), limits("q_mvar")
     return Generator(
         bus,
@@ -135,6 +143,8 @@ def _load(net: Net, bus: int, load: Record) -> Load:
             load.number(f"const_{k}_{power}_percent", load.number(f"const_{k}_percent", 0)) / 100
             for k in "iz"
         )
+        if not net.options.get("voltage_depend_loads", True):
+            current = admittance = 0.0
         parts[power] = total * (1 - current - admittance)
         parts[f"{power}_current"], parts[f"{power}_admittance"] = (
             total * current,
@@ -156,11 +166,13 @@ def shunts(net: Net) -> Iterator[FixedShunt | SwitchedShunt]:
         g, b = shunt.number("p_mw", 0) * scale, -shunt.number("q_mvar") * scale
         if g:
             yield FixedShunt(bus, g * on, **shunt.identity)
-            net.counts["Stepped shunts whose losses stay those of the present step"] += steps > 1
+            net.counts["Stepped shunts with losses, locked at their step"] += steps > 1
         if b:
             try:
                 bank = Bank(
-                    ((steps, b),), locked=steps <= 1, band=net.bands.get(("shunt", shunt.index))
+                    ((steps, b),),
+                    locked=steps <= 1 or bool(g),
+                    band=net.bands.get(("shunt", shunt.index)),
                 )
             except InputError as error:
                 raise shunt.error("max_step", error.cause) from None
@@ -192,10 +204,10 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
 
 
 def dc_lines(net: Net, costs: Costs) -> Iterator[DcLine]:
-    """Power flows one way only: the way that its schedule does."""
+    """Power flows one way only: the way that its schedule does, and with none backward."""
     base = net.base_mva
     for link in net.records("dcline"):
-        ends = ("from", "to") if link.number("p_mw") >= 0 else ("to", "from")
+        ends = ("from", "to") if link.number("p_mw") > 0 else ("to", "from")
         start, end = (net.bus(link, f"{side}_bus") for side in ends)
         reactive: dict[str, Any] = {}
         for ours, theirs in zip(("q_from", "q_to"), ends, strict=True):

@@ -19,7 +19,7 @@ def lines(net: Net) -> Iterator[Branch | FixedShunt]:
         length = line.number("length_km")
         series, across = length / parallel / ohms, length * parallel * ohms
         leakage = complex(line.number("g_us_per_km", 0) * 1e-6 * across / 2)
-        rating = line.positive("max_loading_percent", inf) / 100
+        rating = line.max_loading
         if rating < inf:
             full = line.number("max_i_ka", inf) * line.number("df", 1) * parallel
             rating *= full * sqrt(3) * net.kv(start) / net.base_mva

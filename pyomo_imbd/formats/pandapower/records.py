@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 from pyomo_imbd.errors import InputError
@@ -28,6 +28,12 @@ class Record:
     @property
     def name(self) -> str:
         return str(self.cells.get("name", ""))
+
+    @property
+    def max_loading(self) -> float:
+        """As a share of the rating. To `runopp`, 0 is no limit."""
+        column = "max_loading_percent"
+        return self.positive(column, inf) / 100 if self.number(column, inf) else inf
 
     def error(self, column: str, cause: str) -> InputError:
         return InputError(cause, f"net.{self.table}, index {self.index}", field=column)
@@ -53,6 +59,7 @@ class Net:
     def __init__(self, net: Any) -> None:
         self.net = net
         self.base_mva = Record("sn_mva", 0, dict(net)).positive("sn_mva")
+        self.options = net.get("user_pf_options", {})
         self.counts: Counter[str] = Counter()
         self.bands: dict[tuple[str, int], Band] = {}
         self.buses = {bus.index: bus for bus in self.records("bus")}

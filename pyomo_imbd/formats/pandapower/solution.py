@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from copy import deepcopy
 from dataclasses import dataclass, field
 from math import degrees
@@ -23,6 +24,7 @@ class Source:
     net: Any = field(repr=False)
     format: str = "pandapower net"
     paths: tuple[Path, ...] = ()
+    holds_voltages: bool = True
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """pandapower's own power flow fills in the result tables, and must find our voltages."""
@@ -34,13 +36,9 @@ class Source:
         for branch in solved.branches:
             if isinstance(branch.origin, Origin):
                 _set_transformer(net, branch, branch.origin)
-        if _reproduces(net, solved):
+        if not (fault := _why_not_reproduced(net, solved)):
             return {"solved.json": pandapower.to_json(net).encode()}
-        warnings.warn(
-            "solved.json is not written, since pandapower's power flow does not find the solved "
-            "voltages in it. Change the net itself rather than the Network read from it.",
-            stacklevel=2,
-        )
+        warnings.warn(f"solved.json is not written, since {fault}.", stacklevel=2)
         return {}
 
 
@@ -89,6 +87,12 @@ def _set_transformer(net: Any, branch: Branch, origin: Origin) -> None:
         if changer := origin.changers.get(kind):
             nearest = int(np.abs(np.subtract(changer.settings, setting)).argmin())
             _put(net, row, **{changer.column: changer.positions[nearest]})
+            for column, value in changer.filled.items():
+                if column != changer.column:
+                    table = net[origin.table]
+                    if isinstance(value, str):
+                        table[column] = table[column].astype(object) if column in table else None
+                    table.loc[origin.row, column] = value
             reached[kind] = changer.settings[nearest]
     cells, side = net[origin.table].loc[origin.row], origin.side
     if side != "star" and abs(branch.ratio - reached["tap"]) > 1e-12:
@@ -99,13 +103,24 @@ def _set_transformer(net: Any, branch: Branch, origin: Origin) -> None:
         _put(net, row, **{column: cells[column] + lag})
 
 
-def _reproduces(net: Any, solved: Network) -> bool:
+def _why_not_reproduced(net: Any, solved: Network) -> str | None:
     import pandapower
 
     buses = [bus for bus in solved.buses if not bus.star]
     try:
         pandapower.runpp(net, calculate_voltage_angles=True, max_iteration=50, numba=False)
-    except (pandapower.LoadflowNotConverged, UserWarning):
-        return False
+    except Exception as error:  # On a net that it cannot handle, pandapower may raise anything.
+        return f"pandapower's power flow fails on it ({type(error).__name__}: {error})"
     found = net.res_bus.vm_pu.reindex([bus.number for bus in buses])
-    return bool(np.allclose(found, [bus.vm for bus in buses], rtol=0, atol=_VOLTAGE_AGREEMENT))
+    if np.allclose(found, [bus.vm for bus in buses], rtol=0, atol=_VOLTAGE_AGREEMENT):
+        return None
+    cause = "Change the net itself rather than the Network read from it"
+    at_bus = Counter(element.bus for element in (*solved.loads, *solved.generators))
+    for load in solved.loads:
+        by_voltage = load.p_current or load.q_current or load.p_admittance or load.q_admittance
+        if by_voltage and at_bus[load.bus] > 1 and load.id.startswith("load"):
+            cause = (
+                f"The voltage-dependent {load.id} shares bus {load.bus} with other loads or "
+                "sources, and runpp scales the bus's net load rather than that load alone"
+            )
+    return f"pandapower's power flow does not find the solved voltages in it. {cause}"

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import asin, copysign, inf, radians, sqrt
+from math import copysign, radians, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_imbd.formats.pandapower.changers import Tap, moves, tap_of
 from pyomo_imbd.formats.pandapower.lines import connected
 from pyomo_imbd.formats.pandapower.records import Net, Record
 from pyomo_imbd.network import Branch, Bus, Control, FixedShunt
-from pyomo_imbd.network.settings import MAX_POSITIONS
 
 _SIDES = "hv", "mv", "lv"
-_HELD = (
-    "Tap changers held in place, since a step changes more than one of ratio, shift and impedance"
-)
 
 
 class Changer(NamedTuple):
@@ -27,6 +24,7 @@ class Changer(NamedTuple):
     column: str
     positions: list[float]
     settings: list[float]
+    filled: dict[str, Any]
 
 
 class Origin(NamedTuple):
@@ -49,16 +47,6 @@ class _End:
     lag: float = 0.0
 
 
-@dataclass(frozen=True)
-class _Tap:
-    """`factor` gives what a position multiplies the complex turns of `side` by."""
-
-    prefix: str
-    side: str
-    factor: Callable[[float], complex]
-    movable: bool = True
-
-
 def two_winding(net: Net) -> Iterator[Branch | FixedShunt]:
     for unit in net.records("trafo"):
         high, low = (_end(net, unit, side) for side in ("hv", "lv"))
@@ -73,7 +61,9 @@ def two_winding(net: Net) -> Iterator[Branch | FixedShunt]:
             z.imag * unit.number("leakage_reactance_ratio_hv", 0.5),
         )
         y = _magnetising(unit, unit.number("sn_mva")) * size
-        taps = [tap for prefix in ("tap", "tap2") for tap in _taps(unit, prefix, ("hv", "lv"))]
+        taps = [
+            tap for prefix in ("tap", "tap2") for tap in tap_of(net, unit, prefix, ("hv", "lv"))
+        ]
         rating = size * unit.number("df", 1)
         branch = _branch(net, unit, {high: high_part, low: z - high_part}, y, taps, rating)
         yield from connected(
@@ -102,6 +92,7 @@ def three_winding(net: Net, numbers: Iterator[int]) -> Iterator[Bus | Branch | F
             _short_circuit(unit, f"_{side}") / min(sizes[k], sizes[(k + 1) % 3])
             for k, side in enumerate(_SIDES)
         ]
+        changers = list(tap_of(net, unit, "tap", _SIDES))
         loss_side = unit.cells.get("loss_side", "hv")
         if loss_side not in _SIDES:
             raise unit.error("loss_side", f"iron losses at {loss_side!r} are not modelled")
@@ -111,16 +102,12 @@ def three_winding(net: Net, numbers: Iterator[int]) -> Iterator[Bus | Branch | F
             end = replace(end, lag=radians(unit.number(f"shift_{end.side}_degree", 0)))
             z = sum(pairs) / 2 - pairs[(k + 1) % 3]
             y = _magnetising(unit, size * net.base_mva) * size if end.side == loss_side else 0j
-            taps = [tap for tap in _taps(unit, "tap", _SIDES) if tap.side == end.side]
+            taps = [tap for tap in changers if tap.side == end.side]
             if unit.cells.get("tap_at_star_point"):
-                taps = [_at_star_point(tap) for tap in taps]
+                taps = [tap.at_star_point() for tap in taps]
             leg = _branch(net, unit, {end: z / 2, star: z / 2}, y, taps, size)
             is_open = net.is_open("t3", unit, end.bus)
             yield from connected(leg, [star.bus] if is_open else [star.bus, end.bus])
-
-
-def _at_star_point(tap: _Tap) -> _Tap:
-    return replace(tap, side="star", factor=lambda position: 1 / tap.factor(position))
 
 
 def _end(net: Net, unit: Record, side: str) -> _End:
@@ -147,51 +134,29 @@ def _magnetising(unit: Record, mva: float) -> complex:
     return complex(g, -sqrt(max(y**2 - g**2, 0)))
 
 
-def _taps(unit: Record, prefix: str, sides: tuple[str, ...]) -> Iterator[_Tap]:
-    side, kind = (unit.cells.get(f"{prefix}_{name}") for name in ("side", "changer_type"))
-    if side not in sides or f"{prefix}_pos" not in unit.cells:
-        return
-    if prefix == "tap" and unit.cells.get("tap_dependency_table"):
-        listed = cmath.rect(unit.positive("voltage_ratio"), radians(unit.number("angle_deg", 0)))
-        yield _Tap(prefix, side, lambda _: listed, movable=False)
-    elif kind in ("Ratio", "Symmetrical", "Ideal") and f"{prefix}_neutral" in unit.cells:
-        step = unit.number(f"{prefix}_step_percent", 0) / 100
-        angle = radians(unit.number(f"{prefix}_step_degree", 0))
-
-        def factor(position: float) -> complex:
-            steps = position - unit.number(f"{prefix}_neutral")
-            if abs(steps * step) >= 1:
-                raise unit.error(f"{prefix}_step_percent", "the steps add up to 100 % or more")
-            if kind != "Ideal":
-                return 1 + cmath.rect(steps * step, angle)
-            return cmath.rect(1, steps * angle if angle else 2 * asin(steps * step / 2))
-
-        yield _Tap(prefix, side, factor)
-
-
 def _branch(
-    net: Net, unit: Record, arms: dict[_End, complex], y: complex, taps: list[_Tap], size: float
+    net: Net, unit: Record, arms: dict[_End, complex], y: complex, taps: list[Tap], size: float
 ) -> Branch:
     """The T of two `arms` and `y`, starting at the tapped end so that no step changes the rest."""
-    moves = [(tap, *move) for tap in taps for move in _moves(net, unit, tap)]
-    tapped = next((tap.side for tap, kind, _ in moves if kind == "tap"), None)
+    free = [(tap, *move) for tap in taps for move in moves(net, unit, tap)]
+    tapped = next((tap.side for tap, kind, _ in free if kind == "tap"), None)
     start, end = sorted(arms, key=lambda e: e.side != tapped)
     turns = {e.side: complex(e.turns) for e in arms}
     for tap in taps:
-        turns[tap.side] *= tap.factor(unit.number(f"{tap.prefix}_pos"))
+        turns[tap.side] *= tap.factor(tap.present)
     ratio, angle = cmath.polar(turns[start.side] / turns[end.side])
     as_read = {"tap": ratio, "shift": angle + end.lag - start.lag}
 
     changers: dict[str, Changer] = {}
-    for tap, kind, positions in moves:
+    for tap, kind, positions in free:
         if kind in changers:
             net.counts["Second tap changers of one kind on a transformer, held in place"] += 1
             continue
-        present = tap.factor(unit.number(f"{tap.prefix}_pos"))
+        present = tap.factor(tap.present)
         change = np.array([tap.factor(position) / present for position in positions])
         change = change if tap.side == start.side else 1 / change
         settings = ratio * abs(change) if kind == "tap" else as_read["shift"] + np.angle(change)
-        changers[kind] = Changer(f"{tap.prefix}_pos", positions, settings.tolist())
+        changers[kind] = Changer(f"{tap.prefix}_pos", positions, settings.tolist(), tap.filled)
     controls: dict[str, Any] = {k: Control(tuple(sorted(c.settings))) for k, c in changers.items()}
     if "tap" in controls:
         controls["tap"] = controls["tap"].with_band(net.bands.get((unit.table, unit.index)))
@@ -210,25 +175,10 @@ def _branch(
         shift=as_read["shift"],
         tap_changer=controls.get("tap"),
         phase_shifter=controls.get("shift"),
-        rating=size * unit.positive("max_loading_percent", inf) / 100,
+        rating=size * unit.max_loading,
         current_limited=True,
         transformer=True,
         name=unit.name,
         id=unit.identity["id"],
         origin=Origin(unit.table, unit.index, start.side, as_read, changers),
     )
-
-
-def _moves(net: Net, unit: Record, tap: _Tap) -> Iterator[tuple[str, list[float]]]:
-    """Whether a changer is a `tap` or a `shift`, with its positions, if it is free to move."""
-    here = unit.number(f"{tap.prefix}_pos")
-    low, high = (unit.number(f"{tap.prefix}_{end}", here) for end in ("min", "max"))
-    if abs(high - low) >= MAX_POSITIONS:
-        raise unit.error(f"{tap.prefix}_max", f"a control has at most {MAX_POSITIONS:,} positions")
-    positions = np.arange(min(low, high), max(low, high) + 1e-9).tolist()
-    factors = np.array([tap.factor(position) for position in positions])
-    scales, turns = np.ptp(abs(factors)) > 1e-12, np.ptp(np.angle(factors)) > 1e-12
-    if not tap.movable or (scales and turns):
-        net.counts[_HELD] += 1
-    elif scales or turns:
-        yield "tap" if scales else "shift", positions
