@@ -22,6 +22,8 @@ from pyomo_imbd.network.settings import Floats
 _MOST_STEPS = 40
 # The sides of one linear model nearly always settle in three passes.
 _MOST_PASSES = 6
+# A step that turns buses further apart than this says too little of reactive power to switch by.
+_NEAR_ANGLE = 0.1
 _CACHE_BYTES, _CACHED_BUS_ROWS = 200_000_000, 32
 
 
@@ -133,7 +135,8 @@ class _Correction:
         """The corrected step, for the sides on which it leaves each group within its rule."""
         ahead, count = (x + plain)[self.updater.watched], len(self.sides)
         carried = self.lost @ plain[self.rows]
-        for passes_left in reversed(range(_MOST_PASSES)):
+        is_near = np.ptp(plain[self.equations.at.va]) < _NEAR_ANGLE
+        for passes_left in reversed(range(_MOST_PASSES if is_near else 1)):
             right = np.concatenate([carried, self.wanted - ahead[self.fixed]])
             amounts = np.linalg.solve(self.matrix, right)
             seen = ahead + amounts @ self.watched
