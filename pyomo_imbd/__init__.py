@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.studies.checking import result_of
     from pyomo_imbd.studies.flow import power_flow
+    from pyomo_imbd.studies.schedule import schedule
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
 
@@ -60,6 +61,7 @@ __all__ = [
     "power_flow",
     "read",
     "result_of",
+    "schedule",
     "solve",
     "sweep",
 ]
@@ -76,6 +78,7 @@ _MODULES = {
     "power_flow": "studies.flow",
     "read": "formats",
     "result_of": "studies.checking",
+    "schedule": "studies.schedule",
     "solve": "studies.solve",
     "sweep": "studies.sweeps",
 }

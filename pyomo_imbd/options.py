@@ -218,9 +218,32 @@ class Flowing(Group):
     )
 
 
+@dataclass(frozen=True)
+class Switching(Group):
+    """What the devices may do over a schedule."""
+
+    SECTION = "operations"
+
+    max_operations: int | None = option(
+        None, kinds.COUNT, "the most by each device over the horizon, unless it has its own cap"
+    )
+    max_step: int | None = option(
+        None, kinds.COUNT, "the most positions by which a device moves from one period to the next"
+    )
+    move_cost: float = option(
+        0.0, kinds.AMOUNT, "the price of an operation, in the objective's unit", metavar="COST"
+    )
+
+
 READ = Keywords(Reading)
 FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["on_interrupt"])
 METHOD = Keywords(Options)
 SOLVE = Keywords(Reporting, Posing, Options, Reading, without=["tee"])
+# A schedule has its own search, and counts from the case's own settings.
+_OF_ONE_SOLVE = (
+    *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
+    *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule"),
+)
+SCHEDULE = Keywords(Switching, Reporting, Posing, Options, Reading, without=_OF_ONE_SOLVE)
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

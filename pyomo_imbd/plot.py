@@ -5,5 +5,15 @@ from pyomo_imbd.results.plots.network import network
 from pyomo_imbd.results.plots.optima import dispatch, sweep
 from pyomo_imbd.results.plots.outages import contingencies
 from pyomo_imbd.results.plots.profiles import settings, voltages
+from pyomo_imbd.results.plots.schedule import schedule
 
-__all__ = ["contingencies", "dispatch", "network", "path", "settings", "sweep", "voltages"]
+__all__ = [
+    "contingencies",
+    "dispatch",
+    "network",
+    "path",
+    "schedule",
+    "settings",
+    "sweep",
+    "voltages",
+]

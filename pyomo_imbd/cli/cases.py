@@ -10,6 +10,7 @@ from pyomo_imbd.options import READ, Reading
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network
     from pyomo_imbd.results.result import Result
+    from pyomo_imbd.results.schedule import Schedule
 
 
 def read_case(
@@ -27,7 +28,7 @@ def read_case(
     return network, {name: value for name, value in options.items() if name not in READ.options}
 
 
-def give_result(console: Console, result: Result, out: str | None) -> int:
+def give_result(console: Console, result: Result | Schedule, out: str | None) -> int:
     """The answer comes first, so that it is not lost where saving fails."""
     console.notices(result.notices)
     console.answer(result.to_dict() if console.as_json else str(result))

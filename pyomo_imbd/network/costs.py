@@ -47,3 +47,17 @@ class Piecewise:
 
 
 Cost = Polynomial | Piecewise
+
+
+def first_price(cost: Cost) -> float:
+    if isinstance(cost, Piecewise):
+        return cost.slopes[0]
+    return cost.coefficients[1] if len(cost.coefficients) > 1 else 0.0
+
+
+def with_first_price(cost: Cost, price: float) -> Cost:
+    """The whole curve, tilted so that its `first_price` is this one."""
+    change = price - first_price(cost)
+    if isinstance(cost, Piecewise):
+        return Piecewise(tuple((p, c + change * p) for p, c in cost.points))
+    return Polynomial((cost(0.0), price, *cost.coefficients[2:]))

@@ -7,7 +7,8 @@ from typing import Any
 
 from pyomo.core import ConstraintList, Objective, Param, VarList, quicksum
 
-from pyomo_imbd.network import Cost, Network, Piecewise, Polynomial
+from pyomo_imbd.network import Cost, Network, Polynomial
+from pyomo_imbd.network.costs import first_price
 from pyomo_imbd.subproblems.roles import NeverElastic, declare
 
 # Any finite width for the last block keeps it bounded under another objective.
@@ -27,20 +28,6 @@ def objective_cost(m: Any, network: Network) -> None:
     others += [(link.cost, m.dc_p[link.key]) for link in network.dc_lines]
     terms += [_curve(m, cost, p, first_price(cost)) for cost, p in others if cost != Polynomial()]
     m.cost = Objective(expr=quicksum(terms))
-
-
-def first_price(cost: Cost) -> float:
-    if isinstance(cost, Piecewise):
-        return cost.slopes[0]
-    return cost.coefficients[1] if len(cost.coefficients) > 1 else 0.0
-
-
-def with_first_price(cost: Cost, price: float) -> Cost:
-    """The curve that the model holds once `m.price` has been changed."""
-    change = price - first_price(cost)
-    if isinstance(cost, Piecewise):
-        return Piecewise(tuple((p, c + change * p) for p, c in cost.points))
-    return Polynomial((cost(0.0), price, *cost.coefficients[2:]))
 
 
 def _curve(m: Any, cost: Cost, power: Any, price: Any) -> Any:

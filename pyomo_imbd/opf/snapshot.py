@@ -10,7 +10,7 @@ from typing import Any
 from pyomo.core import value
 
 from pyomo_imbd.network import Branch, Device, Generator, Load, Network, State
-from pyomo_imbd.opf.costs import with_first_price
+from pyomo_imbd.network.costs import with_first_price
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.switching import switched_out
 from pyomo_imbd.subproblems.factors import factors, factors_at

@@ -1,0 +1,97 @@
+"""pandapower's and SimBench's series: `{(table, column): frame}`, with a column for each element.
+
+Each period's net is read as any other is, so a series means what it does in pandapower.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import pandapower
+from pyomo_imbd.formats.pandapower.solution import Source
+from pyomo_imbd.formats.profiles.table import index_times
+from pyomo_imbd.formats.profiles.times import Timing, timing_of
+from pyomo_imbd.formats.sheet import Sheet
+from pyomo_imbd.network import Network
+from pyomo_imbd.network.grid import TABLES
+
+_HOURLY = (
+    "The series have no times, so each row counts as an hour. For SimBench's quarter hours, give "
+    "the frames an index of times."
+)
+
+
+def read(network: Network, series: Mapping[Any, Any]) -> tuple[list[Network], Timing, list[str]]:
+    if not isinstance(network.source, Source):
+        raise InputError("series by (table, column) need a pandapower net as the case", "profiles")
+    whole = network.source.net
+    # Reading copies a net, and SimBench's hold a year of profiles.
+    net = {name: table for name, table in whole.items() if name not in ("profiles", "std_types")}
+    frames = {key: _checked(net, key, frame) for key, frame in series.items()}
+    frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
+    index = _common_index(frames)
+    original, networks = pandapower.read(net), []
+    for period in range(len(index)):
+        tables = {table: net[table].copy() for table, _ in frames}
+        for (table, column), frame in frames.items():
+            tables[table].loc[frame.columns, column] = frame.iloc[period].to_numpy()
+        networks.append(_with_changes(network, original, pandapower.read(net | tables)))
+    if (times := index_times(index)) is None:
+        return networks, Timing([1.0] * len(index)), [_HOURLY] if "profiles" in whole else []
+    sheet = Sheet([{"time": time} for time in times], "profiles", {"time": ""}, ["time"])
+    return networks, timing_of(sheet.rows), []
+
+
+def _checked(net: Mapping[str, Any], key: Any, frame: Any) -> Any:
+    where, frame = f"profiles[{key!r}]", getattr(frame, "df", frame)  # pandapower's DFData
+    if not (isinstance(key, tuple) and len(key) == 2 and hasattr(frame, "columns")):
+        raise InputError("give a DataFrame for each (table, column)", where)
+    table, column = key
+    if not frame.shape[1]:
+        return frame
+    if column not in getattr(net.get(table), "columns", ()):
+        raise InputError(f"there is no net.{table}.{column}", where)
+    for element in frame.columns.difference(net[table].index):
+        raise InputError(f"net.{table} has no index {element!r}", where)
+    for row, place in np.argwhere(frame.isna().to_numpy()):
+        cause = f"there is a gap at {frame.index[row]}, for the index {frame.columns[place]}"
+        raise InputError(cause, where)
+    return frame
+
+
+def _common_index(frames: Mapping[Any, Any]) -> Any:
+    index = next((frame.index for frame in frames.values()), [])
+    if not len(index):
+        raise InputError("the series have no periods", "profiles")
+    for key, frame in frames.items():
+        if not frame.index.equals(index):
+            raise InputError("its rows are not those of the first series", f"profiles[{key!r}]")
+    return index
+
+
+def _with_changes(network: Network, before: Network, after: Network) -> Network:
+    """`network` may have been edited since it was read, so only the differences are taken over."""
+    tables = {}
+    for table in TABLES:
+        if (old := getattr(before, table)) != (new := getattr(after, table)):
+            tables[table] = _merged(getattr(network, table), old, new)
+    return network.replace(**tables)
+
+
+def _merged(own: Sequence[Any], before: Sequence[Any], after: Sequence[Any]) -> list[Any]:
+    old, new = ({element.key: element for element in each} for each in (before, after))
+
+    def updated(element: Any) -> Any:
+        was, now = old[element.key], new[element.key]
+        names = (each.name for each in fields(element))
+        changes = {n: getattr(now, n) for n in names if getattr(now, n) != getattr(was, n)}
+        return replace(element, **changes)
+
+    kept = (e for e in own if e.key in new or e.key not in old)
+    added = [element for key, element in new.items() if key not in old]
+    return [*(updated(e) if e.key in old else e for e in kept), *added]

@@ -1,0 +1,142 @@
+"""What `schedule` returns."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from pyomo_imbd.results import schedule_storage, schedule_tables
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.schedule_tables import Plan
+from pyomo_imbd.text import Row, Summary, counted, money
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+FIGURES = "objective", "periods", "operations", "total_operations", "hours", "losses_mwh", "seconds"
+_MOST_NAMED = 5
+
+
+class Schedule:
+    """Every device's setting in every period, and in `results` a verified `Result` for each.
+
+    Where no schedule was found, `objective` is None, there are no results, and `message` and
+    `diagnosis` say why. Periods count from 0.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.status, self.message, self.stopped = plan.status, plan.message, plan.stopped
+        self.results = [Result(solution) for solution in plan.solutions]
+        self.diagnosis, self.seconds = list(plan.diagnosis), plan.seconds
+        self.notices = list(dict.fromkeys(plan.notices))
+
+    @cached_property
+    def objective(self) -> float | None:
+        """The cost of the whole horizon, with that of the operations."""
+        if not self.results:
+            return None
+        costs = ((result.objective or 0.0) * result.interval_hours for result in self.results)
+        return math.fsum(costs) + self._plan.move_cost * sum(self._counts.values())
+
+    @cached_property
+    def losses_mwh(self) -> float | None:
+        losses = [(result.losses_mw or 0.0) * result.interval_hours for result in self.results]
+        return math.fsum(losses) if losses else None
+
+    @cached_property
+    def settings(self) -> DataFrame:
+        """Periods by devices: ratios in per unit, shifts in degrees and shunts in Mvar."""
+        return schedule_tables.settings(self._plan).frame()
+
+    @cached_property
+    def operations(self) -> Series:
+        """By device, over the horizon."""
+        return schedule_tables.operations(self._plan).frame()["operations"]
+
+    @cached_property
+    def periods(self) -> DataFrame:
+        """Each period's time, duration, cost, load, losses, voltages and operations."""
+        return schedule_tables.periods(self._plan).frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `imbd schedule --json` prints. `operations` is the most by one device."""
+        counts = self._counts.values()
+        figures = {
+            "objective": self.objective,
+            "periods": len(self._plan.hours),
+            "operations": max(counts, default=0) if self.results else None,
+            "total_operations": sum(counts) if self.results else None,
+            "hours": math.fsum(self._plan.hours),
+            "losses_mwh": self.losses_mwh,
+            "seconds": self.seconds,
+        }
+        return {
+            "status": self.status,
+            **figures,
+            "violations": [
+                {"period": period, **violation}
+                for period, result in enumerate(self.results)
+                if result.status == "violating"
+                for violation in result.to_dict()["violations"]
+            ],
+            "diagnosis": [finding._asdict() for finding in self.diagnosis],
+            "stopped": self.stopped,
+            "message": self.message,
+            "notices": self.notices,
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the summary and the tables; `load_result` reads them back."""
+        schedule_storage.save(self._plan, self.to_dict(), folder)
+
+    def __repr__(self) -> str:
+        cost = "" if self.objective is None else f", {money(self.objective)}"
+        return f"<Schedule {self._plan.name}: {self.status}, {self._span}{cost}>"
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    @cached_property
+    def _counts(self) -> dict[str, int]:
+        return {label: int(each.sum()) for label, each in self._plan.operations.items()}
+
+    @property
+    def _span(self) -> str:
+        return f"{counted(len(self._plan.hours), 'period')} over {sum(self._plan.hours):g} h"
+
+    def _summary(self) -> Summary:
+        rows = [("Outcome", self.message)] if self.message else []
+        for k, (kind, element, amount, unit) in enumerate(self.diagnosis):
+            rows.append(("" if k else "Diagnosis", f"{element}: {kind}, {amount:.4g} {unit}"))
+        if self.objective is not None:
+            rows += self._rows(self.objective)
+        verdict = self.status if self.results else f"no schedule found ({self.status})"
+        title = f"{self._plan.name}: {verdict}, {self._span}"
+        return Summary(title, [*rows, ("Effort", f"{self.seconds:.1f} s")], self.notices)
+
+    def _rows(self, cost: float) -> Iterator[Row]:
+        total, periods = sum(self._counts.values()), schedule_tables.periods(self._plan)
+        toll = self._plan.move_cost * total
+        yield "Cost", money(cost) + (f", of which {money(toll)} for operations" if toll else "")
+        yield "Losses", f"{money(self.losses_mwh or 0.0)} MWh"
+        moved = sorted(filter(self._counts.get, self._counts), key=lambda d: -self._counts[d])
+        yield (
+            "Operations",
+            f"{total:,}, by {len(moved):,} of {counted(len(self._counts), 'device')}",
+        )
+        yield from (("", f"{label}: {self._counts[label]}") for label in moved[:_MOST_NAMED])
+        if len(moved) > _MOST_NAMED:
+            yield "", f"and {len(moved) - _MOST_NAMED:,} more"
+        yield "Voltage", f"{min(periods['vm_low']):.4f} to {max(periods['vm_high']):.4f} p.u."
+        if broken := [str(k) for k, r in enumerate(self.results) if r.status == "violating"]:
+            yield "Violating", f"limits are broken in these periods: {', '.join(broken)}"
+        else:
+            worst = max(result.max_violation or 0.0 for result in self.results)
+            yield "Checked", f"worst violation {worst:.1e} p.u."

@@ -1,0 +1,121 @@
+"""What a schedule found, and its tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_imbd.network import Device, Network, State, physics
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.operations import operations as operations_of
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.results import tables
+from pyomo_imbd.results.solution import Solution, Status
+from pyomo_imbd.results.table import Table
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`solutions` has a verified one for each period, or none. `times` may be empty.
+
+    `move_cost` is an operation's part in the cost. A new field needs a default, which the
+    schedules of earlier releases then load with.
+    """
+
+    status: Status
+    message: str
+    name: str
+    hours: Sequence[float]
+    times: Sequence[str] = ()
+    solutions: Sequence[Solution] = ()
+    move_cost: float = 0.0
+    diagnosis: Sequence[Finding] = ()
+    notices: Sequence[str] = ()
+    seconds: float = 0.0
+    stopped: str | None = None
+
+    @property
+    def devices(self) -> Sequence[Device]:
+        return self.solutions[0].network.devices if self.solutions else ()
+
+    @cached_property
+    def states(self) -> list[tuple[Network, State]]:
+        return [(each.network, each.state) for each in self.solutions if each.state is not None]
+
+    @cached_property
+    def paths(self) -> Floats:
+        """Devices by periods, in the network's units."""
+        periods = [
+            {(d.kind, d.key): state.setting(d) for d in n.devices} for n, state in self.states
+        ]
+        return np.array([[each[d.kind, d.key] for each in periods] for d in self.devices])
+
+    @cached_property
+    def operations(self) -> dict[str, NDArray[np.intp]]:
+        """Of each device, in each period."""
+        pairs = zip(self.devices, self.paths, strict=True)
+        return {device.label: operations_of(device, path) for device, path in pairs}
+
+
+def unit_size(device: Device, network: Network) -> float:
+    """How many of a table's units there are in one of the network's."""
+    return {"tap": 1.0, "shift": math.degrees(1), "shunt": network.base_mva}[device.kind]
+
+
+def settings(plan: Plan) -> Table:
+    columns = {
+        device.label: path * unit_size(device, plan.solutions[0].network)
+        for device, path in zip(plan.devices, plan.paths, strict=True)
+    }
+    return Table({"period": np.arange(len(plan.solutions)), **columns})
+
+
+def operations(plan: Plan) -> Table:
+    totals = np.array([counts.sum() for counts in plan.operations.values()], int)
+    return Table({"device": list(plan.operations), "operations": totals})
+
+
+def periods(plan: Plan) -> Table:
+    states, count = plan.states, len(plan.states)
+    bases = np.array([network.base_mva for network, _ in states])
+    voltages = [state.vm[~network.column("buses", "star", bool)] for network, state in states]
+    columns = {
+        "period": np.arange(count),
+        "time": list(plan.times[:count]) or [""] * count,
+        "hours": np.array(plan.hours[:count]),
+        "status": [solution.status for solution in plan.solutions],
+        "cost": np.array([physics.cost(*pair) for pair in states]) * plan.hours[:count],
+        "load_mw": bases * [physics.demand(n, state.vm).real.sum() for n, state in states],
+        "losses_mw": bases * [physics.losses(*pair) for pair in states],
+        "vm_low": np.array([vm.min() for vm in voltages]),
+        "vm_high": np.array([vm.max() for vm in voltages]),
+        "operations": sum(plan.operations.values(), np.zeros(count, int)),
+    }
+    return Table(columns)
+
+
+def of(plan: Plan) -> dict[str, Table]:
+    """The schedule's own tables, and those of its periods, one period after another."""
+    if not plan.solutions:
+        return {}
+    parts: dict[str, dict[int, Table]] = {}
+    for period, solution in enumerate(plan.solutions):
+        for name, table in tables.of(solution).items():
+            parts.setdefault(name, {})[period] = table
+    own = {table.__name__: table(plan) for table in (periods, settings, operations)}
+    return own | {name: _stacked(by_period) for name, by_period in parts.items()}
+
+
+def _stacked(parts: dict[int, Table]) -> Table:
+    first = next(iter(parts.values()))
+    columns = {
+        name: np.concatenate([np.asarray(part[name], object) for part in parts.values()])
+        for name in first.columns
+    }
+    numbers = np.repeat(list(parts), [len(part) for part in parts.values()])
+    return Table({"period": numbers, **columns}, first.keys + 1, first.counts)

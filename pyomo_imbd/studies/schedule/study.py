@@ -1,0 +1,73 @@
+"""`schedule`: from a case and its profiles to a verified schedule."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyomo_imbd import interrupts
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats import read
+from pyomo_imbd.formats.profiles import Periods, read_profiles
+from pyomo_imbd.network import Network
+from pyomo_imbd.options import SCHEDULE, Reading, Reporting, Switching
+from pyomo_imbd.results import storage
+from pyomo_imbd.results.schedule import Schedule
+from pyomo_imbd.studies import recipe
+from pyomo_imbd.studies.request import Request, requested
+from pyomo_imbd.studies.schedule.horizon import Horizon
+
+
+@SCHEDULE.shown_on
+def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
+    """Choose the settings and the dispatch of every period, at the least cost over the horizon.
+
+    `profiles` is a table with a row for each period, or pandapower's series. Or else `case` is a
+    list of cases, a period each, which last their `interval_hours`. Bad input raises `InputError`;
+    every other ending is a `Schedule` with a `status`.
+    """
+    with requested("schedule", SCHEDULE, keywords) as request:
+        switching = Switching.among(keywords)
+        plan = Horizon(_posed(case, profiles, request), switching, request).plan()
+    result = Schedule(replace(plan, seconds=time.perf_counter() - request.began))
+    if request.reporting.out is not None:
+        result.save(request.reporting.out)
+    if result.stopped == "interrupt":
+        interrupts.react(request.reporting.on_interrupt, result.objective is not None)
+    return result
+
+
+def _posed(case: Any, profiles: Any, request: Request) -> Periods:
+    if isinstance(case, list | tuple):
+        if profiles is not None or not case:
+            raise InputError("give a case and its profiles, or a list with a case for each period")
+        periods = Periods([recipe.posed(each, request) for each in case])
+    elif profiles is None:
+        raise InputError("a schedule needs profiles, or a list with a case for each period")
+    else:
+        if request.reporting.out is not None and isinstance(profiles, str | os.PathLike):
+            storage.check_folder(request.reporting.out, [profiles])
+        network = read(case, **vars(request.reading))
+        recipe.check_out(network, request)
+        periods = read_profiles(network, profiles)
+        as_read = replace(request, reading=Reading(), reporting=Reporting())
+        periods = periods._replace(networks=[recipe.posed(n, as_read) for n in periods.networks])
+    _check_alike(periods.networks)
+    return periods
+
+
+def _check_alike(networks: Sequence[Network]) -> None:
+    first = {device.label: device.settings for device in networks[0].devices}
+    for period, network in enumerate(networks):
+        if not 0 < network.interval_hours < float("inf"):
+            raise InputError(f"period {period}: interval_hours must be a number above 0")
+        own = {device.label: device.settings for device in network.devices}
+        for label in first | own if own != first else ():
+            if first.get(label) != own.get(label):
+                raise InputError(
+                    f"period {period}: {label} is not as in period 0. Every period needs the same "
+                    "free devices, with the same settings to choose from"
+                )
