@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from pyomo_imbd.network import Network
 from pyomo_imbd.results import schedule_tables, storage
@@ -46,7 +46,7 @@ def load(folder: Path) -> Plan | None:
         return None
     record = storage._read_record(folder)
     with storage._damaged(folder):
-        solutions, network = [], {}
+        solutions, network = [], dict[str, Any]()
         for period in record["periods"]:
             network |= {name: decode(content) for name, content in period["network"].items()}
             solutions.append(replace(decode(period["solution"]), network=Network(**network)))
@@ -60,10 +60,11 @@ def load(folder: Path) -> Plan | None:
 
 def _period(solution: Solution, before: Network | None) -> dict[str, Any]:
     """Of its network, only what differs from the period before."""
-    network, nothing = solution.network, dict.fromkeys(["network"])
+    network = solution.network
     changes = {
         name: encode(getattr(network, name))
         for name in _NETWORK_FIELDS
         if before is None or getattr(network, name) != getattr(before, name)
     }
-    return {"network": changes, "solution": encode(replace(solution, **nothing))}
+    rest = replace(solution, network=cast(Network, None))
+    return {"network": changes, "solution": encode(rest)}

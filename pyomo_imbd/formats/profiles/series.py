@@ -65,7 +65,7 @@ def _checked(net: Mapping[str, Any], key: Any, frame: Any) -> Any:
 
 
 def _common_index(frames: Mapping[Any, Any]) -> Any:
-    index = next((frame.index for frame in frames.values()), [])
+    index: Any = next((frame.index for frame in frames.values()), [])
     if not len(index):
         raise InputError("the series have no periods", "profiles")
     for key, frame in frames.items():

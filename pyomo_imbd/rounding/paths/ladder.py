@@ -133,8 +133,8 @@ class Ladder:
     def _states(self, rungs: Indices, first: Floats, before: Indices, counts: Floats) -> States:
         """Without the columns that hold no way into any state."""
         ways = np.argsort(counts, axis=1, kind="stable")[:, : np.isfinite(counts).sum(axis=1).max()]
-        before, counts = (np.take_along_axis(table, ways, 1) for table in (before, counts))
-        return States(rungs, first, before, self.units * counts)
+        operations = self.units * np.take_along_axis(counts, ways, 1)
+        return States(rungs, first, np.take_along_axis(before, ways, 1), operations)
 
 
 def mean_step(values: Sequence[float]) -> float:

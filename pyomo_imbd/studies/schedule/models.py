@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import astuple, fields
-from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -112,14 +111,9 @@ def _alike(ones: Sequence[Any], others: Sequence[Any], table: str) -> bool:
         return True
     if len(ones) != len(others):
         return False
-    rest = _other_fields(type(ones[0]), table)
+    names = (each.name for each in fields(ones[0]) if each.compare)
+    rest = attrgetter(*(name for name in names if name not in _MAY_DIFFER.get(table, ())))
     return all(rest(one) == rest(other) for one, other in zip(ones, others, strict=True))
-
-
-@cache
-def _other_fields(kind: Any, table: str) -> Any:
-    names = (each.name for each in fields(kind) if each.compare)
-    return attrgetter(*(name for name in names if name not in _MAY_DIFFER.get(table, ())))
 
 
 def _alike_but_for_price(one: Generator, other: Generator) -> bool:
