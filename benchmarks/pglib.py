@@ -1,7 +1,8 @@
-"""Solve every PGLib-OPF case of up to 3,500 nodes as a plain AC-OPF, against its published cost.
+"""Solve every PGLib-OPF case as a plain AC-OPF, against its published cost.
 
     python benchmarks/pglib.py --jobs 2 --log pglib.jsonl
 
+The 123 cases of up to 3,500 nodes take a few minutes: `--most-nodes 3500`.
 The published costs have five digits, so a gap within 0.005 % may be their rounding.
 """
 
@@ -15,7 +16,6 @@ from typing import NamedTuple
 import harness
 from harness import shown
 
-MOST_NODES = 3_500
 ALLOWED_GAP = 1e-4
 
 
@@ -74,11 +74,12 @@ def report(rows, names):
 
 
 def main():
-    parser = harness.parser(__doc__, timeout=600)
+    parser = harness.parser(__doc__, timeout=1800)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--most-nodes", type=int, default=sys.maxsize)
     options = parser.parse_args()
     cases = published()
-    small = [name for name, case in cases.items() if case.nodes <= MOST_NODES]
+    small = [name for name, case in cases.items() if case.nodes <= options.most_nodes]
     names = harness.chosen(sorted(small, key=lambda name: cases[name].nodes), options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:

@@ -5,15 +5,19 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from harness import TOOLS
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 SOLUTION = "solution_BASECASE.txt"
+RELEASE = "aabede6"
+_FIGURES = "status", "objective", "iterations", "interval_hours"
 _MAXRSS_PER_MB = 1e6 if sys.platform == "darwin" else 1e6 / 1024
 
 
@@ -23,10 +27,33 @@ def imbd(arguments, folder, timeout):
     out = ["--out", folder / "out"] if is_go else []
     command = [HERE / "timed_imbd.py", split, "solve", *arguments, "--json", *out]
     row, answer = _measure(command, folder, timeout)
-    row |= {name: answer[name] for name in ("status", "objective", "iterations") if answer}
+    row |= {name: answer[name] for name in _FIGURES if answer}
     if split.exists():
         row["split"] = json.loads(split.read_text())
     return row | _verdict(arguments[0], folder / "out" / SOLUTION)
+
+
+def release(arguments, folder, timeout):
+    """The command of the last release."""
+    command = ["-m", "pyomo_imbd", "solve", *arguments, "--json"]
+    row, answer = _measure(command, folder, timeout, is_release=True)
+    return row | {name: answer[name] for name in _FIGURES if answer}
+
+
+def notebook(arguments, folder, timeout, is_release=False):
+    """With the seconds of the solve alone."""
+    row, answer = _measure([HERE / "notebook_solves.py", *arguments], folder, timeout, is_release)
+    return row | answer
+
+
+@cache
+def _released_source():
+    """From this repository's history, compiled to bytecode as an installed package is."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder.name], check=True)
+    return folder
 
 
 def casadi(arguments, folder, timeout):
@@ -52,13 +79,15 @@ def bare_imbd(arguments, folder, timeout):
     return row | ({"status": "done"} if row["exit code"] == 0 else {})
 
 
-def _measure(command, folder, timeout):
+def _measure(command, folder, timeout, is_release=False):
     """A Python process's time and peak memory, and the JSON object that it printed."""
     output, errors = folder / "stdout", folder / "stderr"
+    source = _released_source().name if is_release else str(HERE.parent)
+    place = {"cwd": folder, "env": os.environ | {"PYTHONPATH": source}}
     with output.open("w") as out, errors.open("w") as err:
         began = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, *command], stdout=out, stderr=err, start_new_session=True
+            [sys.executable, *command], stdout=out, stderr=err, start_new_session=True, **place
         )
     timer = threading.Timer(timeout, _end, [process])
     timer.start()

@@ -1,10 +1,12 @@
 """Run the product and its peers in turn, as whole processes, and compare them.
 
-    python benchmarks/speed.py paper pglib large startup --log speed.jsonl
+    python benchmarks/speed.py paper pglib large notebook startup --log speed.jsonl
 
 paper    the discrete problem, against relax, round and re-solve written in CasADi
 pglib    the plain AC-OPF, against Egret and pandapower
-large    the largest PGLib cases, against their published costs
+large    the largest PGLib cases, against their published costs and the last release
+notebook a small solve against the last release, and a second solve against the first
+longer   AStar with a small gap and five minutes
 startup  `imbd --help` and the bundled example
 trial    every tool on a small case, to see that all are installed
 
@@ -29,9 +31,14 @@ TOOLS = {
     "Egret": partial(processes.plain_peer, "egret"),
     "pandapower": partial(processes.plain_peer, "pandapower"),
     "command": processes.bare_imbd,
+    "release": processes.release,
+    "notebook": processes.notebook,
+    "release's notebook": partial(processes.notebook, is_release=True),
 }
 TAPS = "--taps", "0.9:1.1:33"
 SMALLEST, LARGEST = "3022_goc", "30000_goc"
+OURS, WITH_RELEASE = ("imbd", "command", "notebook"), ("imbd", "release")
+LOSSES, AGAIN, LONGER = "grid30, losses", "B, again", "AStar, five minutes"
 
 
 def go(folder, *options, tools=("imbd", "CasADi")):
@@ -42,8 +49,8 @@ def pglib(name, *options, tools=("imbd",)):
     return [published()[name].path, *options], tools
 
 
-def plain(name):
-    return pglib(name, "--fixed", tools=("imbd", "Egret", "pandapower"))
+def plain(name, *others):
+    return pglib(name, "--fixed", tools=("imbd", *others, "Egret", "pandapower"))
 
 
 # Each case's arguments, and the tools that run it.
@@ -55,19 +62,28 @@ SUITES = {
         "F": go("paper/F", "--dialect", "go2"),
         "AStar": go("paper/AStar", tools=("imbd",)),
     },
-    "pglib": {name: plain(name) for name in ("1354_pegase", "2869_pegase", "9241_pegase")},
-    "large": {
-        **{name: pglib(name, *TAPS) for name in (SMALLEST, "24464_goc", LARGEST)},
-        "78484_epigrids": pglib("78484_epigrids", "--fixed"),
+    "pglib": {
+        "1354_pegase": plain("1354_pegase", "release"),
+        **{name: plain(name) for name in ("2869_pegase", "9241_pegase")},
     },
+    "large": {
+        **{name: pglib(name, *TAPS) for name in (SMALLEST, "24464_goc")},
+        LARGEST: pglib(LARGEST, *TAPS, tools=WITH_RELEASE),
+        "78484_epigrids": pglib("78484_epigrids", "--fixed", tools=WITH_RELEASE),
+    },
+    "notebook": {
+        LOSSES: (["losses"], ("notebook", "release's notebook")),
+        AGAIN: (["again", CASES / "paper/B"], ("notebook", "release's notebook")),
+    },
+    "longer": {LONGER: go("paper/AStar", "--gap", "1e-4", "--time-limit", "300", tools=("imbd",))},
     "startup": {"help": (["--help"], ("command",)), "example": (["solve"], ("command",))},
     "trial": {"ieee14": go("go/ieee14"), "30_ieee": plain("30_ieee")},
 }
 
 
 def run(log, cases, repeats, timeout):
-    for (path, *_), _ in cases.values():
-        if Path(path).is_relative_to(CASES):
+    for arguments, _ in cases.values():
+        for path in (path for path in map(Path, arguments) if path.is_relative_to(CASES)):
             harness.public_case(path.relative_to(CASES))
     for repeat in range(repeats):
         for case, (arguments, tools) in cases.items():
@@ -96,11 +112,12 @@ def gap(row):
     return row["objective"] / case.cost - 1 if case and solved(row) else None
 
 
-def ratio(runs, case, peer, peer_case=None):
-    """Our time over the peer's. Against a peer that timed out it is an upper bound."""
-    ours, theirs = runs.get((case, "imbd")), runs.get((peer_case or case, peer))
+def ratio(runs, case, peer, peer_case=None, of="seconds"):
+    """Our figure over the peer's. Against a peer that timed out it is an upper bound."""
+    ours = runs.get((case, "imbd")) or runs.get((case, "notebook"))
+    theirs = runs.get((peer_case or case, peer))
     if ours and theirs:
-        return ours["seconds"] / theirs["seconds"] if solved(ours) else float("inf")
+        return ours[of] / theirs[of] if solved(ours) else float("inf")
     return None
 
 
@@ -112,10 +129,10 @@ def print_runs(runs):
             tool,
             row["status"],
             f"{row['seconds']:.2f}",
-            "" if tool == "imbd" else shown(ratio(runs, case, tool), ".2f"),
+            "" if tool in OURS else shown(ratio(runs, case, tool), ".2f"),
             shown(row.get("iterations"), "d"),
             f"{row['MB']:,.0f}",
-            shown(row.get("objective"), ",.1f"),
+            shown(row.get("objective"), ",.8g"),
             row.get("check") or shown(gap(row), "+.3%"),
         )
         for (case, tool), row in runs.items()
@@ -137,23 +154,37 @@ def limits(runs):
     """Each target as (what, value or None if it was not run, most that is allowed)."""
     ratios = [ratio(runs, case, "CasADi") for case in "BCEF"]
     for case, value in zip("BCEF", ratios, strict=True):
-        yield f"{case}, time over the peer's", value, 1.25
-    yield "Their geometric mean", None if None in ratios else geometric_mean(ratios), 1.0
-    yield "AStar, time over the peer's on B", ratio(runs, "AStar", "CasADi", "B"), 3.0
+        yield f"{case}, time over the peer's", value, 0.5
+    yield "Their geometric mean", None if None in ratios else geometric_mean(ratios), 0.36
+    yield "AStar, time over the peer's on B", ratio(runs, "AStar", "CasADi", "B"), 1.2
+    for case in ("1354_pegase", LARGEST, "78484_epigrids"):
+        yield f"{case}, time over the release's", ratio(runs, case, "release"), 0.65
+        yield f"{case}, memory over the release's", ratio(runs, case, "release", of="MB"), 1.0
+    peer = "release's notebook"
+    yield f"{LOSSES}, time over the release's", ratio(runs, LOSSES, peer), 0.2
+    # The two differ in the barrier that is left in their costs.
+    yield f"{LOSSES}, over the release's", ratio(runs, LOSSES, peer, of="objective"), 1 + 1e-6
+    if again := runs.get((AGAIN, "notebook")):
+        yield f"{AGAIN}, time over the first", again["seconds"] / again["first"]["seconds"], 0.25
     for case in SUITES["pglib"]:
         yield f"{case}, time over Egret's", ratio(runs, case, "Egret"), 0.5
         theirs = runs.get((case, "pandapower"))
         if theirs and solved(theirs) and abs(gap(theirs)) <= 10 * ALLOWED_GAP:
             yield f"{case}, time over pandapower's", ratio(runs, case, "pandapower"), 1.0
 
-    ours = {case: row for (case, tool), row in runs.items() if tool in ("imbd", "command")}
+    ours = {case: row for (case, tool), row in runs.items() if tool in OURS}
     ours = {case: row for case, row in ours.items() if solved(row)}
+    hard = {case: row for case, row in ours.items() if case.startswith("AStar")}
+    costs = {case: row["objective"] * row["interval_hours"] for case, row in hard.items()}
+    yield "AStar, cost", costs.get("AStar"), 532_700
+    yield f"{LONGER}, cost", costs.get(LONGER), costs.get("AStar", 532_700) - 1
     for case, most in (("F", 2), ("24464_goc", 4), (LARGEST, 4), ("78484_epigrids", 10)):
         if case in ours:
             yield f"{case}, peak GB", ours[case]["MB"] / 1e3, most
     for case, row in ours.items():
         if gap(row) is not None:
-            most = 0 if SUITES["large"].get(case) == pglib(case, *TAPS) else 100 * ALLOWED_GAP
+            has_taps = case in SUITES["large"] and TAPS[0] in SUITES["large"][case][0]
+            most = 0 if has_taps else 100 * ALLOWED_GAP
             yield f"{case}, % above the published cost", 100 * gap(row), most
     for case, most in (("help", 0.3), ("example", 3.0)):
         if case in ours:
@@ -169,13 +200,17 @@ def outside(row):
     return row["seconds"] - sum(row["split"][part] for part in IN_SOLVER)
 
 
+def figure(number):
+    return f"{number:,.0f}" if number >= 1e3 else f"{number:.3g}"
+
+
 def conditions(runs):
-    ours = [row for (_, tool), row in runs.items() if tool in ("imbd", "command")]
+    ours = [row for (_, tool), row in runs.items() if tool in OURS]
     good = sum(map(solved, ours))
     yield f"Our runs succeed: {good} of {len(ours)}", 0 < good == len(ours)
     for what, value, most in limits(runs):
         if value is not None:
-            yield f"{what}: {value:.3g}, at most {most:.3g}", value <= most
+            yield f"{what}: {figure(value)}, at most {figure(most)}", value <= most
 
 
 def main():

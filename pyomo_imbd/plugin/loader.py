@@ -29,7 +29,11 @@ class Loader(SolutionLoader):
 
     def load_vars(self, vars_to_load: Any = None) -> None:
         StaleFlagManager.mark_all_as_stale()
-        super().load_vars(vars_to_load)
+        if vars_to_load is None:
+            self._compiled.load(self._verified_point().x)
+            StaleFlagManager.mark_all_as_stale(delayed=True)
+        else:
+            super().load_vars(vars_to_load)
 
     def get_vars(self, vars_to_load: Any = None) -> Any:
         variables = self._variables(vars_to_load)
@@ -55,7 +59,7 @@ class Loader(SolutionLoader):
         return _by_component(variables, numbers[name])
 
     def load_import_suffixes(self) -> None:
-        duals = self.get_duals()
+        self._verified_point()
         outermost: dict[str, Any] = {}
         for suffix in self._model.component_objects(Suffix, active=True):
             if suffix.import_enabled():
@@ -63,7 +67,7 @@ class Loader(SolutionLoader):
                 outermost.setdefault(suffix.local_name, suffix)
         for name, suffix in outermost.items():
             if name == "dual":
-                suffix.update(duals)
+                suffix.update(self.get_duals())
             elif name in VARIABLE_SUFFIXES:
                 suffix.update(self.variable_suffix(name))
 

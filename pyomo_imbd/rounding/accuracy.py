@@ -30,6 +30,11 @@ class Accuracy:
         until_due = is_asked and options.time_limit is not None
         return Accuracy(wanted, max(wanted, tuning.GOOD_GAP), is_cheap, is_asked, until_due)
 
+    @property
+    def without_search(self) -> float:
+        """The gap within which the first rounding stands."""
+        return self.wanted * (1 if self.is_cheap or self.is_asked else tuning.WORTH_SEARCHING)
+
     def keeps_known(self, relaxation: Relaxation, evaluator: Evaluator) -> bool:
         """Whether the run began at a known solution, and has found nothing clearly cheaper."""
         return relaxation.known is not None and evaluator.gap(relaxation.known.cost) > -self.good

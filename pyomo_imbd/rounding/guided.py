@@ -27,7 +27,7 @@ def guided(relaxation: Relaxation, evaluator: Evaluator, options: Options) -> Fl
             evaluator.stage2(relaxation.nearest(), failures=0)
         if unmoved := at_priors(relaxation, evaluator, accuracy):
             evaluator.polished(unmoved)
-        is_done = evaluator.gap() <= accuracy.wanted
+        is_done = evaluator.gap() <= accuracy.without_search
         best = evaluator.best if is_done else _searched(relaxation, evaluator, accuracy)
     if best is None:
         return relaxation.nearest()

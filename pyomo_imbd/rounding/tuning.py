@@ -8,6 +8,7 @@ settings. Effort is counted in iterations, so that no result depends on the cloc
 
 GOOD_GAP = 5e-4  # what rounding fine taps costs on the public grids: not worth a long search
 CHEAP_GAP, CHEAP_VARIABLES = 1e-4, 6_000  # the same, where an iteration takes milliseconds
+WORTH_SEARCHING = 1.25  # in good gaps: the least search takes a third as long again as the run
 FAIR_GAP = 4  # in good gaps: within this, other first settings are not worth looking for
 EFFORT, MOST_EFFORT = 50, 700  # iterations: for each good gap of gap, and at most
 PATIENCE = 120  # iterations that gain under a tenth of a good gap, after which a search ends
