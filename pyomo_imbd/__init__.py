@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         SwitchedShunt,
     )
     from pyomo_imbd.opf.model import build_model
+    from pyomo_imbd.opf.operations import limit_operations
     from pyomo_imbd.results.loading import load_result
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.studies.checking import result_of
@@ -56,6 +57,7 @@ __all__ = [
     "build_model",
     "discrete",
     "example",
+    "limit_operations",
     "load_result",
     "plot",
     "power_flow",
@@ -74,6 +76,7 @@ _MODULES = {
     "build_model": "opf.model",
     "discrete": "homotopy.declarations",
     "example": "examples",
+    "limit_operations": "opf.operations",
     "load_result": "results.loading",
     "power_flow": "studies.flow",
     "read": "formats",

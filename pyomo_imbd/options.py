@@ -244,6 +244,6 @@ _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
     *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule"),
 )
-SCHEDULE = Keywords(Switching, Reporting, Posing, Options, Reading, without=_OF_ONE_SOLVE)
+SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 
 import pyomo_imbd as imbd
 
@@ -85,3 +86,14 @@ def optimum(networks, caps, max_step=np.inf, move_cost=0.0):
         table = losses(network) * network.interval_hours
         best = {s: cost + table[s[0]] for s, cost in best.items() if table[s[0]] < np.inf}
     return min(best.values(), default=np.inf)
+
+
+def on_blocks(networks, **options):
+    """One model with a block for each period, whose objective is the energy from the source."""
+    m = pyo.ConcreteModel()
+    m.hour = pyo.Block(range(len(networks)))
+    for block, network in zip(m.hour.values(), networks, strict=True):
+        imbd.build_model(network, block=block, **options).cost.deactivate()
+    served = BASE * sum(load.p for network in networks for load in network.loads)
+    m.lost = pyo.Objective(expr=sum(block.cost.expr for block in m.hour.values()) - served)
+    return m

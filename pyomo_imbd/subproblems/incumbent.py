@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.subproblems.choices import Choices
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
+from pyomo_imbd.subproblems.tracks import Track, find_tracks
 
 
 class Incumbent:
@@ -15,6 +17,8 @@ class Incumbent:
     def __init__(self, program: Program, max_moves: int | None) -> None:
         self.best: Solved | None = None
         self._program, self._max_moves = program, max_moves
+        self._tracked: Choices | None = None
+        self._tracks: list[Track] = []
 
     def offer(self, solved: Solved) -> None:
         if not (solved.violation <= TOLERANCE and np.isfinite(solved.cost)):
@@ -26,7 +30,7 @@ class Incumbent:
         self.best = None
 
     def admits(self, x: Floats) -> bool:
-        """Whether `x` is within its bounds, on available settings, and moves few enough."""
+        """Whether `x` is within its bounds, on available settings, and within its budgets."""
         program = self._program
         choices, data = program.choices, program.relaxed.data
         settings, room = x[choices.columns], TOLERANCE * np.maximum(1, abs(x))
@@ -35,7 +39,20 @@ class Incumbent:
             and ((x >= data.lower - room) & (x <= data.upper + room)).all()
             and (settings == choices.nearest(settings))[choices.discrete].all()
             and self.within_budget(settings)
+            and self.keeps_caps(settings)
         )
 
     def within_budget(self, settings: Floats) -> bool:
         return self._program.choices.within_budget(settings, self._max_moves)
+
+    def keeps_caps(self, settings: Floats) -> bool:
+        choices = self._program.choices
+        return all(track.allows(track.path_at(choices, settings)) for track in self.tracks)
+
+    @property
+    def tracks(self) -> list[Track]:
+        """Found anew once the choices have been widened, and none until then."""
+        program = self._program
+        if program.is_complete and self._tracked is not program.choices:
+            self._tracked, self._tracks = program.choices, find_tracks(program)
+        return self._tracks

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from pyomo.core import Block, Suffix
@@ -88,13 +89,52 @@ class NeverElastic:
     """Constraints that define a quantity, and are never traded against the others."""
 
 
+@dataclass(frozen=True, eq=False)
+class OperationLimit:
+    """One device's `variables` in time order, which begin at `start` or else at the first's prior.
+
+    An operation is one step between positions if `by_steps`, and otherwise any change.
+    """
+
+    variables: tuple[Any, ...]
+    most: float
+    max_step: float
+    start: float | None
+    by_steps: bool
+
+    def allows(self, positions: Iterable[int]) -> bool:
+        steps = [abs(after - before) for before, after in pairwise(positions)]
+        operations = sum(steps) if self.by_steps else sum(map(bool, steps))
+        return operations <= self.most and max(steps, default=0) <= self.max_step
+
+
+@dataclass(frozen=True)
+class OperationLimits:
+    """Those that begin at one variable, as a scenario tree's do."""
+
+    items: tuple[OperationLimit, ...]
+
+
 Role = TypeVar("Role")
+# A variable has one entry in a suffix, and may have both settings and a limit.
+_SUFFIXES: dict[type, str] = {OperationLimits: "operation_limits"}
 
 
-def declare(component: Any, role: object) -> None:
-    owner = component.parent_block()
+def declare(component: Any, role: object, owner: Any = None) -> None:
+    """The role holds where `owner` is solved, which by default is the component's own block."""
+    owner = component.parent_block() if owner is None else owner
     block = owner if owner.local_name == "homotopy" else homotopy_block(owner)
-    block.roles.set_value(component, role, expand=False)
+    if block.component(name := _SUFFIXES.get(type(role), "roles")) is None:
+        block.add_component(name, Suffix(direction=Suffix.LOCAL, datatype=None))
+    block.component(name).set_value(component, role, expand=False)
+
+
+def role_of(component: Any, kind: type[Role], owner: Any = None) -> Role | None:
+    owner = component.parent_block() if owner is None else owner
+    block = owner if owner.local_name == "homotopy" else owner.component("homotopy")
+    suffix = None if block is None else block.component(_SUFFIXES.get(kind, "roles"))
+    role = None if suffix is None else suffix.get(component)
+    return role if isinstance(role, kind) else None
 
 
 def declared(model: Any, kind: type[Role], anywhere: bool = False) -> Iterator[tuple[Any, Role]]:
@@ -103,7 +143,7 @@ def declared(model: Any, kind: type[Role], anywhere: bool = False) -> Iterator[t
     while anywhere and model.parent_block() is not None:
         model = model.parent_block()
     for suffix in model.component_objects(Suffix, active=None if anywhere else True):
-        if suffix.local_name == "roles":
+        if suffix.local_name == _SUFFIXES.get(kind, "roles"):
             for component, role in suffix.items():
                 if isinstance(role, kind) and component.parent_block() is not None:
                     if isinstance(role, ProxyBound) and is_rescaled(component):

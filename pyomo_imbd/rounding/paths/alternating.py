@@ -14,6 +14,9 @@ from pyomo_imbd.rounding.tuning import ARRIVED
 # Proximal weights for a step squared, as shares of a device's part of the cost. The first is below
 # a fine tap's own curvature, and only a limit resists the last.
 _FIRST_WEIGHT, _LAST_WEIGHT = 1e-3, 1e4
+# A device is stuck at a limit if a round changes its distance from its path by under this share.
+# Its slope then grows this much faster than the weight, which would otherwise outrun it.
+_STUCK, _PUSH = 0.2, 1.5
 
 
 class Response(NamedTuple):
@@ -40,17 +43,24 @@ def alternated(
 
     A device that a limit keeps from its path builds up a slope, until the path gives way.
     """
-    share, at = _FIRST_WEIGHT, relaxed
+    share, at, behind = _FIRST_WEIGHT, relaxed, np.zeros(relaxed.levels.shape)
+    levels, is_stuck = relaxed.levels, np.zeros(relaxed.levels.shape, bool)
     while True:
         weights = np.broadcast_to(share * sizes[:, None] / len(ladders), at.levels.shape)
         paths = nearest_paths(ladders, at.levels - at.slopes / (2 * weights), weights)
-        levels = ladders.levels(paths)
+        last, levels = levels, ladders.levels(paths)
         if share > _LAST_WEIGHT:
             yield paths
             return
-        at = pull(levels + at.slopes / (2 * weights), weights)
-        if abs(at.levels - levels).max() < 10 * ARRIVED:
+        # Once a path has given way, the slope that made it do so would only drive it back.
+        slopes = np.where(is_stuck & (levels != last), 0.0, at.slopes)
+        at = pull(levels + slopes / (2 * weights), weights)
+        before, behind = behind, at.levels - levels
+        is_away = abs(behind) >= 10 * ARRIVED
+        if not is_away.any():
             yield paths
+        is_stuck = is_away & (abs(behind - before) < _STUCK * abs(behind))
+        at = at._replace(slopes=at.slopes * np.where(is_stuck, _PUSH * growth, 1.0))
         share *= growth
 
 

@@ -18,6 +18,10 @@ _MOST_WORK = 6e6
 # Numbers that a joint programme may keep for the way back: 240 MB.
 _MOST_MEMORY = 3e7
 
+# What every operation is charged, as a share of a device's part in one period's cost: more than
+# the solver's noise, so that nothing moves without a reason.
+TIE_BREAK = 1e-6
+
 # The costs of some devices at each level of their ladder: periods by devices by rungs.
 Costs = Callable[[Indices, Floats], Floats]
 

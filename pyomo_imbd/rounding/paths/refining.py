@@ -1,4 +1,4 @@
-"""Improve paths by a rung at a time, for all devices at once."""
+"""Improve paths by small changes, which the slopes suggest."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from pyomo_imbd.rounding.paths.programme import Ladders
 
 # After paths that gained nothing, their changes are taken to cost at least this much more.
 _DISTRUST = 2.0
+# A limit resists every device that bears on it. Only those that it resists at least this share of
+# the most in their period are taken to have broken it.
+_BLAMED = 0.5
 
 
 class Priced(NamedTuple):
@@ -35,15 +38,18 @@ def refined(
     price: Callable[[Indices], Priced],
     best: Priced,
     may_gain: Callable[[float], bool],
+    reach: Indices | None = None,
 ) -> Priced:
     """Try the paths that are best under  slope * change + curvature * change**2.
 
     Each device has a curvature for each period and direction. It is 0 until a trial has shown it,
     as the difference of two slopes. `may_gain` says whether a promised gain is worth a trial.
+    A trial moves each device by at most its `reach` in rungs, by default 1.
     """
+    reach = np.ones(len(ladders), np.intp) if reach is None else reach
     curvatures, tried = np.zeros((2, *best.paths.shape)), set()
     while True:
-        paths = _proposed(ladders, best, curvatures)
+        paths = _proposed(ladders, best, curvatures, reach)
         change = ladders.levels(paths) - ladders.levels(best.paths)
         moved = np.nonzero(change)
         at, steps = ((change[moved] > 0).astype(np.intp), *moved), change[moved]
@@ -57,17 +63,24 @@ def refined(
         tried.add(paths.tobytes())
         trial = price(paths)
         seen = ((trial.slopes - best.slopes)[moved] / (2 * steps)).clip(0)
+        if not (trial.is_feasible and best.is_feasible):
+            worst = np.zeros(len(paths))
+            np.maximum.at(worst, moved[0], seen)
+            seen = np.where(seen >= _BLAMED * worst[moved[0]], seen, 0.0)
         if trial.rank < best.rank:
-            best, curvatures[:, moved[0], moved[1]] = trial, seen
+            curvatures[(1 - at[0], *moved)] = seen
+            curvatures[at] = seen if best.is_feasible else 0.0
+            best = trial
         else:
             curvatures[at] = np.maximum(curvatures[at], seen)
 
 
-def _proposed(ladders: Ladders, best: Priced, curvatures: Floats) -> Indices:
+def _proposed(ladders: Ladders, best: Priced, curvatures: Floats, reach: Indices) -> Indices:
     def costs(devices: Indices, levels: Floats) -> Floats:
         rungs = best.paths[:, devices, None]
         change, (down, up) = levels - levels[rungs], curvatures[:, :, devices, None]
         cost = best.slopes[:, devices, None] * change + np.where(change > 0, up, down) * change**2
-        return np.where(abs(np.arange(len(levels)) - rungs) <= 1, cost, np.inf)
+        is_near = abs(np.arange(len(levels)) - rungs) <= reach[devices, None]
+        return np.where(is_near, cost, np.inf)
 
     return ladders.cheapest(len(best.paths), costs)

@@ -3,62 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.studies.schedule.period import Period, Sample
+from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.rounding.paths.sampler import Sample
 
 # The cost is nearly convex in the settings. A tangent plane is lowered by this share of each of
 # its terms for the rest: more at a limit, where it is steep and a mistake would hide a schedule.
 _DOUBT, _DOUBT_AT_A_LIMIT = 0.05, 0.2
-# What settings that are not feasible are charged, in multiples of the period's cost, and again for
-# each step squared to feasible ones.
-_PENALTY = 10.0
 
 
 class Estimates:
     """A period's samples. Each settles the cost at its own levels, and bounds it at others."""
 
-    def __init__(self, period: Period) -> None:
-        self.period = period
+    def __init__(self, relaxed: Sample, size: float) -> None:
+        self._size, self._planes, self._doubts = size, [relaxed], [_DOUBT]
         self._known: dict[bytes, Sample] = {}
-        self._planes: list[Sample] = []
-        self._doubts: list[float] = []
 
     def knows(self, levels: Floats) -> bool:
         return levels.tobytes() in self._known
 
     def at(self, levels: Floats) -> Sample:
-        """Solved if need be. The cost includes the penalty, where that is due."""
-        if not self.knows(levels):
-            self._known[levels.tobytes()] = self._solved(levels)
+        """The cost includes a penalty, where the levels are not feasible."""
         return self._known[levels.tobytes()]
 
-    def add_plane(self, sample: Sample, doubt: float = _DOUBT) -> None:
-        self._planes.append(sample)
-        self._doubts.append(doubt)
+    def add(self, levels: Floats, sample: Sample | None) -> None:
+        """What came of holding these levels."""
+        if sample is not None:
+            self._planes.append(sample)
+            self._doubts.append(_DOUBT if sample.solved else _DOUBT_AT_A_LIMIT)
+        if sample is None or sample.solved is None:
+            sample = (sample or self._planes[0]).standing_in_for(levels, self._size)
+        self._known[levels.tobytes()] = sample
 
     def table(self, levels: Floats, devices: Sequence[int], ladders: Sequence[Floats]) -> Floats:
         """The least that it can cost, with an axis for each of these devices' own levels.
 
         max over the planes of  cost + sum(term - doubt |term|),   term = slope * change
         """
-        places, slopes = (
-            np.array([getattr(plane, name) for plane in self._planes])
-            for name in ("levels", "slopes")
-        )
-        doubts = np.array(self._doubts)[:, None]
-
-        def lowered(terms: Floats) -> Floats:
-            return terms - doubts * abs(terms)
-
         others = np.ones(len(levels), bool)
         others[list(devices)] = False
-        bounds = lowered((slopes * (levels - places))[:, others]).sum(axis=1)
-        bounds += [plane.cost - plane.barrier_gap for plane in self._planes]
+        bounds = self._floors + self._terms(others, levels[others, None]).sum(axis=(1, 2))
         for axis, (device, ladder) in enumerate(zip(devices, ladders, strict=True)):
-            terms = lowered(slopes[:, [device]] * (ladder - places[:, [device]]))
+            terms = self._terms([device], ladder)
             bounds = bounds[..., None] + terms.reshape(len(terms), *[1] * axis, -1)
         table = np.array(bounds.max(axis=0))
         for sample in self._known.values():
@@ -67,13 +56,19 @@ class Estimates:
                 table[tuple(rungs)] = sample.cost
         return table
 
-    def _solved(self, levels: Floats) -> Sample:
-        sample, penalty = self.period.held(levels), _PENALTY * self.period.size
-        if sample is None:
-            return Sample(levels, self._planes[0].cost + 2 * penalty, 0 * levels)
-        if sample.solved is not None:
-            self.add_plane(sample)
-            return sample
-        self.add_plane(sample, _DOUBT_AT_A_LIMIT)
-        distance = float(((sample.levels - levels) ** 2).sum())
-        return Sample(levels, sample.cost + penalty * (1 + distance), sample.slopes)
+    def single_changes(self, levels: Floats, devices: Indices, changed: Floats) -> Floats:
+        """The least that it can cost with any one of these devices at its `changed` level."""
+        terms = self._terms(slice(None), levels[:, None])[..., 0]
+        rest = (self._floors + terms.sum(axis=1))[:, None] - terms[:, devices]
+        return (rest + self._terms(devices, changed[:, None])[..., 0]).max(axis=0)
+
+    @property
+    def _floors(self) -> Floats:
+        return np.array([plane.cost - plane.barrier_gap for plane in self._planes])
+
+    def _terms(self, devices: Any, levels: Floats) -> Floats:
+        """Planes by devices by levels."""
+        places = np.array([plane.levels[devices] for plane in self._planes])[..., None]
+        slopes = np.array([plane.slopes[devices] for plane in self._planes])[..., None]
+        terms = slopes * (levels - places)
+        return terms - np.array(self._doubts)[:, None, None] * abs(terms)

@@ -2,44 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.formats.profiles import Periods
-from pyomo_imbd.network.faults import obvious_faults
-from pyomo_imbd.nlp.problem import Point
-from pyomo_imbd.options import Switching
+from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.options import Switching, Workers
 from pyomo_imbd.results.schedule_tables import Plan
 from pyomo_imbd.results.solution import VERIFIED
-from pyomo_imbd.rounding.paths.programme import Ladders
+from pyomo_imbd.rounding.paths.programme import TIE_BREAK, Ladders
+from pyomo_imbd.rounding.paths.sampler import Sample, Sampler
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule import blame
+from pyomo_imbd.studies.schedule.crew import Crew
 from pyomo_imbd.studies.schedule.models import SharedModel
 from pyomo_imbd.studies.schedule.movers import cap_of, find_movers
-from pyomo_imbd.studies.schedule.period import Period, Sample
+from pyomo_imbd.studies.schedule.period import Period
 from pyomo_imbd.studies.schedule.search import Search
+from pyomo_imbd.studies.schedule.trials import Trials
 from pyomo_imbd.subproblems.failure import Unsolved
+from pyomo_imbd.subproblems.path import Path
 from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
-# What every operation is charged, as a share of a device's part in one period's cost: more than
-# the solver's noise, so that nothing moves without a reason.
-_TIE_BREAK = 1e-6
 _BEST_SO_FAR = "this is the best verified schedule so far"
+# A period is compared with this many of the latest models, so that time follows the periods.
+_RECENT_MODELS = 8
 
 
 class Horizon:
-    def __init__(self, given: Periods, switching: Switching, request: Request) -> None:
+    def __init__(
+        self, given: Periods, switching: Switching, workers: Workers, request: Request
+    ) -> None:
         self._given, self._switching, self._request = given, switching, request
-        self._stopper = Stopper(request.method.time_limit, request.began)
+        self._workers, self._stopper = workers, Stopper(request.method.time_limit, request.began)
         self._movers = find_movers(given.networks[0], switching)
         self._periods: list[Period] = []
-        self._search: Search | None = None
+        self._trials: Trials | None = None
 
     def plan(self) -> Plan:
         networks = self._given.networks
@@ -47,53 +53,63 @@ class Horizon:
             if not mover.ladder.can_start:
                 return self._ending(**blame.gang_apart(mover))
         for period, network in enumerate(networks):
-            if obvious_faults(network):
+            if recipe.ruled_out(network):
                 return self._without_schedule([period])
-        try:
-            with self._running():
-                self._find_paths()
-        except Unsolved:
-            return self._without_schedule([len(self._periods)])
-        except (Stopped, KeyboardInterrupt) as stop:
-            self._stopper.interrupted |= isinstance(stop, KeyboardInterrupt)
-            self._stopper.cut_short = True
-        search = self._search
-        if search is not None and search.best is not None and search.best.is_feasible:
-            with self._running():
-                return self._verified(search.samples())
-        if search is None or self._stopper.cut_short:
+        with ExitStack() as stack:
+            crew = Crew(networks, self._workers, self._request, self._stopper, stack)
+            try:
+                with self._running():
+                    suspects = self._find_paths(crew)
+            except (Stopped, KeyboardInterrupt) as stop:
+                self._stopper.interrupted |= isinstance(stop, KeyboardInterrupt)
+                self._stopper.cut_short = True
+            if (trials := self._trials) and trials.best and trials.best.is_feasible:
+                samples = trials.samples(trials.best.paths)
+                calls = [partial(Sampler.finished, sample=sample) for sample in samples]
+                with self._running():
+                    return self._verified(crew.samples(self._periods, calls))
+        if self._stopper.cut_short:
             return self._ending(status="failed", message=self._cause, stopped=self._stop)
-        return self._without_schedule([k for k, s in enumerate(search.samples()) if not s.solved])
+        return self._without_schedule(suspects)
 
-    def _find_paths(self) -> None:
-        rungs = [mover.ladder for mover in self._movers]
-        relaxed = list(self._relaxed(Ladders(rungs, 0.0)))
-        part = np.mean([period.size for period in self._periods]) / max(len(rungs), 1)
-        ladders = Ladders(rungs, self._switching.move_cost + _TIE_BREAK * float(part))
-        gap = self._request.method.gap
-        self._search = Search(self._periods, relaxed, ladders, gap, self._stopper)
-        self._search.run()
+    def _find_paths(self, crew: Crew) -> list[int]:
+        """Returns the periods for which nothing feasible was found."""
+        rungs, periods = [mover.ladder for mover in self._movers], self._periods
+        try:
+            self._pose_periods(Ladders(rungs, 0.0).reach(len(self._given.networks)))
+        except Unsolved:
+            return [len(periods)]
+        relaxed: list[Sample] = []
+        for sample in crew.samples(periods, [Sampler.relaxed] * len(periods)):
+            if sample is None:
+                return [len(relaxed)]
+            relaxed.append(sample)
+        part = np.mean([period.size for period in periods]) / max(len(rungs), 1)
+        ladders = Ladders(rungs, self._switching.move_cost + TIE_BREAK * float(part))
+        self._trials = trials = Trials(periods, relaxed, ladders, crew)
+        Search(trials, self._request.method.gap, self._stopper).run()
+        assert trials.best is not None
+        return [k for k, each in enumerate(trials.samples(trials.best.paths)) if not each.solved]
 
-    def _relaxed(self, ladders: Ladders) -> Iterator[Sample]:
-        """Each period starts from the last one that has the same model."""
-        networks, starts = self._given.networks, dict[SharedModel, Point]()
-        for network, lowest, highest in zip(networks, *ladders.reach(len(networks)), strict=True):
+    def _pose_periods(self, reach: Floats) -> None:
+        models: deque[SharedModel] = deque(maxlen=_RECENT_MODELS)
+        for network, ends in zip(self._given.networks, reach.swapaxes(0, 1), strict=True):
             self._stopper.check()
-            if model := next((each for each in reversed(starts) if each.fits(network)), None):
-                model.path = model.new_path()
-            else:
-                model = SharedModel(network, self._movers, self._request, self._stopper)
-                starts[model] = model.first_point()
-            period = Period(network, model, lowest, highest)
-            yield period.relaxed(starts[model])
-            starts[model] = period.point
-            self._periods.append(period)
+            known = next((each for each in models if each.fits(network)), None)
+            model = known or SharedModel(network, self._movers, self._request, self._stopper)
+            path = Path(model.program, self._stopper.began, self._request.method.callback)
+            if known is None:
+                models.appendleft(model)
+                model.listener = path.record
+                model.relax()
+            self._periods.append(Period(network, model, ends, path))
 
-    def _verified(self, samples: list[Sample]) -> Plan:
+    def _verified(self, samples: Iterable[Sample | None]) -> Plan:
         """Each period in its network's own equations, and the operations from its settings."""
         solutions = []
         for number, (period, sample) in enumerate(zip(self._periods, samples, strict=True)):
-            outcome, m = period.outcome(sample), period.model.m
+            assert sample is not None and sample.solved is not None
+            outcome, m = period.outcome(sample.solved), period.model.m
             solution = recipe.verified(m, period.network, outcome, period.path.steps, self._request)
             if solution.status not in VERIFIED:
                 where = blame.period_name(number, self._given.times)

@@ -13,19 +13,17 @@ from pyomo_imbd.homotopy.starts import relax
 from pyomo_imbd.network import Generator, Network
 from pyomo_imbd.network.costs import first_price, with_first_price
 from pyomo_imbd.network.grid import TABLES
-from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.nlp.problem import Subproblem
 from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.nlp.solvers.corrected import Corrected
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.steps import Stage
+from pyomo_imbd.rounding.paths.sampler import Axes
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.movers import Mover
 from pyomo_imbd.subproblems.incumbent import Incumbent
-from pyomo_imbd.subproblems.path import Path
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solved import Solved
-from pyomo_imbd.subproblems.solver import SubproblemSolver
+from pyomo_imbd.subproblems.solver import Listener, SubproblemSolver
 from pyomo_imbd.subproblems.stopping import Stopper
 
 _GENERATOR_LIMITS = "pmin", "pmax", "qmin", "qmax"
@@ -39,38 +37,31 @@ _MAY_DIFFER = {
 
 
 class SharedModel:
-    """A mover's setting is `origins + steps * level`, in these `columns`.
-
-    The solver's steps go to `path`, which each period sets to its own.
-    """
+    """It has an axis for each mover. The `listener` hears of its solves."""
 
     def __init__(
         self, network: Network, movers: Sequence[Mover], request: Request, stopper: Stopper
     ) -> None:
-        self.network, self._options = network, request.method
+        self.network, self.movers, self._options = network, movers, request.method
         self.m = recipe.model_of(network, request)
         self.program = program = Program(self.m)
         nlp = make_solver(self._options.solver, self._options.solver_options)
         nlp = Corrected(nlp) if self._options.corrects else nlp
-        self.solver = SubproblemSolver(program, nlp, stopper, self._heard)
-        self.path = self.new_path()
+        self.solver = SubproblemSolver(program, nlp, stopper, lambda *step: self.listener(*step))
+        self.listener: Listener = lambda *step: None
         leaders, rows = set(program.choices.columns.tolist()), []
         for mover in movers:
             columns = program.model.columns_of(variable_of(self.m, unit) for unit in mover.units)
             place = next(k for k, column in enumerate(columns.tolist()) if column in leaders)
             rows.append((columns[place], *mover.scale(mover.units[place])))
-        columns, self.origins, self.steps = np.reshape(rows, (-1, 3)).T
-        self.columns = columns.astype(np.intp)
+        columns, origins, steps = np.reshape(rows, (-1, 3)).T
+        self.axes = Axes(columns.astype(np.intp), origins, steps)
 
-    def new_path(self) -> Path:
-        return Path(self.program, self.solver.stopper.began, self._options.callback)
-
-    def first_point(self) -> Point:
+    def relax(self) -> None:
         """Stage I on the model's own network, which also settles the objective's scale."""
         relaxation = relax(self.solver, Incumbent(self.program, None), self._options)
-        self.variables = relaxation.variables
+        self.start, self.variables = relaxation.start, relaxation.variables
         self.size = relaxation.size * self.program.scale
-        return relaxation.start
 
     def fits(self, network: Network) -> bool:
         own = self.network
@@ -101,9 +92,6 @@ class SharedModel:
     def problem_of(self, network: Network) -> Subproblem:
         relaxed = self.program.relaxed
         return relaxed.replace(data=self.program.model.reread(relaxed.data, self.load(network)))
-
-    def _heard(self, stage: Stage, nu1: float, nu2: float, solved: Solved) -> None:
-        self.path.record(stage, nu1, nu2, solved)
 
 
 def _alike(ones: Sequence[Any], others: Sequence[Any], table: str) -> bool:

@@ -13,7 +13,7 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.formats.profiles import Periods, read_profiles
 from pyomo_imbd.network import Network
-from pyomo_imbd.options import SCHEDULE, Reading, Reporting, Switching
+from pyomo_imbd.options import SCHEDULE, Reading, Reporting, Switching, Workers
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.studies import recipe
@@ -30,8 +30,8 @@ def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
     every other ending is a `Schedule` with a `status`.
     """
     with requested("schedule", SCHEDULE, keywords) as request:
-        switching = Switching.among(keywords)
-        plan = Horizon(_posed(case, profiles, request), switching, request).plan()
+        switching, workers = Switching.among(keywords), Workers.among(keywords)
+        plan = Horizon(_posed(case, profiles, request), switching, workers, request).plan()
     result = Schedule(replace(plan, seconds=time.perf_counter() - request.began))
     if request.reporting.out is not None:
         result.save(request.reporting.out)
