@@ -166,11 +166,22 @@ def test_an_outage_that_splits_the_grid_reports_what_it_cuts_off():
     assert result.security == {"contingencies": 1, "splitting": 1, "insecure": [], "unsolved": []}
 
 
-def test_a_feeder_that_loses_its_only_source_is_unsolved():
+def test_a_feeder_lives_on_where_its_source_still_serves_load():
     network = three_units().replace(generators=[Generator(4)])
     table = imbd.power_flow(network, contingencies="all").contingencies
-    assert list(table["status"]) == ["secure"] * 3 + ["unsolved"] * 2
-    assert list(table["load_lost_mw"]) == approx([0, 0, 0, 230, 230])
+    assert list(table["status"]) == ["secure"] * 4 + ["unsolved"]
+    assert list(table["load_lost_mw"]) == approx([0, 0, 0, 210, 230])
+    bare = imbd.power_flow(network.remove(network.find(Load, 4)), contingencies="all")
+    assert bare.security["unsolved"] == ["line 3-4 circuit 1", "generator 1 at bus 4"]
+
+
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_an_island_without_reactive_range_spoils_only_its_own_outages(scheduled):
+    rigid = Generator(5, 0, 1, 0.1, 0.1, p=0.5, q=0.1)
+    network = three_units().add(Bus(5, reference=True), rigid, Load(5, 0.5, 0.1))
+    analysis = Analysis(network, solve_power_flow(network).state, scheduled=scheduled)
+    assert analysis.after(Contingency("", (network.branches[0],))).status == "secure"
+    assert analysis.after(Contingency("", (network.find(Load, 5),))).status == "unsolved"
 
 
 def test_emergency_limits_apply_and_else_the_normal_ones():

@@ -142,6 +142,13 @@ def test_a_swing_bus_with_no_machine_gets_one_and_an_unfed_island_is_left_out():
     assert any("25.0 MW of load" in notice for notice in result.notices)
 
 
+def test_an_island_with_no_reference_bus_gets_a_notice():
+    network = two_buses(1.0).add(Bus(3), Generator(3), Load(3, 0.25))
+    result = imbd.power_flow(network)
+    assert list(result.generators["p_mw"]) == approx([100, 25])
+    assert "The island of bus 3 has no reference bus" in result.notices[-1]
+
+
 def test_the_command_needs_no_pyomo_and_its_result_loads(tmp_path):
     script = (
         "import sys; from pyomo_imbd.cli import main; code = main(sys.argv[1:]);"

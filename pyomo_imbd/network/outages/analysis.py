@@ -30,6 +30,8 @@ from pyomo_imbd.network.state import State
 TOLERANCE = 1e-6
 # A central difference is good to about ten digits with this step.
 _NUDGE = 1e-6
+# The reactive range, in per unit, that lets a plant hold an island in which nothing changes.
+_LEEWAY = 1e-4
 
 
 def analyse(
@@ -124,11 +126,15 @@ class Analysis:
 
     def _regulation(self, state: State, circuit: Circuit, balance: Balance) -> Regulation:
         groups = Regulation(self.network, state, circuit, balance)
+        is_slack = np.isin(groups.bus, balance.anchors)
+        # An island where no unit has a range would make every outage's Jacobian singular.
+        regulated = balance.island[groups.held[groups.low < groups.high]]
+        leeway = _LEEWAY * (is_slack & ~np.isin(balance.island[groups.bus], regulated))
         if not self.scheduled:
             groups.target, groups.from_present = state.vm[groups.held], True
-            groups.limit(groups.qmin, groups.qmax)
+        groups.limit(groups.qmin - leeway, groups.qmax + leeway)
+        if not self.scheduled:
             return groups
-        is_slack = np.isin(groups.bus, balance.anchors)
         groups.limit(*_widened(groups.qmin, groups.qmax, groups.q, is_slack))
         # A group that the power flow had to leave at a limit, on the wrong side, stays there.
         vm = state.vm[groups.held]

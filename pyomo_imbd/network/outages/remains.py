@@ -34,7 +34,7 @@ class Remains(NamedTuple):
 
 
 class Topology:
-    """Of each island, the part with the most buses lives on, if it has a source."""
+    """Of each island one part lives on: the largest of those that have a source and load."""
 
     def __init__(self, network: Network, circuit: Circuit) -> None:
         self.network = network
@@ -74,9 +74,11 @@ class Topology:
         running = np.ones(units + len(before.dc_p), bool)
         running[out[kinds.Generator]] = running[units:][out[kinds.DcLine]] = False
 
-        live = self._largest_parts(intact, circuit) if len(opened) else np.ones(circuit.size, bool)
+        balance, anchors, live = intact.balance, intact.anchors, np.ones(circuit.size, bool)
         live[out[kinds.Bus]] = False
-        balance, anchors = intact.balance, intact.anchors
+        if len(opened):
+            sources = balance.bus[running & (balance.pools.weight > 0) & live[balance.bus]]
+            live &= self._main_parts(intact, circuit, sources)
         if not (live.all() and running.all()):
             start, end = self._link_ends
             for _ in range(len(start) + 1):  # An island that dies may take a DC line with it.
@@ -128,7 +130,7 @@ class Topology:
             grounded[self._shunt_bus[k]] += 1j * intact.before.shunt[k]
         return load, grounded
 
-    def _largest_parts(self, intact: Equations, circuit: Circuit) -> Mask:
+    def _main_parts(self, intact: Equations, circuit: Circuit, sources: Places) -> Mask:
         # An open branch is made a loop, so that the graph's rows need no sorting.
         reaches = np.where(circuit.closed, circuit.end, circuit.start)[self._by_start]
         shape = circuit.size, circuit.size
@@ -138,6 +140,7 @@ class Topology:
             return np.ones(circuit.size, bool)
         island = np.zeros(count, int)
         island[part] = intact.balance.island
-        load = np.bincount(part, circuit.load[0].real)
-        largest_first = np.lexsort((-load, -np.bincount(part, ~self._is_star)))
-        return np.isin(part, largest_first[np.unique(island[largest_first], return_index=True)[1]])
+        load = np.bincount(part, circuit.load.real.sum(axis=0))
+        serves = (np.bincount(part[sources], minlength=count) > 0) & (load > 0)
+        ranked = np.lexsort((-load, -np.bincount(part, ~self._is_star), ~serves))
+        return np.isin(part, ranked[np.unique(island[ranked], return_index=True)[1]])

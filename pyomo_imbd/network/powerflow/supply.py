@@ -21,11 +21,11 @@ def energised(network: Network) -> Network:
     price = Polynomial((0.0, network.base_mva) if is_unpriced else ())
     for island in map(set, network.islands):
         bare = next((bus for bus in marked if bus.number in island), None)
-        if bare and not island.isdisjoint(sources):
-            if not any(network.buses[network.bus_index[n]].reference for n in island & sources):
-                notices.append(
-                    f"Reference {bare.label} has no generator; the largest plant is the slack."
-                )
+        if plants := island & sources:
+            if not any(network.buses[network.bus_index[bus]].reference for bus in plants):
+                unmarked = f"The island of bus {min(island)} has no reference bus"
+                lack = f"Reference {bare.label} has no generator" if bare else unmarked
+                notices.append(f"{lack}; the largest plant is the slack.")
         elif bare and island.isdisjoint(fed):
             held = bare.vm or 1.0
             slacks.append(Generator(bare.number, -inf, inf, cost=price, voltage_set_point=held))
