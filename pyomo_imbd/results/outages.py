@@ -17,7 +17,8 @@ _MOST_NAMED = 5
 
 @dataclass(frozen=True)
 class OutageResult:
-    """`violations` are the worst few of `count`. `new` of them all hold in the intact grid.
+    """`violations` are the worst few of `count`. `new` of them all hold in the intact grid,
+    and `worst_new` is the worst of those, with its `new_severity`.
 
     `worst` and `total` are excesses in per unit, of voltages and flows alike. `message` says why
     an outage is unsolved. The power that is lost is that of what was named or cut off.
@@ -35,6 +36,8 @@ class OutageResult:
     load_lost_mw: float = 0.0
     generation_lost_mw: float = 0.0
     message: str = ""
+    worst_new: Finding | None = None
+    new_severity: float = 0.0
 
     def worst_in(self, unit: str) -> Finding:
         """The worst violation in this unit, or one of nothing."""
@@ -44,10 +47,15 @@ class OutageResult:
     def __str__(self) -> str:
         if self.message or not self.violations:
             return f"{self.label}: {self.message or self.status}"
-        kind, element, amount, unit = self.violations[0]
-        size = f"{amount:,.1f}" if amount >= 100 else f"{amount:.3g}"
-        more = f", and {self.count - 1:,} more" if self.count > 1 else ""
-        return f"{self.label}: {kind} at {element}, {size} {unit}{more}"
+        return f"{self.label}: {_in_words(self.violations[0], self.count)}"
+
+
+def _in_words(finding: Finding | None, among: int = 1) -> str:
+    if finding is None:
+        return ""
+    kind, element, amount, unit = finding
+    size = f"{amount:,.1f}" if amount >= 100 else f"{amount:.3g}"
+    return f"{kind} at {element}, {size} {unit}" + f", and {among - 1:,} more" * (among > 1)
 
 
 def table(outages: Sequence[OutageResult]) -> Table:
@@ -63,6 +71,7 @@ def table(outages: Sequence[OutageResult]) -> Table:
         "total_violation": np.where(unsolved, np.nan, column("total", float)),
         "violations": column("count", int),
         "new_violations": column("new", int),
+        "worst_new_violation": np.array([_in_words(each.worst_new) for each in outages], object),
         "overload_mva": column("amount", float, flows),
         "overloaded_branch": column("element", object, flows),
         "voltage_violation": column("amount", float, voltages),
@@ -98,12 +107,24 @@ def summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
     verdict = f"{insecure:,} insecure, {unsolved:,} unsolved" if insecure + unsolved else "secure"
     yield "Security", f"{counted(len(outages), 'outage')}: {verdict}"
     failing = worst_first(outages)
-    named = failing[: min(unsolved, _MOST_NAMED)] + failing[unsolved:][:_MOST_NAMED]
-    yield from (("", str(outage)) for outage in named)
-    if len(failing) > len(named):
-        yield "", f"and {len(failing) - len(named):,} more"
+    yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved")
+    if all(outage.new == outage.count for outage in outages):
+        yield from _first_few([str(outage) for outage in failing[unsolved:]], "insecure")
+    else:  # What the intact grid breaks would fill every line.
+        adding = sorted((one for one in outages if one.new), key=lambda one: -one.new_severity)
+        yield (
+            "Newly",
+            f"a limit that the intact grid keeps breaks in {counted(len(adding), 'outage')}",
+        )
+        yield from _first_few([f"{o.label}: {_in_words(o.worst_new, o.new)}" for o in adding], "")
     if splitting := [outage for outage in outages if outage.splitting]:
         most = max(splitting, key=lambda outage: outage.load_lost_mw)
         load = f"up to {most.load_lost_mw:,.1f} MW of load ({most.label})"
         cut = load if most.load_lost_mw > 0 else "no load"
         yield "Splitting", f"{counted(len(splitting), 'outage')}, cutting off {cut}"
+
+
+def _first_few(lines: list[str], of: str) -> Iterator[Row]:
+    yield from (("", line) for line in lines[:_MOST_NAMED])
+    if len(lines) > _MOST_NAMED:
+        yield "", f"and {len(lines) - _MOST_NAMED:,} more {of}".rstrip()

@@ -25,7 +25,7 @@ _SHARED = (
 )
 _ALREADY_BROKEN = (
     "The intact grid already breaks emergency limits, and so does nearly every outage; "
-    "new_violations counts the others."
+    "the column new_violations counts what an outage adds."
 )
 
 

@@ -92,28 +92,35 @@ def _on_workers(
 def _row(network: Network, outage: Outage, held: dict[str, np.ndarray]) -> OutageResult:
     """`held` marks the limits that the intact grid keeps."""
     remains, excess = outage.remains, outage.excess
-    broken = {kind: amounts > SECURE_WITHIN for kind, amounts in excess.items()}
+    broken = {kind: np.flatnonzero(amounts > SECURE_WITHIN) for kind, amounts in excess.items()}
+    new = {kind: places[held[kind][places]] if held else places for kind, places in broken.items()}
+    new_severity, worst_new = max(_findings(network, outage, new, 1), default=(0.0, None))
+    worst = sorted(_findings(network, outage, broken, _MOST_KEPT), reverse=True)
     return OutageResult(
         outage.contingency.label,
         outage.status,
         outage.splits,
-        tuple(finding for _, finding in sorted(_findings(network, outage), reverse=True)),
-        count=sum(int(marks.sum()) for marks in broken.values()),
-        new=sum(int((broken[kind] & held.get(kind, True)).sum()) for kind in broken),
+        tuple(finding for _, finding in worst),
+        count=sum(map(len, broken.values())),
+        new=sum(map(len, new.values())),
         worst=outage.worst,
         total=float(sum(amounts.clip(0).sum() for amounts in excess.values())),
         buses_cut_off=len(remains.cut_off),
         load_lost_mw=remains.load_lost * network.base_mva,
         generation_lost_mw=remains.generation_lost * network.base_mva,
         message=outage.message,
+        worst_new=worst_new,
+        new_severity=new_severity,
     )
 
 
-def _findings(network: Network, outage: Outage) -> Iterator[tuple[float, Finding]]:
+def _findings(
+    network: Network, outage: Outage, among: dict[str, np.ndarray], most: int
+) -> Iterator[tuple[float, Finding]]:
     """The worst few of each kind, each with its severity."""
-    for kind, amounts in outage.excess.items():
-        places = np.flatnonzero(amounts > SECURE_WITHIN)
-        for k in places[np.argsort(-amounts[places])[:_MOST_KEPT]].tolist():
+    for kind, places in among.items():
+        amounts = outage.excess[kind]
+        for k in places[np.argsort(-amounts[places])[:most]].tolist():
             amount = float(amounts[k])
             if kind == "thermal":
                 label = network.branches[k].label

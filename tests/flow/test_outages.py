@@ -196,6 +196,19 @@ def test_emergency_limits_apply_and_else_the_normal_ones():
     assert imbd.power_flow(rated, contingencies=lost).security["insecure"] == []
 
 
+def test_what_an_outage_adds_is_told_from_what_the_intact_grid_breaks(tmp_path):
+    network = three_units()
+    network = network.change(network.find(Branch, 1, 3), rating=1.2)
+    network = network.change(network.find(Branch, 3, 4), rating=0.1)
+    lost = ["line 2-3 circuit 1", "line 1-2 circuit 1"]
+    imbd.power_flow(network, contingencies=lost, out=tmp_path)
+    result = imbd.load_result(tmp_path)
+    table, added = result.contingencies, "overload at line 1-3 circuit 1, 30 MVA"
+    assert set(table["overloaded_branch"]) == {"line 3-4 circuit 1"}
+    assert list(table["worst_new_violation"]) == [added, ""]
+    assert f"{lost[0]}: {added}" in str(result) and lost[1] not in str(result)
+
+
 @pytest.mark.filterwarnings("ignore:Column .* is deprecated")
 def test_a_raw_case_agrees_with_pypowsybl(shared):
     from powsybl_peer import security_analysis

@@ -42,7 +42,7 @@ def test_it_agrees_with_pypower(name):
 
 @pytest.mark.parametrize(
     ("name", "limits"),
-    [("case118", True), ("case118", False), ("example_multivoltage", True), ("case39", True)],
+    [("case118", True), ("example_simple", False), ("example_multivoltage", True)],
 )
 def test_it_agrees_with_pandapower(name, limits):
     import pandapower

@@ -15,17 +15,21 @@ from pyomo_imbd.network.settings import Floats
 
 # In an estimate, a tie is a line of this admittance.
 _STIFF = 1e6
+# Stored angles this far apart across a branch are of no solution, and may lead to a false one.
+_WIDEST_ANGLE = np.radians(60)
 
 
 def starts(equations: Equations) -> Iterator[tuple[Floats, Places]]:
     """The stored voltages and an estimate, each with its sides; the likelier comes first."""
     at, groups, stored = equations.at, equations.regulation, equations.start()
     sides = groups.first_sides(stored[at.vm][groups.held])
-    is_flat = np.ptp(stored[at.va]) == 0
-    if not is_flat:
+    va, circuit = stored[at.va], equations.circuit
+    across = abs(wrapped(va[circuit.start] - circuit.shift - va[circuit.end]))
+    is_likely = np.ptp(va) > 0 and across.max(initial=0) < _WIDEST_ANGLE
+    if is_likely:
         yield stored, sides
     yield _estimate(equations), 1 * (groups.low >= groups.high)
-    if is_flat:
+    if not is_likely:
         yield stored, sides
 
 
