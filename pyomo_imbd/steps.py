@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any, Literal
 
-Stage = Literal["stage1", "rounding", "stage2", "search", "diagnosis"]
+from pyomo_imbd.errors import InputError
+
+Stage = Literal["stage1", "rounding", "stage2", "search", "diagnosis", "security"]
+
+
+class _HasPoint:
+    """In a slot, the point is no field: a step is compared, listed and stored without it."""
+
+    __slots__ = ("_read",)
+    _read: Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
-class Step:
+class Step(_HasPoint):
     """One sub-problem, solved or given up.
 
     `objective` is the model's own, without the homotopy's penalties. `violation` is the worst
@@ -26,6 +35,24 @@ class Step:
     violation: float
     iterations: int
     seconds: float
+
+    def value(self, component: Any) -> Any:
+        """Of a variable or an expression, or the one of that name, where the sub-problem ended.
+
+        An indexed one gives a dictionary. Only the steps that a callback gets have their points.
+        """
+        if not hasattr(self, "_read"):
+            raise InputError("only the step that a callback is given has its sub-problem's point")
+        return self._read(component)
+
+    def with_point(self, read: Callable[[Any], Any]) -> Step:
+        """An equal step, whose `value` is `read`."""
+        step = replace(self)
+        object.__setattr__(step, "_read", read)
+        return step
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def path_table(steps: Sequence[Step]) -> Any:

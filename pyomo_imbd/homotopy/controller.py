@@ -92,6 +92,17 @@ class Controller(ABC):
             self._outcome = self._endings.optimal("solved", message, solved)
         return self._reported(load)
 
+    def subproblem(self, settings: Sequence[float] | Floats) -> Any:
+        """Stage II at these settings, as a new Pyomo model with the names of the run's own.
+
+        Its `nu2` scales the mutable `primal_residual` and `dual_residual`. It comes at `nu2` = 1
+        and holds the rounded point, which solves it there. At 0 it is the real problem.
+        """
+        from pyomo_imbd.homotopy.exporting import stage2_model
+
+        relaxation, _ = self._relaxed()
+        return stage2_model(self._program, relaxation, relaxation.checked(settings))
+
     @property
     def steps(self) -> list[Step]:
         return list(self._path.steps)

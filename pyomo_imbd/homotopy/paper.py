@@ -17,9 +17,13 @@ from pyomo_imbd.subproblems.posing import with_proximal_term
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
+# The paper does not say how its objective is scaled. In this unit its 0.1 keeps the coarse taps of
+# its case A near enough to their priors to be rounded, as its share of moved devices implies.
 K_ADJ_UNIT = 10.0
+# Nothing takes over from a walk, so each may fail more often than the default's. A step of `nu2`
+# that succeeds on the paper's cases takes about 10 iterations.
 NU1_PACE = Pace(first_step=0.3, failures=6, effort=60)
-NU2_PACE = Pace(first_step=0.25, failures=6, effort=60)
+NU2_PACE = Pace(first_step=0.25, failures=4, effort=30)
 
 
 def relax(solver: SubproblemSolver, options: Options) -> Relaxation:
@@ -68,4 +72,5 @@ def _stalled(solver: SubproblemSolver, last: Solved | None) -> failure.Unsolved:
     if last is not None:
         failure.check_bounded(last)
     advice = "try another k_adj, or the default method, which also looks for the cause"
-    return failure.Unsolved("failed", f"the paper's method stalled; {advice}", last)
+    message = f"the paper's method stalled in {failure.place_of(solver)}; {advice}"
+    return failure.Unsolved("failed", message, last)

@@ -27,8 +27,8 @@ def with_residuals(
     """
     choices = program.choices
     settings = np.where(choices.discrete, settings, choices.at(relaxed))
-    point = choices.moved_to(relaxed, settings)
     problem = program.at_nu2(fixed_at(choices, problem, settings), 1.0)
+    point = _with_sums_redone(program, problem, choices.moved_to(relaxed, settings))
     data = problem.data
     before = program.rows(relaxed.x).clip(data.row_lower, data.row_upper)
     primal = np.where(problem.kept, program.rows(point.x, problem) - before, 0.0)
@@ -36,6 +36,17 @@ def with_residuals(
     dual = np.where(problem.free, dual, 0.0)
     residuals = {"primal_residual": np.nan_to_num(primal), "dual_residual": np.nan_to_num(dual)}
     return problem.replace(**residuals), point
+
+
+def _with_sums_redone(program: Program, problem: Subproblem, point: Point) -> Point:
+    """A long sum's stand-in follows the settings, so that the residual is in the user's row."""
+    columns, x = program.model.stand_ins, point.x.copy()
+    for _ in columns:  # each pass settles one level of sums within sums
+        errors = program.rows(x, problem)[-len(columns) :]
+        if not (abs(errors) > 1e-12 * abs(x[columns])).any():
+            break
+        x[columns] += errors
+    return point.replace(x=x)
 
 
 def follow_nu2(

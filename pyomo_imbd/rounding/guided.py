@@ -15,7 +15,7 @@ from pyomo_imbd.rounding.branching import branch_and_bound, is_small, is_tiny
 from pyomo_imbd.rounding.further import search_further
 from pyomo_imbd.rounding.homing import sent_home
 from pyomo_imbd.rounding.priors import at_priors, least_cost
-from pyomo_imbd.rounding.sensitivity import sensitivity
+from pyomo_imbd.rounding.sensitivity import voltage_sensitivity
 from pyomo_imbd.rounding.tiers import search_in_tiers
 from pyomo_imbd.subproblems.solved import Solved
 
@@ -46,7 +46,7 @@ def _searched(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) 
 
     if not (is_tiny(relaxation) and branch_and_bound(relaxation, evaluator, accuracy)):
         if not keeps_known():
-            evaluator.stage2(sensitivity(relaxation, evaluator), failures=0)
+            evaluator.stage2(voltage_sensitivity(relaxation, evaluator), failures=0)
         if evaluator.gap() <= accuracy.wanted:
             return evaluator.best
         if evaluator.gap() > accuracy.good:

@@ -60,7 +60,7 @@ def after_few_moves(
 
 
 def stopped(solver: SubproblemSolver) -> Unsolved:
-    where = f" in {_place(solver)}" if solver.place else ""
+    where = f" in {place_of(solver)}" if solver.place else ""
     if solver.stopper.interrupted:
         return Unsolved("failed", f"interrupted{where}", stopped="interrupt")
     return Unsolved("failed", f"the time limit was reached{where}", stopped="time limit")
@@ -91,7 +91,7 @@ def _rescued(
     """Infeasible is said only once the least violation is above zero, and the NLP solver has
     failed on the real problem too.
     """
-    place = _place(solver)
+    place = place_of(solver)
     solver.screen.release()
     least = least_violation(solver, problem, start)
     is_broken = least.converged and least.violation > INFEASIBLE_ABOVE
@@ -139,7 +139,7 @@ def kink_advice(solver: SubproblemSolver) -> str:
     )
 
 
-def _place(solver: SubproblemSolver) -> str:
+def place_of(solver: SubproblemSolver) -> str:
     assert solver.place is not None
     stage, nu1, nu2 = solver.place
     nu = f"nu1 = {nu1:.3g}" if stage == "stage1" else f"nu2 = {nu2:.3g}"

@@ -81,7 +81,7 @@ class ProxyBound:
 
 @dataclass(frozen=True)
 class RoundingChecked:
-    """Variables whose bounds the sensitivity rounding checks."""
+    """Variables whose bounds the search checks in its quick try of the sensitivity rounding."""
 
 
 @dataclass(frozen=True)

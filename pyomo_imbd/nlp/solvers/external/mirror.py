@@ -1,17 +1,21 @@
-"""A sub-problem as a Pyomo model with variables of its own, so the user's are never touched."""
+"""A sub-problem as a Pyomo model with the user's names, whose own components are never touched."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.core import Any as Anything
 from pyomo.core import (
     Block,
     ConcreteModel,
     Constraint,
+    Expression,
     NonNegativeReals,
     Objective,
     Param,
+    Set,
     Suffix,
     Var,
     quicksum,
@@ -27,63 +31,89 @@ from pyomo_imbd.nlp.solvers.external.multipliers import (
     row_multipliers,
     with_stand_ins_priced,
 )
+from pyomo_imbd.nlp.solvers.external.namesakes import Namesakes, has_name
+
+_BOUND_SUFFIXES = "ipopt_zL_in", "ipopt_zU_in", "ipopt_zL_out", "ipopt_zU_out"
 
 
 class Mirror:
-    """`model` holds the variables, parameters and Stage II's residuals for good.
+    """`model` holds the sub-problem that was posed last, with `rows` by their numbers.
 
-    Its block `posed` holds the objective and rows of the sub-problem that was posed last.
+    Its `primal_residual` and `dual_residual` are indexed by the names of constraints and of
+    variables. The block `auxiliary` has whatever the user's model has no name for. The user's
+    `nu2_factors` all become the one `nu2`.
     """
 
-    def __init__(self, compiled: CompiledModel) -> None:
+    def __init__(self, compiled: CompiledModel, nu2_factors: Sequence[Any] = ()) -> None:
         self.compiled = compiled
-        rows, columns = map(range, compiled.structure.shape)
         self.model = m = ConcreteModel(name="subproblem")
-        m.x = Var(columns)
-        m.p = Param(range(len(compiled.parameters.items)), initialize=0.0, mutable=True)
         m.nu2 = Param(initialize=0.0, mutable=True)
-        m.primal_residual = Param(rows, initialize=0.0, mutable=True)
-        m.dual_residual = Param(columns, initialize=0.0, mutable=True)
+        m.primal_residual = Param(Anything, mutable=True)
+        m.dual_residual = Param(Anything, mutable=True)
         m.dual = Suffix(direction=Suffix.IMPORT)
-        originals = map(id, [*compiled.variables.items, *compiled.parameters.items])
-        twins = dict(zip(originals, [*m.x.values(), *m.p.values()], strict=True))
-        for batch in compiled.named:  # those that were read as 0
-            twins |= {id(e): b for e, b in zip(*batch, strict=True) if e.args[0] is not b}
-        self._copier = ExpressionReplacementVisitor(twins, remove_named_expressions=True)
+        m.auxiliary = Block()
+        m.auxiliary.variables = Var(Anything, dense=False)
+        m.auxiliary.rows = Constraint(Anything)
+        self._namesakes = Namesakes(m)
+        self._twins: dict[int, Any] = {id(factor): m.nu2 for factor in nu2_factors}
+        self._copier = ExpressionReplacementVisitor(self._twins, remove_named_expressions=True)
+        self._variables = [self._variable(variable) for variable in compiled.variables.items]
+        self._parameters = {
+            place: self._parameter(parameter)
+            for place, parameter in enumerate(compiled.parameters.items)
+            if has_name(parameter, Param) and id(parameter) not in self._twins
+        }
+        for batch in compiled.named:
+            for named, body in zip(*batch, strict=True):
+                if named.args[0] is not body:  # as for one that was read as 0
+                    self._twins[id(named)] = self._copier.walk_expression(body)
         self._bodies: dict[int, Any] = {}
+        self.rows: dict[int, Any] = {}
+        self.objective: Any = None
 
     def pose(self, problem: Subproblem, start: Point) -> None:
         m, data = self.model, problem.data
-        for parameter, numbers in (
-            (m.p, data.parameters),
-            (m.primal_residual, problem.primal_residual),
-            (m.dual_residual, problem.dual_residual),
-        ):
-            parameter.store_values(dict(enumerate(numbers.tolist())), check=False)
+        for place, parameter in self._parameters.items():
+            parameter.value = float(data.parameters[place])
         m.nu2.value = problem.nu2
         columns = (start.x.tolist(), data.lower.tolist(), data.upper.tolist())
-        for variable, value, lower, upper in zip(m.x.values(), *columns, strict=True):
+        for variable, value, lower, upper in zip(self._variables, *columns, strict=True):
             variable.set_value(lower if lower == upper else value, skip_validation=True)
             variable.bounds, variable.fixed = (lower, upper), lower == upper
 
-        m.dual.clear()
-        m.del_component("posed")
-        m.posed = Block()
-        penalty = self._add_rows(problem)
-        m.posed.objective = Objective(expr=self._objective(problem) + penalty)
+        for stale in (m.dual, m.primal_residual, m.dual_residual):
+            stale.clear()
+        penalty = self._pose_rows(problem)
+        objectives, index = self._objective_place()
+        objectives[index] = self._objective(problem) + penalty
+        self.objective = objectives[index]
+
+    def add_the_rest(self, original: Any) -> None:
+        """Add the sets, variables and expressions that no solver needs, but a reader does."""
+        for variable in original.component_data_objects(Var):
+            if id(variable) not in self._twins:
+                twin = self._variable(variable)
+                twin.set_value(variable.value, skip_validation=True)
+                twin.bounds, twin.fixed = variable.bounds, variable.fixed
+        for named in original.component_data_objects(Expression):
+            expressions, index = self._namesakes.place(named, Expression)
+            expressions[index] = self._copier.walk_expression(named)
+        for members in original.component_objects(Set):
+            if not members.is_indexed() and members.isfinite():
+                self._namesakes.add(members, Set(initialize=list(members), dimen=None))
 
     def offer_multipliers(self, start: Point) -> None:
         """Pass them to the solver and ask for them back, in the suffixes of IPOPT."""
         m = self.model
-        for name in ("ipopt_zL_in", "ipopt_zU_in", "ipopt_zL_out", "ipopt_zU_out"):
+        for name in _BOUND_SUFFIXES:
             m.del_component(name)
             direction = Suffix.EXPORT if name.endswith("in") else Suffix.IMPORT
             m.add_component(name, Suffix(direction=direction))
         m.dual.direction = Suffix.IMPORT_EXPORT
         if start.is_cold:
             return
-        m.dual.update((row, -float(start.y[r])) for r, row in m.posed.rows.items())
-        for column, variable in m.x.items():
+        m.dual.update((row, -float(start.y[r])) for r, row in self.rows.items() if row.active)
+        for column, variable in enumerate(self._variables):
             if not variable.fixed:
                 m.ipopt_zL_in[variable] = float(start.z_lower[column])
                 m.ipopt_zU_in[variable] = -float(start.z_upper[column])
@@ -91,10 +121,10 @@ class Mirror:
     def point(self, problem: Subproblem, barrier: float) -> Point:
         """What the solver left in the model. Multipliers that it did not give are worked out."""
         m, blank = self.model, np.zeros(len(problem.free))
-        x = np.array([variable.value for variable in m.x.values()], float)
+        x = np.array([variable.value for variable in self._variables], float)
         point = Point(x, np.zeros(len(problem.kept)), blank, blank, barrier)
         if len(m.dual):
-            for r, row in m.posed.rows.items():
+            for r, row in self.rows.items():
                 point.y[r] = -m.dual.get(row, 0.0)
         else:
             point = point.replace(y=row_multipliers(problem, point))
@@ -105,48 +135,86 @@ class Mirror:
         return point.replace(z_lower=lower, z_upper=upper)
 
     def _imported(self, name: str) -> Floats:
-        numbers = np.zeros(len(self.model.x))
-        for variable, number in (self.model.component(name) or {}).items():
-            if variable.parent_component() is self.model.x:
-                numbers[variable.index()] = number
-        return numbers
+        suffix = self.model.component(name) or {}
+        if not suffix:
+            return np.zeros(len(self._variables))
+        return np.array([suffix.get(variable, 0.0) for variable in self._variables], float)
+
+    def _variable(self, original: Any) -> Any:
+        variables, index = self.model.auxiliary.variables, len(self.model.auxiliary.variables)
+        if has_name(original, Var):
+            variables, index = self._namesakes.place(original, Var)
+        self._twins[id(original)] = variables[index]
+        return variables[index]
+
+    def _parameter(self, original: Any) -> Any:
+        parameters, index = self._namesakes.place(original, Param)
+        parameters[index] = 0.0
+        self._twins[id(original)] = parameters[index]
+        return parameters[index]
+
+    def _objective_place(self) -> tuple[Any, Any]:
+        if self.compiled.objective is not None:
+            return self._namesakes.place(self.compiled.objective, Objective)
+        if self.objective is None:
+            self.model.auxiliary.objective = Objective()
+        return self.model.auxiliary.objective, None
 
     def _body(self, row: int) -> Any:
         if row not in self._bodies:
             self._bodies[row] = self._copier.walk_expression(self.compiled.bodies[row])
         return self._bodies[row]
 
-    def _add_rows(self, problem: Subproblem) -> Any:
-        """Returns the price of breaking the elastic ones."""
+    def _pose_rows(self, problem: Subproblem) -> Any:
+        """Returns the price of breaking the elastic ones. A row without a free variable is off."""
         m, data, (live, over, under, spare) = self.model, problem.data, Rows.of(problem)
-        b = m.posed
+        m.auxiliary.del_component("elastic")
+        m.auxiliary.elastic = b = Block()
         b.over, b.under, b.spare = (
             Var(index, domain=NonNegativeReals, initialize=0.0)
             for index in (over.tolist(), under.tolist(), range(spare))
         )
         ways = (-1, b.over), (1, b.under)
-
-        def row(_: Any, r: int) -> Any:
-            body = self._body(r) - m.nu2 * m.primal_residual[r]
-            body = body + sum(sign * part[r] for sign, part in ways if r in part)
+        for row in self.rows.values():
+            row.deactivate()
+        for r in np.flatnonzero(problem.kept).tolist():
+            row = self._row(r)
+            body = self._body(r) + sum(sign * part[r] for sign, part in ways if r in part)
+            if residual := float(problem.primal_residual[r]):
+                body = body - m.nu2 * _stored(m.primal_residual, row, residual)
             lower, upper = float(data.row_lower[r]), float(data.row_upper[r])
-            if lower == upper:
-                return body == upper
-            return (lower if lower > -np.inf else None, body, upper if upper < np.inf else None)
-
-        b.rows = Constraint(np.flatnonzero(live).tolist(), rule=row)
+            sides = lower if lower > -np.inf else None, body, upper if upper < np.inf else None
+            row.set_value((body, upper) if lower == upper else sides)
+            if live[r]:
+                row.activate()
         excess = [*b.over.items(), *b.under.items()]
         return quicksum(float(problem.elastic[r]) * e for r, e in excess) + sum(b.spare.values())
 
+    def _row(self, r: int) -> Any:
+        if r not in self.rows:
+            original, (rows, index) = self.compiled.components[r], (self.model.auxiliary.rows, r)
+            if original is not None:
+                rows, index = self._namesakes.place(original, Constraint)
+            rows[index] = Constraint.Feasible
+            self.rows[r] = rows[index]
+            self.rows[r].deactivate()
+        return self.rows[r]
+
     def _objective(self, problem: Subproblem) -> Any:
-        m, weights, free = self.model, problem.weights(), problem.free
+        m, x, weights, free = self.model, self._variables, problem.weights(), problem.free
         own = sum(float(weights[r]) * self._body(r) for r in np.flatnonzero(weights).tolist())
         residual = quicksum(
-            m.dual_residual[c] * m.x[c]
+            _stored(m.dual_residual, x[c], float(problem.dual_residual[c])) * x[c]
             for c in np.flatnonzero(free & (problem.dual_residual != 0)).tolist()
         )
         proximal = quicksum(
-            float(problem.proximal_weight[c]) * (m.x[c] - float(problem.proximal_centre[c])) ** 2
+            float(problem.proximal_weight[c]) * (x[c] - float(problem.proximal_centre[c])) ** 2
             for c in np.flatnonzero(free & (problem.proximal_weight > 0)).tolist()
         )
         return own - m.nu2 * residual + proximal
+
+
+def _stored(residuals: Any, component: Any, residual: float) -> Any:
+    name = component.name
+    residuals[name] = residual
+    return residuals[name]
