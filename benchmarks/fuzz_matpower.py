@@ -32,6 +32,7 @@ ENDINGS = (
     "mpc.dcline = [1 2 1 5 0 0 0 1 1 -9 9 0 0 0 Inf 1 0.1]; mpc.switch = [1 2 0 0 1 9 0];\n",
     "[A, B, ...\n C] = idx_brch; mpc.branch(:, [C 4]) = mpc.branch(:, 3:4) / (2^2 * sqrt(pi));\n",
     "define_constants\nk = find(~isinf(mpc.gen(:, PG)'));\nif k > 0, mpc.gen(k, end) = 12; end\n",
+    "mpc.gencost = repmat([2 0 0 2 20 0], size(mpc.gen, 1), 1); mpc.if.lims = [1 -8 8];\n",
     "%{\n%}\nmpc.bus(end+1, :) = [3 4 ones(1, size(mpc.bus, 2) - 2)]; mpc.bus(3, :) = [];\n",
 )
 TOKEN = re.compile(rb"[\w.]+|\s+|.", re.DOTALL)

@@ -12,6 +12,7 @@ import random
 import re
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import atheris
@@ -38,6 +39,12 @@ def seeds():
     yield raw_text.with_vsc(raw_text.with_dc(raw_text.with_facts(raw_text.fed()))).text().encode()
     yield raw_text.with_dc(raw_text.Raw().generator(1, wind=(2, 0.9)).load(3)).text().encode()
     yield raw_text.substation().text().encode()
+    held = raw_text.with_dc(raw_text.jumpered(36))
+    for section in raw_text.UNMODELLED:
+        raw_text.with_unmodelled(held, section)
+    yield held.text().replace("0.8, 0.01", "0.8, 0.01, 0, 0, 0, '1', 8").encode()
+    corrected = raw_text.Raw(35).transformer((1, 2, 3), {"table": 4}, z=(0, 0.1, 100) * 3, zcod=1)
+    yield corrected.table(4, [(0.9, 1 + 0.1j), (1.1, 1)]).text().encode()
     unit = {"bus": 1, "id": "1", "cblocks": [{"pmax": 5, "c": 2}, {"pmax": 9, "c": 3}]}
     blocks = json.dumps({"systemparameters": {"delta": 1}, "generators": [unit]}, indent=1)
     case = raw_text.fed().transformer((1, 3), {"cod": 1}).shunt(2).text().encode()
@@ -77,6 +84,7 @@ def read_and_write(data, folder):
 
 
 def main():
+    warnings.filterwarnings("ignore", "solved.raw moves the control bands")
     root = Path(tempfile.mkdtemp(prefix="fuzz-raw-"))
     corpus, work = root / "corpus", root / "work"
     corpus.mkdir()

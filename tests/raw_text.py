@@ -81,6 +81,8 @@ class Raw:
         windings = [*windings, {}, {}, {}][: len(buses)]
         ends = joined(*[*buses, 0][:3], f"'{more.get('name', '1')}'")
         first = joined(ends, *units, *more.get("mag", (0, 0)), 2, "'T'", more.get("on", 1), 9, 1.0)
+        if "zcod" in more:
+            first = joined(first, *[0, 1.0] * 3, "'YNyn0'", more["zcod"])
         lines = [self.winding(**winding) for winding in windings]
         if len(buses) == 2:
             lines[1] = joined(*lines[1].split(", ")[:2])
@@ -181,6 +183,46 @@ def with_facts(case):
         "'TCSC', 2, 3, 3, 0, 0, 1.0, 0, 0, 0.9, 1.1, 1, 0, 0.05, 100, 1, 0.0, -0.02",
         "'OFF', 1, 2, 0",
     )
+
+
+SOLVED = {
+    "bus": [
+        "1,'B1',230,3,1,1,1,1.03,0",
+        "2,'B2',230,1,1,1,1,1.01,-2",
+        "3,'B3',115,1,1,1,1,0.99,-5",
+    ],
+    "load": ["2,'1',1,1,1,9.721276,6.244052", "3,'1',1,1,1,65.948113,21.388387"],
+    "generator": ["1,'1',76.097661,34.857679,999,-999,1.03,0,100,0,1,0,0,1,1,100,999,0"],
+    "branch": ["1,2,'1',0.005,0.05"],
+    "transformer": ["2,3,0,'1'", "0.002,0.08,100", "1,0,0", "1,0"],
+}
+# Bus 3's load less 60 MW and 20 Mvar, which something else then draws.
+LIGHTER = [SOLVED["load"][0], "3,'1',1,1,1,5.948113,1.388387"]
+
+
+def solved(revision=33, **sections):
+    """A case whose stored state balances, with some sections replaced."""
+    case = Raw(revision)
+    case.sections.update({name: list(lines) for name, lines in (SOLVED | sections).items()})
+    return case
+
+
+def jumpered(revision=33, x=1e-4, angle=-5):
+    case = solved(revision, load=[*LIGHTER, "4,'1',1,1,1,60,20"])
+    return case.add("bus", f"4,'B4',115,1,1,1,1,0.99,{angle}").add("branch", f"3,4,'1',0,{x}")
+
+
+UNMODELLED = {
+    "mtdc": ["'RING', 1, 1, 1, {}", "3,4,9,8,0,1,115,1,1,1,1,0.1,55", "1, 1", "1, 2"],
+    "gne": ["'RING', 'M', 1, 3, 11, 1, 0", "{}, 1", "0, 1", "0", "0"],
+    "motor": ["3, 'RING', {}, 1, 2, 1, 1, 1, 1, 1, 70, 13.8, 1, 55"],
+    "facts": ["'RING', 2, 3, {}, -55, 0, 1, 0"],
+}
+
+
+def with_unmodelled(case, section, on=1):
+    status = 5 * on if section == "facts" else on
+    return case.add(section, *(line.format(status) for line in UNMODELLED[section]))
 
 
 def mismatch_mva(network, state=None):

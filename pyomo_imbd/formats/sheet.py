@@ -29,6 +29,8 @@ _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[,.][0-9]*)?"
 )
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
+_CURRENCY = re.compile(r" ?[$€£] *")
+_ACCOUNTANT_S_MINUS = re.compile(r"\(([0-9][^()]*)\)|([0-9].*)-")
 
 
 class Sheet:
@@ -173,7 +175,7 @@ class Row:
     def number(self, column: str, default: float | None = None) -> float:
         if default is not None and not self[column]:
             return default
-        text = unicodedata.normalize("NFKC", self[column])
+        text = _unformatted(self[column])
         if _EITHER_WAY.fullmatch(text):
             if text[-4] != self.sheet.decimal_mark:
                 fix = f"write {text[:-4] + text[-3:]} or {text}0"
@@ -212,6 +214,18 @@ class Row:
         return exact or [e for e in elements if _loose_id(e.id) == _loose_id(wanted)]
 
 
+def _unformatted(cell: str) -> str:
+    """Without what a spreadsheet's format for money adds: `$40` is 40, and `(3.5)` is -3.5."""
+    text = unicodedata.normalize("NFKC", cell)
+    if text[:1].isdigit() and text[-1].isdigit():
+        return text
+    before, *after = _CURRENCY.split(text, maxsplit=1)
+    if after and (before in ("", "-", "(") or after[0] in ("", ")")):
+        text = before + after[0]
+    negative = _ACCOUNTANT_S_MINUS.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
 def _loose_id(text: str) -> str:
     return re.sub(r"[.,]0+$", "", text.strip().casefold()).lstrip("0")
 
@@ -228,12 +242,13 @@ def _cell(value: Any) -> str:
 
 def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     """The mark in the numbers that can be read only one way, or else the likely one."""
-    numbers = [
-        cell
+    cells = (
+        _unformatted(cell)
         for row in rows
         for column, cell in row.cells.items()
-        if column not in _TEXT_COLUMNS and re.fullmatch(r"[-+]?[0-9]*[.,][0-9]+", cell)
-    ]
+        if column not in _TEXT_COLUMNS
+    )
+    numbers = [cell for cell in cells if re.fullmatch(r"[-+]?[0-9]*[.,][0-9]+", cell)]
     clear = [number for number in numbers if not _EITHER_WAY.fullmatch(number)]
     if not clear:
         return "," if delimiter == ";" else "."

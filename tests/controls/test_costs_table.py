@@ -45,6 +45,11 @@ def test_generators_without_a_price_and_prices_without_a_generator_get_a_notice(
         ('bus,price\n10,"1,025.5"', 1025.5),
         ('bus,price\n10,"20,5"', 20.5),
         ("bus,price\n10.0,1.025", 1.025),
+        ('bus,price\n10,"$1,025.50"', 1025.5),
+        ("bus;price\n10;-20,5\u00a0€", -20.5),
+        ("bus;price\n10;£1.025\n*;£2.5", 1.025),
+        ("bus,price\n10,($3.50)", -3.5),
+        ("bus,price\n10,3.5-", -3.5),
     ],
 )
 def test_numbers_as_spreadsheets_write_them(priced, text, price):
@@ -57,6 +62,8 @@ def test_numbers_as_spreadsheets_write_them(priced, text, price):
         ("bus,price\n99,1", "line 2, field bus"),
         ("bus,price\n30,1", "line 2, field bus"),
         ("bus,price\n10,cheap", "line 2, field price"),
+        ("bus,price\n10,2$5", "line 2, field price"),
+        ("bus,price\n10,(-5)", "line 2, field price"),
         ("bus,price\n10,nan", "line 2, field price"),
         ("bus,price\n10", "line 2, field price"),
         ('bus,price\n10,"1,025"', "line 2, field price"),

@@ -5,7 +5,22 @@ from math import inf
 
 import pytest
 from pytest import approx
-from raw_text import Raw, everything, fed, mismatch_mva, read_text, with_dc, with_vsc, written
+from raw_text import (
+    LIGHTER,
+    SOLVED,
+    UNMODELLED,
+    Raw,
+    everything,
+    fed,
+    jumpered,
+    mismatch_mva,
+    read_text,
+    solved,
+    with_dc,
+    with_unmodelled,
+    with_vsc,
+    written,
+)
 
 import pyomo_imbd as imbd
 from pyomo_imbd.formats import psse
@@ -13,26 +28,6 @@ from pyomo_imbd.network import Band, State
 from pyomo_imbd.network.physics import flows
 
 OPTIMUM = 76.0409
-SOLVED = {
-    "bus": [
-        "1,'B1',230,3,1,1,1,1.03,0",
-        "2,'B2',230,1,1,1,1,1.01,-2",
-        "3,'B3',115,1,1,1,1,0.99,-5",
-    ],
-    "load": ["2,'1',1,1,1,9.721276,6.244052", "3,'1',1,1,1,65.948113,21.388387"],
-    "generator": ["1,'1',76.097661,34.857679,999,-999,1.03,0,100,0,1,0,0,1,1,100,999,0"],
-    "branch": ["1,2,'1',0.005,0.05"],
-    "transformer": ["2,3,0,'1'", "0.002,0.08,100", "1,0,0", "1,0"],
-}
-# Bus 3's load less 60 MW and 20 Mvar, which something else then draws.
-LIGHTER = [SOLVED["load"][0], "3,'1',1,1,1,5.948113,1.388387"]
-
-
-def solved(revision=33, **sections):
-    """A case whose stored state balances, with some sections replaced."""
-    case = Raw(revision)
-    case.sections.update({name: list(lines) for name, lines in (SOLVED | sections).items()})
-    return case
 
 
 def noticed(network, words):
@@ -58,6 +53,13 @@ def test_an_odd_file_has_the_plain_one_s_optimum(old, new, tmp_path):
     network = read_text(tmp_path, text.replace(old, new))
     assert mismatch_mva(network) < 1e-4
     assert imbd.solve(network).objective == approx(OPTIMUM, abs=1e-4)
+
+
+@pytest.mark.parametrize("degrees", [150, 180])
+def test_a_radial_shift_changes_no_flow(degrees, tmp_path):
+    shifted = [*SOLVED["transformer"][:2], f"1,0,{degrees}", "1,0"]
+    result = imbd.solve(solved(transformer=shifted).read(tmp_path))
+    assert result.objective == approx(OPTIMUM, abs=1e-4)
 
 
 def test_an_apostrophe_stays_in_its_name_and_blanks_still_separate(tmp_path):
@@ -95,11 +97,6 @@ def test_records_that_repeat_an_id_all_count(tmp_path):
         solved(**halves).read(tmp_path, dialect="go2")
 
 
-def jumpered(revision=33, x=1e-4, angle=-5):
-    case = solved(revision, load=[*LIGHTER, "4,'1',1,1,1,60,20"])
-    return case.add("bus", f"4,'B4',115,1,1,1,1,0.99,{angle}").add("branch", f"3,4,'1',0,{x}")
-
-
 def test_a_jumper_carries_what_its_far_bus_draws(tmp_path):
     network = jumpered().read(tmp_path)
     assert mismatch_mva(network) < 1e-4 and noticed(network, "Jumpers.*3-4")
@@ -124,19 +121,6 @@ def test_revision_36(tmp_path):
     assert [(b.is_tie, b.rating) for b in network.branches] == [(True, 3), (False, 3), (True, 0.9)]
     assert network.generators[0].voltage_set_point == 1.01
     assert noticed(network, "interfaces are dropped") and noticed(network, "droop")
-
-
-UNMODELLED = {
-    "mtdc": ["'RING', 1, 1, 1, {}", "3,4,9,8,0,1,115,1,1,1,1,0.1,55", "1, 1", "1, 2"],
-    "gne": ["'RING', 'M', 1, 3, 11, 1, 0", "{}, 1", "0, 1", "0", "0"],
-    "motor": ["3, 'RING', {}, 1, 2, 1, 1, 1, 1, 1, 70, 13.8, 1, 55"],
-    "facts": ["'RING', 2, 3, {}, -55, 0, 1, 0"],
-}
-
-
-def with_unmodelled(case, section, on=1):
-    status = 5 * on if section == "facts" else on
-    return case.add(section, *(line.format(status) for line in UNMODELLED[section]))
 
 
 @pytest.mark.parametrize("section", UNMODELLED)
@@ -175,6 +159,15 @@ def test_a_complex_correction_holds_its_transformer(tmp_path):
     (branch,) = network.branches
     assert complex(branch.r, branch.x) == approx((0.002 + 0.08j) * (1 + 0.1j))
     assert not network.devices and noticed(network, "complex .* held")
+
+
+def test_zcod_1_corrects_the_impedance_between_two_buses_and_holds_the_transformer(tmp_path):
+    case = Raw(35).table(4, [(0.9, 1.0), (1.1, 2.0)])
+    case.transformer((1, 2, 3), {"cod": 1, "table": 4}, z=(0, 0.1, 100) * 3, zcod=1)
+    network = case.read(tmp_path)
+    one, two, three = (leg.x for leg in network.branches)
+    assert (one + two, two + three, three + one) == approx((0.15, 0.1, 0.1))
+    assert not network.devices and noticed(network, "ZCOD 1 are held")
 
 
 def test_set_points_bands_and_emergency_limits(tmp_path):

@@ -44,6 +44,13 @@ def test_a_limit_that_is_dropped_is_named(read, statement, notice):
     assert [notice in text for text in result.notices] == [True]
 
 
+def test_a_vector_group_s_shift_changes_no_flow(read):
+    radial = """mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 9 4 0 0 1 1 -150 20 1 1.1 0.9];
+    mpc.gen = [1 9 4 900 -900 1 100 1 900 0]; mpc.gencost = [2 0 0 2 50 0];
+    mpc.branch = [1 2 0.012 0.48 0 0 0 0 1 150 1];"""
+    assert imbd.solve(read(radial)).objective == approx(450.498, abs=1e-3)
+
+
 def test_voltage_limits_of_zero_are_the_defaults(read):
     network = read("mpc.bus(:, 12:13) = 0;")
     assert {(bus.vmin, bus.vmax) for bus in network.buses} == {(0.9, 1.1)}

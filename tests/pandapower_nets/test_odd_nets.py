@@ -121,6 +121,7 @@ def test_an_idle_dc_line_runs_backward(net):
     result = imbd.solve(net)
     (link,) = result.network.dc_lines
     assert (link.from_bus, result.state.dc_p[0]) == (3, approx(20))
+    assert noticed(result, "p_mw of 0")
     # `runopp` finds 1695.10, by giving a line that runs backward a loss of -0.95 MW.
     assert result.objective == approx(1695.10 + 50 * 1.0 + 20 * 0.95, abs=0.1)
 
@@ -152,3 +153,10 @@ def test_the_tables_are_saved_where_runpp_fails(net, tmp_path):
 def test_a_loading_limit_of_zero_is_none(net):
     chain(net).line["max_loading_percent"] = [100.0, 0.0]
     assert imbd.solve(net).objective == approx(1515.684, abs=1e-3)
+
+
+def test_a_converter_s_stand_in_for_no_rating_is_named(net):
+    substation(net).trafo[["sn_mva", "max_loading_percent"]] = 99.999, 100.0
+    assert noticed(imbd.read(net), "99.999")
+    net.trafo["max_loading_percent"] = 0.0
+    assert not noticed(imbd.read(net), "99.999")

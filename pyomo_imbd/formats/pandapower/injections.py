@@ -30,6 +30,7 @@ _TERMS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 }
+_IDLE = "DC lines with a p_mw of 0, which carry power from to_bus to from_bus only, as in runopp"
 
 
 class Costs:
@@ -204,7 +205,7 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
 
 
 def dc_lines(net: Net, costs: Costs) -> Iterator[DcLine]:
-    """Power flows one way only: the way that its schedule does, and with none backward."""
+    """Power flows one way only: the way that its schedule does, or backward if that is 0."""
     base = net.base_mva
     for link in net.records("dcline"):
         ends = ("from", "to") if link.number("p_mw") > 0 else ("to", "from")
@@ -216,6 +217,7 @@ def dc_lines(net: Net, costs: Costs) -> Iterator[DcLine]:
             reactive[f"{ours}_min"] = link.number(f"min_q_{theirs}_mvar", -inf) / base
             reactive[f"{ours}_max"] = link.number(f"max_q_{theirs}_mvar", inf) / base
         if start in net.buses and end in net.buses:
+            net.counts[_IDLE] += link.number("p_mw") == 0
             yield DcLine(
                 start,
                 end,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import copysign, radians, sqrt
+from math import copysign, inf, isclose, radians, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,10 @@ from pyomo_imbd.formats.pandapower.records import Net, Record
 from pyomo_imbd.network import Branch, Bus, Control, FixedShunt
 
 _SIDES = "hv", "mv", "lv"
+_UNRATED = (
+    "Transformers limited by an sn_mva of 99.999, which in pandapower's converted cases stands for "
+    "no rating; a max_loading_percent of 0 lifts that limit"
+)
 
 
 class Changer(NamedTuple):
@@ -65,6 +69,7 @@ def two_winding(net: Net) -> Iterator[Branch | FixedShunt]:
             tap for prefix in ("tap", "tap2") for tap in tap_of(net, unit, prefix, ("hv", "lv"))
         ]
         rating = size * unit.number("df", 1)
+        net.counts[_UNRATED] += isclose(unit.number("sn_mva"), 99.999) and unit.max_loading < inf
         branch = _branch(net, unit, {high: high_part, low: z - high_part}, y, taps, rating)
         yield from connected(
             branch, [e.bus for e in (high, low) if not net.is_open("t", unit, e.bus)]
