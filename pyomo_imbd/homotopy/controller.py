@@ -41,7 +41,7 @@ class Controller(ABC):
     def __init__(self, model: Any, options: Options, began: float | None = None) -> None:
         self._options, self._stopper = options, Stopper(options.time_limit, began)
         nlp = make_solver(options.solver, options.solver_options, options.tee)
-        nlp = Corrected(nlp) if options.corrects else nlp
+        nlp = Corrected(nlp, options.tee) if options.corrects else nlp
         self._program = program = Program(model)
         self._path = Path(program, self._stopper.began, options.callback)
         self._incumbent = Incumbent(program, options.max_moves)

@@ -18,10 +18,16 @@ from pyomo_imbd.nlp.corrector.filter import Filter
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 from pyomo_imbd.nlp.reduced import Reduced
 
+_HEADING = "iter      objective   inf_pr   inf_du       mu alpha_pr  (Newton corrector)"
 
-def correct(problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+
+def correct(problem: Subproblem, start: Point, goal: Goal, tee: bool = False) -> Attempt:
+    """`tee` prints a line for each iteration, in IPOPT's words."""
     with np.errstate(all="ignore"):
-        return _Newton(BarrierProblem(Reduced(problem)), start, goal).run()
+        attempt = _Newton(BarrierProblem(Reduced(problem)), start, goal).run(tee)
+    if tee:
+        print(f"EXIT: {attempt.message}\n", flush=True)
+    return attempt
 
 
 class _Newton:
@@ -33,11 +39,13 @@ class _Newton:
         self._merit = problem.merit(self._at.v)
         self._filter, self._damping = Filter(self._merit), Damping()
 
-    def run(self) -> Attempt:
-        goal, short_steps, message = self._goal, 0, "the iteration limit was reached"
+    def run(self, tee: bool) -> Attempt:
+        goal, alpha, short_steps, message = self._goal, 0.0, 0, "the iteration limit was reached"
         for iteration in range(goal.max_iterations + 1):
             gradient = self._problem.lagrangian_gradient(self._at)
             dual_error = self._dual_error(gradient)
+            if tee:
+                self._show(iteration, dual_error, alpha)
             self._lower_barrier(dual_error)
             if converged := self._meets_goal(dual_error):
                 message = "converged"
@@ -53,6 +61,13 @@ class _Newton:
                 point = self._point(before)
                 return Attempt(point, False, iteration + 1, "a limit is missing", incomplete=True)
         return Attempt(self._point(self._at), converged, iteration, message)
+
+    def _show(self, iteration: int, dual_error: float, alpha: float) -> None:
+        if iteration == 0:
+            print(_HEADING)
+        figures = abs(self._merit.residual).max(initial=0), dual_error, self._mu, alpha
+        cells = (f"{figure:8.2e}" for figure in figures)
+        print(f"{iteration:4d} {self._merit.objective:14.7e}", *cells, flush=True)
 
     def _point(self, at: Iterate) -> Point:
         return self._problem.point(at, self._mu)

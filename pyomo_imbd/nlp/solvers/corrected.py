@@ -12,16 +12,16 @@ class Corrected:
     fails, unless the goal is to fail fast. An optimum of either is checked by the caller.
     """
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
+    def __init__(self, solver: Solver, tee: bool = False) -> None:
+        self.solver, self._tee = solver, tee
 
     def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         if goal.plain:
             return self.solver.solve(problem, start, goal)
-        quick = correct(problem, start, goal)
+        quick = correct(problem, start, goal, self._tee)
         if not (quick.converged or quick.incomplete or goal.fail_fast) and start.barrier:
             # The start's multipliers may be what is wrong with it.
-            again = correct(problem, start.cold(), goal)
+            again = correct(problem, start.cold(), goal, self._tee)
             quick = again._replace(iterations=quick.iterations + again.iterations)
         if quick.converged or quick.incomplete or goal.fail_fast or goal.stop():
             return quick
