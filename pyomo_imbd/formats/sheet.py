@@ -67,6 +67,9 @@ class Sheet:
             for start, (_, cells) in enumerate(lines[:_HEADER_WITHIN]):
                 if not self._missing(cells):
                     starts[name] = start
+                    if sum(map(bool, cells)) > 1:  # A lone heading may yet prove to be a title.
+                        break
+                elif name in starts and any(map(_NUMBER.fullmatch, cells)):
                     break
         if not starts:
             tops = [line for lines in sheets.values() for line in lines[:_HEADER_WITHIN]]

@@ -4,12 +4,14 @@ import datetime
 
 import openpyxl
 import pytest
+from pytest import approx
 from raw_text import everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.formats import workbook
 from pyomo_imbd.formats.controls import controls_table
+from pyomo_imbd.formats.profiles import table as profiles
 from pyomo_imbd.network import Band
 
 HEADER = ["kind", "bus", "to_bus", "low", "high", "positions"]
@@ -61,6 +63,16 @@ def test_what_is_no_workbook_is_refused(network, tmp_path):
         (tmp_path / name).write_text("kind,bus\n")
         with pytest.raises(imbd.InputError, match=cause):
             imbd.read(network, controls=tmp_path / name)
+    with pytest.raises(imbd.InputError, match=r"written as \.xlsx only"):
+        controls_table(network, "a.xlsm")
+
+
+@pytest.mark.parametrize("columns", [slice(2), slice(1, 2)])
+def test_a_profile_in_a_workbook_may_have_a_title_like_its_heading(columns, network, tmp_path):
+    rows = [["time", "load"], [datetime.time(0), 0.5], [datetime.time(0, 30), 0.75]]
+    path = saved(tmp_path / "a.xlsx", day=[["Load"], [], *(row[columns] for row in rows)])
+    periods, _, _ = profiles.read(network, path)
+    assert [period.loads[0].p / network.loads[0].p for period in periods] == approx([0.5, 0.75])
 
 
 def test_dates_and_times_come_in_iso_form(tmp_path):

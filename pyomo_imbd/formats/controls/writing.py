@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import csv
 import io
+import os
 from collections.abc import Iterator
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import workbook
 from pyomo_imbd.formats.controls.bands import FLOWS, band_unit
 from pyomo_imbd.formats.controls.cells import COLUMNS, FROM_FIXED, same, user_unit
@@ -39,6 +41,8 @@ def controls_table(network: Network, path: PathLike) -> bytes:
     """The same table for a file named `path`: a workbook if that ends in `.xlsx`."""
     if not workbook.is_workbook(path):
         return controls_csv(network)
+    if not os.fspath(path).lower().endswith(".xlsx"):  # Excel would not open it.
+        raise InputError("a workbook is written as .xlsx only", path)
 
     def cell(column: str, value: Any) -> Any:
         if not isinstance(value, str):
