@@ -18,6 +18,7 @@ from pyomo_imbd.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 from pyomo_imbd.steps import Step
 
 ROUNDINGS = "guided", "sensitivity", "nearest"
+OBJECTIVES = "cost", "losses"
 _OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
 
 
@@ -74,6 +75,14 @@ class Posing(Group):
     fixed: bool = option(False, SWITCH, "hold every device at the file's value")
     hold_dispatch: bool = option(False, SWITCH, "keep real power at its schedule")
     forget_priors: bool = option(False, SWITCH, "start from median taps and shunts off")
+    objective: str = option(
+        "cost", one_of(*OBJECTIVES), "what is minimised; losses are generation less the load served"
+    )
+    soft: bool = option(
+        False, SWITCH, "let voltage limits, ratings and bands break where they must"
+    )
+    bands: bool = option(False, SWITCH, "keep each controlled voltage or flow in its device's band")
+    gang_parallel: bool = option(False, SWITCH, "keep like units in parallel on one position")
     formulation: str = option(
         "polar", one_of("polar", "iv"), "whether power or current is balanced", section="method"
     )

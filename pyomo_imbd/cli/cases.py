@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.cli.console import NO_SOLUTION, SOLVED, Console
-from pyomo_imbd.options import READ, Reading
+from pyomo_imbd.options import READ, Outages, Reading
 
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network
@@ -23,7 +23,8 @@ def read_case(
     reading = Reading.among(options)
     network = formats.read(case, **vars(reading))
     if out is not None:
-        storage.check_folder(out, storage.input_files(network, reading))
+        inputs = [*storage.input_files(network, reading), *Outages.among(options).files()]
+        storage.check_folder(out, inputs)
     console.notices(network.notices)
     return network, {name: value for name, value in options.items() if name not in READ.options}
 

@@ -73,7 +73,7 @@ def find_gangs(devices: Iterable[Device]) -> dict[str, list[Device]]:
             gangs.setdefault(device.settings.gang, []).append(device)
     for name, (leader, *followers) in gangs.items():
         for follower in followers:
-            if not _alike(leader, follower):
+            if not alike(leader, follower):
                 raise InputError(
                     f"gang {name}: {follower.label} cannot share a position with {leader.label}, "
                     "because they differ in kind, or in the number or spacing of their positions"
@@ -81,7 +81,7 @@ def find_gangs(devices: Iterable[Device]) -> dict[str, list[Device]]:
     return gangs
 
 
-def _alike(one: Device, other: Device) -> bool:
+def alike(one: Device, other: Device) -> bool:
     a, b = (np.array(d.settings.values) - d.settings.values[0] for d in (one, other))
     same_kind = (one.kind, one.settings.continuous) == (other.kind, other.settings.continuous)
     return same_kind and len(a) == len(b) and np.allclose(a * b[-1], b * a[-1], rtol=0, atol=1e-11)

@@ -23,6 +23,8 @@ DEVICE_FIELDS = {
 }
 # A schedule printed with few digits may lie this far, in per unit, beyond a limit that it is on.
 _SCHEDULE_ROUNDING = 1e-4
+# Soft limits end here, in per unit, since a power flow has false solutions further out.
+SOFT_VOLTAGES = 0.5, 1.5
 
 
 def with_notices(network: Network, notices: Iterable[str], **changes: Any) -> Network:
@@ -58,6 +60,20 @@ def with_line_limits(network: Network, *, in_current: bool) -> Network:
             branch if branch.is_transformer else replace(branch, current_limited=in_current)
             for branch in network.branches
         ]
+    )
+
+
+def without_soft_limits(network: Network) -> Network:
+    """What still holds where ratings and voltage limits may break. Crossed limits stay a fault."""
+    low, high = SOFT_VOLTAGES
+    return network.replace(
+        buses=[
+            bus
+            if bus.vmin > bus.vmax
+            else replace(bus, vmin=min(bus.vmin, low), vmax=max(bus.vmax, high))
+            for bus in network.buses
+        ],
+        branches=[replace(branch, rating=inf) for branch in network.branches],
     )
 
 

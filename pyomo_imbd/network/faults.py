@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_imbd.network import Network
+from pyomo_imbd.network.bands import controlled
+from pyomo_imbd.network.elements import Bus
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.verification import TOLERANCE
 
@@ -32,6 +34,17 @@ def obvious_faults(network: Network) -> list[Finding]:
     cut_off, short = _island_shortages(network, balance)
     unfilled = _worst_first(_unfilled_sources(network, balance))
     return [*unfilled, *cut_off, *_bottlenecks(network, balance), *short][:MOST_FINDINGS]
+
+
+def band_faults(network: Network) -> list[Finding]:
+    """Bands that do not meet each other, or their bus's limits."""
+    found = []
+    for band in controlled(network):
+        if isinstance(bus := band.element, Bus):
+            gap = max(band.low, bus.vmin) - min(band.high, bus.vmax)
+            kind = "bands" if band.low > band.high else "a band and voltage limits"
+            found.append(Finding(f"{kind} that do not meet", bus.label, gap, "p.u."))
+    return _worst_first(finding for finding in found if finding.amount > 0)[:MOST_FINDINGS]
 
 
 def _worst_first(findings: Iterable[Finding]) -> list[Finding]:

@@ -87,7 +87,7 @@ def _leaving(
         flows[shunt.bus].append(form.shunt_flow(m, shunt.bus, g, b))
     for bank in network.switched_shunts:
         b = settings.shunt.get(bank.key, nu.toward(0.0, bank.b))
-        flows[bank.bus].append(form.shunt_flow(m, bank.bus, 0.0, b))
+        flows[bank.bus].append(form.shunt_flow(m, bank.bus, times(bank.g_per_b, b), b))
     return flows
 
 

@@ -85,12 +85,12 @@ def objective_slack(m: Any, network: Network, nu: Deformation) -> None:
     h = m.homotopy
     # 0 in the real problem and otherwise 1, in operations that every solver knows.
     is_deformed = nu.nu1 / (nu.nu1 + 1e-12)
-    h.slack_cost = Expression(expr=is_deformed * _mean_price(m, network) * h.penalty)
+    h.slack_cost = Expression(expr=is_deformed * mean_price(m, network) * h.penalty)
     declare(h.slack_cost, ForOtherSolvers())
     m.cost.expr = m.cost.expr + h.slack_cost
 
 
-def _mean_price(m: Any, network: Network) -> float:
+def mean_price(m: Any, network: Network) -> float:
     """Of a per unit, at the starting outputs. The controller divides the objective by the like."""
     outputs = ((unit.cost, m.pg[unit.key].value) for unit in network.generators)
     prices = [abs(cost(p + 5e-4) - cost(p - 5e-4)) / 1e-3 for cost, p in outputs]

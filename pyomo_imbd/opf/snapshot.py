@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.core import value
 
-from pyomo_imbd.network import Branch, Device, Generator, Load, Network, State
+from pyomo_imbd.network import Branch, Bus, Device, Generator, Load, Network, State
 from pyomo_imbd.network.costs import with_first_price
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.switching import switched_out
@@ -25,7 +25,7 @@ def network_of(m: Any) -> Network:
     """With the model's loads, injections, limits, prices and switches, and fixed devices locked."""
     network: Network = m.homotopy.network.value
     tables: dict[str, list[Any]] = {
-        "buses": [replace(b, **_bounds(m.vm[b.number], "vmin", "vmax")) for b in network.buses],
+        "buses": [_bus(m, bus) for bus in network.buses],
         "generators": [_generator(m, unit, network.base_mva) for unit in network.generators],
         "branches": [_branch(m, branch) for branch in network.branches],
         "switched_shunts": list(network.switched_shunts),
@@ -51,8 +51,13 @@ def carried_over(state: State, source: Network, target: Network) -> State:
     return stored
 
 
-def _bounds(variable: Any, low: str, high: str) -> dict[str, Any]:
-    lower, upper = variable.bounds
+def _bus(m: Any, bus: Bus) -> Bus:
+    limited = m.voltage_limit if m.homotopy.posing["soft"] else m.vm
+    return replace(bus, **_bounds(limited[bus.number], "vmin", "vmax"))
+
+
+def _bounds(limited: Any, low: str, high: str) -> dict[str, Any]:
+    lower, upper = limited.lb, limited.ub
     return {low: -inf if lower is None else lower, high: inf if upper is None else upper}
 
 

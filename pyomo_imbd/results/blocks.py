@@ -35,7 +35,8 @@ class BlockResults(Mapping[str, Result]):
     def __init__(self, results: Mapping[str, Result], objective: float | None) -> None:
         self._results, self.objective = dict(results), objective
         first = next(iter(self._results.values()))
-        self.status, self.stopped = first.status, first.stopped
+        is_violating = any(result.status == "violating" for result in self.values())
+        self.status, self.stopped = "violating" if is_violating else first.status, first.stopped
         self.iterations, self.seconds = first.iterations, first.seconds
         self.optimality_error = first.optimality_error
         # A block's message is the whole's, after any word of an island in that block.

@@ -13,13 +13,14 @@ import numpy as np
 from pyomo_imbd import network as grid
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.outages import OutageResult
+from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.steps import Step
 
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(Solution, Step, OutageResult, grid.Network, grid.State),
+        *(Solution, Step, OutageResult, Securing, Binding, grid.Network, grid.State),
         *(grid.Bus, grid.Branch, grid.Generator, grid.Load, grid.DcLine),
         *(grid.FixedShunt, grid.SwitchedShunt),
         *(grid.Band, grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),

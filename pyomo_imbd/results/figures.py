@@ -8,7 +8,9 @@ from typing import Any
 
 from pyomo_imbd.network import physics, verification
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.results import outages, tables
+from pyomo_imbd.results.security import figures as security_figures
 from pyomo_imbd.results.solution import Solution
 
 FIGURES = (
@@ -45,20 +47,23 @@ class Figures:
         self.optimality_error = solution.optimality_error
         self.stopped = solution.stopped
         self.model_objective = solution.model_objective
+        self.cost_of_security = None if solution.securing is None else solution.securing.cost
 
     @cached_property
     def objective(self) -> float | None:
-        """Cost per hour."""
+        """Cost per hour, or the losses in MW where they were minimised."""
         state = tables.verified_state(self._solution)
-        return None if state is None else physics.cost(self.network, state)
+        if state is None:
+            return None
+        return objective_at(self.network, state, self._solution.minimised)
 
     @cached_property
     def relaxed_objective(self) -> float | None:
-        """Cost per hour after Stage I, with every setting continuous."""
+        """The same after Stage I, with every setting continuous."""
         state = self._solution.relaxed_state
         if state is None:
             return self.objective if self.status == "relaxed" else None
-        return physics.cost(self.network, state)
+        return objective_at(self.network, state, self._solution.minimised)
 
     @cached_property
     def losses_mw(self) -> float | None:
@@ -106,6 +111,7 @@ class Figures:
             **{name: _finite(getattr(self, name)) for name in FIGURES},
             "violations": _listed(tables.broken_limits(self._solution)),
             **({} if self.security is None else {"security": self.security}),
+            **security_figures(self._solution.securing),
             "diagnosis": _listed(self.diagnosis),
             "stopped": self.stopped,
             "message": self.message,

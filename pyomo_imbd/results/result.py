@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from pyomo_imbd.results import storage, summaries, tables
 from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.text import money
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -63,6 +62,11 @@ class Result(Figures):
         return tables.contingencies(self._solution).frame()
 
     @cached_property
+    def binding_outages(self) -> DataFrame:
+        """The limits that bind after an outage, with their prices."""
+        return tables.binding_outages(self._solution).frame()
+
+    @cached_property
     def path(self) -> DataFrame:
         """Every sub-problem of the run, in order."""
         return tables.path(self._solution).frame()
@@ -72,7 +76,7 @@ class Result(Figures):
         storage.save_result(self, folder)
 
     def __repr__(self) -> str:
-        cost = "" if self.objective is None else f", {money(self.objective)} per hour"
+        cost = "" if self.objective is None else f", {summaries.priced(self, self.objective)}"
         return f"<Result {self.network.name}: {summaries.verdict(self)}{cost}>"
 
     def __str__(self) -> str:

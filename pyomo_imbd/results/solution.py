@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network, State
     from pyomo_imbd.network.faults import Finding
+    from pyomo_imbd.network.objectives import Minimised
     from pyomo_imbd.network.physics import Complexes
     from pyomo_imbd.results.outages import OutageResult
+    from pyomo_imbd.results.security import Securing
     from pyomo_imbd.steps import Step
 
 Status = Literal["solved", "relaxed", "violating", "infeasible", "failed"]
@@ -27,7 +29,8 @@ class Solution:
     per-unit load: real in the real part, reactive in the imaginary part.
 
     A `power_flow` is `solved` whatever limits it breaks. The devices' bands are limits there, and
-    with `bands`. `outages` is None where no contingencies were studied.
+    with `bands`. With `soft`, they, the ratings and the voltage limits may break.
+    `outages` is None where no contingencies were studied. Only a secure dispatch has `securing`.
 
     Only a custom model has these three fields. `difference` says how its point fails in the
     network, and `model_objective` is its objective where that is not the network's cost. Where
@@ -54,4 +57,7 @@ class Solution:
     power_flow: bool = False
     newton_steps: int = 0
     bands: bool = False
+    soft: bool = False
+    minimised: Minimised = "cost"
     outages: Sequence[OutageResult] | None = None
+    securing: Securing | None = None

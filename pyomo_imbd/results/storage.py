@@ -6,6 +6,7 @@ import json
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -128,7 +129,11 @@ def _solved_files(result: Figures) -> dict[str, bytes]:
     source = result.network.source
     if source is None or result.objective is None:
         return {}
-    return dict(source.solved_files(result.network, result.state))
+    try:
+        return dict(source.solved_files(result.network, result.state))
+    except Exception as error:  # Whatever is wrong with that file, the tables are still of use.
+        warnings.warn(f"the solved case is not written, since {error}", stacklevel=4)
+        return {}
 
 
 def _replace_files(folder: Path, files: dict[str, bytes]) -> None:

@@ -9,19 +9,27 @@ import numpy as np
 
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.objectives import extra_load
 from pyomo_imbd.network.summary import NOUNS
-from pyomo_imbd.results import outages, tables
+from pyomo_imbd.results import outages, security, tables
 from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import NOT_THE_NETWORK, Row, Summary, counted, money
 
 _MOST_NAMED = 3
 _MOST_FINDINGS = 10
+_LEAST_LOAD = 0.001  # MW: the last digit that is shown
 
 
 def verdict(result: Figures) -> str:
     """The status, with what must be said wherever it is shown."""
     return result.status + (f" ({NOT_THE_NETWORK})" if result.matches_network is False else "")
+
+
+def priced(result: Figures, objective: float) -> str:
+    """With its unit."""
+    unit = "MW of losses" if result._solution.minimised == "losses" else "per hour"
+    return f"{money(objective)} {unit}"
 
 
 def of_result(result: Figures) -> Summary:
@@ -60,6 +68,7 @@ def _violations(result: Figures) -> Iterator[Row]:
         yield "Violations", "none"
     if solution.outages is not None:
         yield from outages.summary_rows(solution.outages)
+    yield from security.summary_rows(solution.securing, lambda amount: priced(result, amount))
 
 
 def findings(label: str, found: Sequence[Finding]) -> Iterator[Row]:
@@ -71,20 +80,39 @@ def findings(label: str, found: Sequence[Finding]) -> Iterator[Row]:
         yield "", f"and {len(found) - _MOST_FINDINGS:,} more"
 
 
-def _costs(result: Figures, cost: float) -> Iterator[Row]:
-    if result._solution.power_flow and result.network.has_stand_in_costs:
-        return
-    text = f"{money(cost)} per hour"
-    if result.interval_hours != 1:
-        minutes = 60 * result.interval_hours
-        text += f", {money(cost * result.interval_hours)} per interval of {minutes:.4g} minutes"
-    yield "Cost", text
-    relaxed = result.relaxed_objective
+def _costs(result: Figures, objective: float) -> Iterator[Row]:
+    solution, network = result._solution, result.network
+    if solution.minimised == "losses":
+        yield "Objective", priced(result, objective)
+        if solution.state is not None and not network.has_stand_in_costs:
+            yield "Cost", _cost(physics.cost(network, solution.state), result.interval_hours)
+    elif not (solution.power_flow and network.has_stand_in_costs):
+        yield "Cost", _cost(objective, result.interval_hours)
+    # Stage I is no bound where it knew no outages, or traded the objective against violations.
+    is_bound = solution.securing is None and result.status != "violating"
+    relaxed = result.relaxed_objective if is_bound else None
     if result.model_objective is not None:
         yield "Objective", f"{money(result.model_objective)}, the model's own"
-    elif relaxed and relaxed != cost:
-        gap = round(100 * (cost - relaxed) / abs(relaxed), 3) + 0.0
-        yield "Relaxed", f"{money(relaxed)} per hour, a gap of {gap:.3f} %"
+    elif relaxed and relaxed != objective:
+        gap = round(100 * (objective - relaxed) / abs(relaxed), 3) + 0.0
+        yield "Relaxed", f"{priced(result, relaxed)}, a gap of {gap:.3f} %"
+
+
+def _cost(cost: float, hours: float) -> str:
+    interval = f", {money(cost * hours)} per interval of {60 * hours:.4g} minutes"
+    return f"{money(cost)} per hour{'' if hours == 1 else interval}"
+
+
+def served_load(result: Figures) -> Iterator[Row]:
+    """Where the load depends on voltage."""
+    network, state = result.network, result.state
+    extra = 0.0 if state is None else network.base_mva * extra_load(network, state)
+    if abs(extra) >= _LEAST_LOAD:
+        own = network.base_mva * physics.demand(network, network.column("buses", "vm")).real.sum()
+        change = (
+            f"{abs(extra):,.{1 if abs(extra) >= 1 else 3}f} MW {'more' if extra > 0 else 'less'}"
+        )
+        yield "Load", f"{change} is served than the {own:,.1f} MW at the file's voltages"
 
 
 def _operating_point(result: Figures) -> Iterator[Row]:
@@ -93,6 +121,7 @@ def _operating_point(result: Figures) -> Iterator[Row]:
     made, drawn = buses["generation_mw"].sum(), buses["load_mw"].sum()
     losses = round(made - drawn, 1) + 0.0  # In shunts and DC lines too.
     yield "Power", f"{made:,.1f} MW generated, {drawn:,.1f} MW of load, {losses:,.1f} MW of losses"
+    yield from served_load(result)
     if not solution.power_flow:
         yield "Moved", _moves(result)
     yield "Voltage", _span(buses, "vm", ".4f", "p.u.")

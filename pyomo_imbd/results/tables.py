@@ -14,7 +14,7 @@ from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.violations import violations as find_violations
-from pyomo_imbd.results import outages
+from pyomo_imbd.results import outages, security
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.steps import Step
@@ -192,6 +192,10 @@ def contingencies(solution: Solution) -> Table:
     return outages.table(solution.outages or ())
 
 
+def binding_outages(solution: Solution) -> Table:
+    return security.table(solution.securing)
+
+
 def path(solution: Solution) -> Table:
     names = [field.name for field in dataclasses.fields(Step)]
     columns = {name: [getattr(step, name) for step in solution.path] for name in names}
@@ -221,11 +225,25 @@ def _steps(device: Device, setting: float) -> Sequence[int] | None:
     return settings.steps(setting) if isinstance(settings, Bank) else [settings.position(setting)]
 
 
-ALL = (buses, generators, branches, devices, dc_lines, violations, contingencies, path)
+ALL = (
+    buses,
+    generators,
+    branches,
+    devices,
+    dc_lines,
+    violations,
+    contingencies,
+    binding_outages,
+    path,
+)
 
 
 def of(solution: Solution) -> dict[str, Table]:
     """The tables that apply, by name. Without a solution, they are those that have rows."""
-    left_out = {"contingencies": solution.outages is None, "path": solution.power_flow}
+    left_out = {
+        "contingencies": solution.outages is None,
+        "binding_outages": solution.securing is None,
+        "path": solution.power_flow,
+    }
     found = {each.__name__: each(solution) for each in ALL if not left_out.get(each.__name__)}
     return {name: table for name, table in found.items() if verified_state(solution) or len(table)}

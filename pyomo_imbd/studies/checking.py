@@ -23,11 +23,12 @@ from pyomo_imbd.opf.transfer import state_in
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
-from pyomo_imbd.studies.conclusion import conclude_custom, doubt
+from pyomo_imbd.studies.conclusion import as_posed_in, conclude_custom, doubt
 from pyomo_imbd.subproblems.posing import fixed_at
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.roles import Setting, declared, is_rescaled
 from pyomo_imbd.subproblems.solved import TOLERANCE
+from pyomo_imbd.subproblems.tracks import broken_limits
 
 # The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
 _SAME_COST = 1e-5
@@ -110,6 +111,9 @@ def _verdict(model: Any, rows: list[Any]) -> tuple[Status, str, list[Finding]]:
     for variable in variables:
         if not variable.fixed and _is_between_settings(variable, settings.get(id(variable))):
             return "relaxed", f"{variable.name} is between two settings", []
+    for name in broken_limits(model):
+        fault = f"{name} breaks its limit on operations"
+        return "failed", f"the model's values are no solution: {fault}", []
     return "solved", "", []
 
 
@@ -160,7 +164,7 @@ def _as_it_is(block: Any, status: Status, message: str, broken: list[Finding]) -
     network = network_of(block)
     notices = switching_notices(block, network)
     state = state_in(block, network) if broken or status != "failed" else None
-    solution = Solution(status, message, network, state, diagnosis=broken)
+    solution = as_posed_in(block, Solution(status, message, network, state, diagnosis=broken))
     if difference := doubt(solution, fixed=False):
         notices.append(OTHER_EQUATIONS + difference)
     if status != "failed":

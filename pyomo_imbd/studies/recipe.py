@@ -13,17 +13,22 @@ from pyomo_imbd.formats import read
 from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State, editing
-from pyomo_imbd.network.faults import obvious_faults
+from pyomo_imbd.network.faults import band_faults, obvious_faults
+from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.opf.model import build_model
 from pyomo_imbd.opf.snapshot import carried_over
 from pyomo_imbd.opf.transfer import load_state
+from pyomo_imbd.options import Posing
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.steps import Step
-from pyomo_imbd.studies.conclusion import conclude, doubt
+from pyomo_imbd.studies.conclusion import conclude, doubt, with_marginal_losses
+from pyomo_imbd.studies.notices import left_undone
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.subproblems.roles import is_rescaled
+
+_TRY_SOFT = "With --soft, voltage limits, ratings and bands break where they must."
 
 
 def posed(case: Any, request: Request) -> Network:
@@ -33,6 +38,8 @@ def posed(case: Any, request: Request) -> Network:
         network = editing.hold_dispatch(network)
     if request.posing.forget_priors:
         network = editing.forget_priors(network)
+    if request.posing.gang_parallel:
+        network = gang_parallel(network)
     check_out(network, request)
     return network
 
@@ -68,17 +75,30 @@ def starting_state(network: Network, request: Request) -> State | None:
     return carried_over(request.start.state, request.start.network, network)
 
 
-def ruled_out(network: Network) -> Solution | None:
+def ruled_out(network: Network, request: Request | None = None) -> Solution | None:
     """The answer for a network whose faults can be seen without solving."""
-    faults = obvious_faults(network)
+    posing = Posing() if request is None else request.posing
+    faults = obvious_faults(network) or (band_faults(network) if posing.bands else [])
+    lasting = faults and obvious_faults(editing.without_soft_limits(network))
+    if not (faults := lasting if posing.soft else faults):
+        return None
     message = "the case cannot have a solution, whatever the settings"
-    return Solution("infeasible", message, network, diagnosis=faults) if faults else None
+    message = message if lasting else f"{message}. {_TRY_SOFT}"
+    return Solution("infeasible", message, network, diagnosis=faults)
 
 
 def model_of(network: Network, request: Request, start: State | None = None, **placing: Any) -> Any:
     """`placing` is `build_model`'s `block` and `share_devices`."""
     posing = request.posing
-    m = build_model(network, formulation=request.formulation, fixed=posing.fixed, **placing)
+    m = build_model(
+        network,
+        formulation=request.formulation,
+        fixed=posing.fixed,
+        objective=posing.objective,
+        soft=posing.soft,
+        bands=posing.bands,
+        **placing,
+    )
     if start is not None:
         load_state(m, network, start)
     return m
@@ -96,7 +116,10 @@ def verified(
     solution = conclude(m, network, outcome)
     if reason := doubt(solution, fixed):
         solution = replace(solution, status="failed", message=reason, prices=None)
-    return replace(solution, path=path, notices=_unavailable(network) if fixed else ())
+    if solution.status == "infeasible" and not solution.soft:
+        solution = replace(solution, message=f"{solution.message.rstrip('.')}. {_TRY_SOFT}")
+    solution = with_marginal_losses(solution)
+    return replace(solution, path=path, notices=list(left_undone(solution, fixed)))
 
 
 def delivered(solution: Solution, request: Request) -> Result:
@@ -107,11 +130,3 @@ def delivered(solution: Solution, request: Request) -> Result:
     if result.stopped == "interrupt":
         interrupts.react(request.reporting.on_interrupt, result.objective is not None)
     return result
-
-
-def _unavailable(network: Network) -> list[str]:
-    off = [device for device in network.devices if abs(device.home - device.prior) > 1e-9]
-    if not off:
-        return []
-    example = f"such as {off[0].label}"
-    return [f"Devices held at a value that is not one of their settings: {len(off)}, {example}."]

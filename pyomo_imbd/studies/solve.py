@@ -21,6 +21,7 @@ from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.checking import solution_on
 from pyomo_imbd.studies.request import Request, requested
+from pyomo_imbd.studies.tightening import tightened
 
 
 @overload
@@ -67,7 +68,7 @@ def solve_network(
     network: Network, request: Request, seed: Sequence[int] | None = None
 ) -> Solution:
     start = recipe.starting_state(network, request) if seed is None else None
-    if hopeless := recipe.ruled_out(network):
+    if hopeless := recipe.ruled_out(network, request):
         return hopeless
     try:
         m = recipe.model_of(network, request, start)
@@ -78,7 +79,8 @@ def solve_network(
         message = "interrupted before the first sub-problem"
         return Solution("failed", message, network, stopped="interrupt")
     outcome = run.solve(load=False)
-    return recipe.verified(m, network, outcome, run.steps, request)
+    solution = recipe.verified(m, network, outcome, run.steps, request)
+    return tightened(m, outcome, solution, request) if solution.status == "violating" else solution
 
 
 def solve_model(m: Any, request: Request) -> Solution:

@@ -1,0 +1,34 @@
+"""What a study can minimise, and its value at a state."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pyomo_imbd.network import physics
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.state import State
+
+# `generation` is the stand-in cost of 1 per MWh, with no reward for serving less load.
+Minimised = Literal["cost", "losses", "generation"]
+
+
+def minimised_in(network: Network, objective: str) -> Minimised:
+    """What the option `objective` comes to in this network."""
+    if objective == "losses":
+        return "losses"
+    varies = any(load.p_current or load.p_admittance for load in network.loads)
+    return "generation" if varies and network.has_stand_in_costs else "cost"
+
+
+def objective_at(network: Network, state: State, minimised: Minimised) -> float:
+    """In MW for losses, and otherwise per hour."""
+    if minimised == "losses":
+        return network.base_mva * physics.losses(network, state)
+    credit = extra_load(network, state) if minimised == "generation" else 0.0
+    return physics.cost(network, state) - network.base_mva * credit
+
+
+def extra_load(network: Network, state: State) -> float:
+    """The real load that is served, less that at the network's own voltages."""
+    served, own = (physics.demand(network, vm) for vm in (state.vm, network.column("buses", "vm")))
+    return float((served - own).real.sum())
