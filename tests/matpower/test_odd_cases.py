@@ -44,6 +44,16 @@ def test_a_limit_that_is_dropped_is_named(read, statement, notice):
     assert [notice in text for text in result.notices] == [True]
 
 
+@pytest.mark.parametrize("formulation", ["polar", "iv"])
+def test_the_reference_keeps_its_angle_and_no_price_changes(read, formulation):
+    plain, turned = (
+        imbd.solve(read(statement), formulation=formulation).buses
+        for statement in ("", "mpc.bus(1, 9) = 30;")
+    )
+    assert turned.pop("va_deg").tolist() == approx((plain.pop("va_deg") + 30).tolist(), abs=1e-4)
+    assert turned.price.tolist() == approx(plain.price.tolist(), abs=1e-3)
+
+
 def test_a_vector_group_s_shift_changes_no_flow(read):
     radial = """mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 9 4 0 0 1 1 -150 20 1 1.1 0.9];
     mpc.gen = [1 9 4 900 -900 1 100 1 900 0]; mpc.gencost = [2 0 0 2 50 0];
@@ -72,3 +82,15 @@ def test_set_points_and_emergency_ratings(read):
     assert [unit.voltage_set_point for unit in read().generators] == [1.02, 1.01]
     assert read("mpc.bus(2, 2) = 1;").generators[1].voltage_set_point is None
     assert [branch.emergency_rating for branch in read().branches] == [3, None, None]
+
+
+def test_an_error_in_writing_the_case_does_not_lose_the_tables(read, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OverflowError("a number is too large")
+
+    network = read()
+    monkeypatch.setattr(type(network.source), "solved_files", fail)
+    with pytest.warns(UserWarning, match="not written, since a number is too large"):
+        result = imbd.solve(network, out=tmp_path / "out")
+    assert imbd.load_result(tmp_path / "out").objective == result.objective
+    assert (tmp_path / "out" / "buses.csv").exists()
