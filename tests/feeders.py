@@ -42,6 +42,11 @@ def scaled(network, factor, **changes):
     return network.replace(loads=loads, **changes)
 
 
+def periods_of(seed, count=5, **shape):
+    network = feeder(seed, **shape)
+    return [scaled(network, factor) for factor in day(seed, count)]
+
+
 def losses(network):
     """In MW, for each combination of positions: infinite where a voltage is out of limits."""
     grids = np.meshgrid(*(d.settings.values for d in network.devices), indexing="ij")

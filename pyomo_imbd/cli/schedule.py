@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_imbd.cli import flags
 from pyomo_imbd.cli.cases import give_result, read_case
 from pyomo_imbd.cli.console import Console
-from pyomo_imbd.options import SCHEDULE
+from pyomo_imbd.options import SCHEDULE, Reading
 
 PURPOSE = "choose every device's setting in every period, within a limit on operations"
 USAGE = "CASE --profiles FILE"
@@ -24,12 +24,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(console: Console, case: str, profiles: str, out: str | None = None, **options: Any) -> int:
-    from pyomo_imbd.results import storage
+    from pyomo_imbd.results import schedule_storage
     from pyomo_imbd.studies.schedule import schedule
 
-    network, options = read_case(console, case, options, out)
     if out is not None:
-        storage.check_folder(out, [profiles])
+        schedule_storage.check_folder(out, [profiles, *Reading.among(options).files()])
+    network, options = read_case(console, case, options, out)
     plan = schedule(network, profiles, progress=not console.quiet, on_interrupt="return", **options)
     return give_result(console, plan, out)
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.results import schedule_storage, schedule_tables
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule_tables import Plan
+from pyomo_imbd.results.storage import Place
 from pyomo_imbd.text import Row, Summary, counted, money
 
 if TYPE_CHECKING:
@@ -27,8 +28,8 @@ class Schedule:
     `diagnosis` say why. Periods count from 0.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, inputs: Sequence[Place] = ()) -> None:
+        self._plan, self._inputs = plan, inputs
         self.status, self.message, self.stopped = plan.status, plan.message, plan.stopped
         self.results = [Result(solution) for solution in plan.solutions]
         self.diagnosis, self.seconds = list(plan.diagnosis), plan.seconds
@@ -36,7 +37,7 @@ class Schedule:
 
     @cached_property
     def objective(self) -> float | None:
-        """The cost of the whole horizon, with that of the operations."""
+        """The cost of the whole horizon, or its losses in MWh, with the operations' price."""
         if not self.results:
             return None
         costs = ((result.objective or 0.0) * result.interval_hours for result in self.results)
@@ -55,7 +56,8 @@ class Schedule:
     @cached_property
     def operations(self) -> Series:
         """By device, over the horizon."""
-        return schedule_tables.operations(self._plan).frame()["operations"]
+        totals = schedule_tables.operations(self._plan).frame().sum().astype(int)
+        return totals.rename("operations").rename_axis("device")
 
     @cached_property
     def periods(self) -> DataFrame:
@@ -91,10 +93,12 @@ class Schedule:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the summary and the tables; `load_result` reads them back."""
+        schedule_storage.check_folder(folder, self._inputs)
         schedule_storage.save(self._plan, self.to_dict(), folder)
 
     def __repr__(self) -> str:
         cost = "" if self.objective is None else f", {money(self.objective)}"
+        cost += " MWh" if self._plan.minimises_losses else ""
         return f"<Schedule {self._plan.name}: {self.status}, {self._span}{cost}>"
 
     def __str__(self) -> str:
@@ -124,7 +128,11 @@ class Schedule:
     def _rows(self, cost: float) -> Iterator[Row]:
         total, periods = sum(self._counts.values()), schedule_tables.periods(self._plan)
         toll = self._plan.move_cost * total
-        yield "Cost", money(cost) + (f", of which {money(toll)} for operations" if toll else "")
+        of_which = f", of which {money(toll)} for operations" if toll else ""
+        if not self._plan.minimises_losses:
+            yield "Cost", money(cost) + of_which
+        elif toll:
+            yield "Objective", f"{money(cost)} MWh{of_which}"
         yield "Losses", f"{money(self.losses_mwh or 0.0)} MWh"
         moved = sorted(filter(self._counts.get, self._counts), key=lambda d: -self._counts[d])
         yield (

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, cast
 
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network
 from pyomo_imbd.results import schedule_tables, storage
 from pyomo_imbd.results.encoding import decode, encode
@@ -14,11 +16,20 @@ from pyomo_imbd.results.schedule_tables import Plan
 from pyomo_imbd.results.solution import Solution
 
 _NETWORK_FIELDS = [each.name for each in fields(Network) if each.name != "source"]
+_OWN_TABLES = [f"{table.__name__}.csv" for table in schedule_tables.OWN]
+
+
+def check_folder(folder: storage.Place, inputs: Sequence[storage.Place]) -> None:
+    storage.check_folder(folder, inputs)
+    for path in (Path(folder, name) for name in _OWN_TABLES):
+        if path.is_dir():
+            raise InputError("this folder is in the way of a schedule's file", path)
+        if path.exists() and any(Path(each).exists() and path.samefile(each) for each in inputs):
+            raise InputError("saving would replace this input; choose another folder", path)
 
 
 def save(plan: Plan, summary: dict[str, Any], folder: storage.Place) -> None:
     folder, networks = Path(folder), [solution.network for solution in plan.solutions]
-    storage.check_folder(folder, storage.input_files(networks[0]) if networks else ())
     own = [each.name for each in fields(Plan) if each.name != "solutions"]
     record = {
         "format_version": storage.FORMAT_VERSION,
@@ -32,17 +43,24 @@ def save(plan: Plan, summary: dict[str, Any], folder: storage.Place) -> None:
         storage.SUMMARY: storage.json_text(summary).encode(),
     }
     with storage._explained(folder):
+        stale = set(_OWN_TABLES) - set(files) if _holds_schedule(folder) else ()
         storage._replace_files(folder, files)
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
+
+
+def _holds_schedule(folder: Path) -> bool:
+    try:
+        return "periods" in json.loads((folder / storage.SUMMARY).read_bytes())
+    except (OSError, ValueError, TypeError, RecursionError):
+        return False
 
 
 def load(folder: Path) -> Plan | None:
     """None unless the folder holds a schedule."""
     if folder.name in (storage.SUMMARY, storage.RECORD) and folder.is_file():
         folder = folder.parent
-    try:
-        if "periods" not in json.loads((folder / storage.SUMMARY).read_bytes()):
-            return None
-    except (OSError, ValueError, TypeError, RecursionError):
+    if not _holds_schedule(folder):
         return None
     record = storage._read_record(folder)
     with storage._damaged(folder):

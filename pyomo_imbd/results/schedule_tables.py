@@ -40,6 +40,10 @@ class Plan:
     stopped: str | None = None
 
     @property
+    def minimises_losses(self) -> bool:
+        return any(solution.minimised == "losses" for solution in self.solutions)
+
+    @property
     def devices(self) -> Sequence[Device]:
         return self.solutions[0].network.devices if self.solutions else ()
 
@@ -76,8 +80,7 @@ def settings(plan: Plan) -> Table:
 
 
 def operations(plan: Plan) -> Table:
-    totals = np.array([counts.sum() for counts in plan.operations.values()], int)
-    return Table({"device": list(plan.operations), "operations": totals})
+    return Table({"period": np.arange(len(plan.solutions)), **plan.operations})
 
 
 def periods(plan: Plan) -> Table:
@@ -99,6 +102,9 @@ def periods(plan: Plan) -> Table:
     return Table(columns)
 
 
+OWN = periods, settings, operations
+
+
 def of(plan: Plan) -> dict[str, Table]:
     """The schedule's own tables, and those of its periods, one period after another."""
     if not plan.solutions:
@@ -107,15 +113,18 @@ def of(plan: Plan) -> dict[str, Table]:
     for period, solution in enumerate(plan.solutions):
         for name, table in tables.of(solution).items():
             parts.setdefault(name, {})[period] = table
-    own = {table.__name__: table(plan) for table in (periods, settings, operations)}
+    own = {table.__name__: table(plan) for table in OWN}
     return own | {name: _stacked(by_period) for name, by_period in parts.items()}
 
 
 def _stacked(parts: dict[int, Table]) -> Table:
+    """A column that a period lacks is empty there."""
+
+    def cells(part: Table, name: str) -> NDArray[np.object_]:
+        return np.asarray(part[name] if name in part.columns else [np.nan] * len(part), object)
+
     first = next(iter(parts.values()))
-    columns = {
-        name: np.concatenate([np.asarray(part[name], object) for part in parts.values()])
-        for name in first.columns
-    }
+    names = dict.fromkeys(name for part in parts.values() for name in part.columns)
+    columns = {name: np.concatenate([cells(p, name) for p in parts.values()]) for name in names}
     numbers = np.repeat(list(parts), [len(part) for part in parts.values()])
     return Table({"period": numbers, **columns}, first.keys + 1, first.counts)

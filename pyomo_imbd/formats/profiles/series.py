@@ -6,6 +6,7 @@ Each period's net is read as any other is, so a series means what it does in pan
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import fields, replace
 from typing import Any
 
@@ -40,7 +41,10 @@ def read(network: Network, series: Mapping[Any, Any]) -> tuple[list[Network], Ti
         tables = {table: net[table].copy() for table, _ in frames}
         for (table, column), frame in frames.items():
             tables[table].loc[frame.columns, column] = frame.iloc[period].to_numpy()
-        networks.append(_with_changes(network, original, pandapower.read(net | tables)))
+        own = copy(whole)  # for the period's solved case
+        own.update(tables)
+        changed = _with_changes(network, original, pandapower.read(net | tables))
+        networks.append(changed.replace(source=replace(network.source, net=own)))
     if (times := index_times(index)) is None:
         return networks, Timing([1.0] * len(index)), [_HOURLY] if "profiles" in whole else []
     sheet = Sheet([{"time": time} for time in times], "profiles", {"time": ""}, ["time"])

@@ -49,7 +49,7 @@ def alternated(
         weights = np.broadcast_to(share * sizes[:, None] / len(ladders), at.levels.shape)
         paths = nearest_paths(ladders, at.levels - at.slopes / (2 * weights), weights)
         last, levels = levels, ladders.levels(paths)
-        if share > _LAST_WEIGHT:
+        if share > _LAST_WEIGHT and weights.min() > _LAST_WEIGHT * ladders.price:
             yield paths
             return
         # Once a path has given way, the slope that made it do so would only drive it back.

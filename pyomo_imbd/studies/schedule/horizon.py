@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from pyomo_imbd.formats.profiles import Periods
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Switching, Workers
 from pyomo_imbd.results.schedule_tables import Plan
-from pyomo_imbd.results.solution import VERIFIED
+from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.rounding.paths.programme import TIE_BREAK, Ladders
 from pyomo_imbd.rounding.paths.sampler import Sample, Sampler
 from pyomo_imbd.studies import recipe
@@ -48,13 +48,31 @@ class Horizon:
         self._trials: Trials | None = None
 
     def plan(self) -> Plan:
+        found = self._found()
+        if isinstance(found, list):
+            return self._ending(**blame.blamed(self._given, found, self._switching, self._request))
+        if found.status != "violating" or found.stopped:
+            return found
+        # Breaking a limit has a price, which may be less than that of keeping it.
+        request = replace(self._request, posing=replace(self._request.posing, soft=False))
+        strict = Horizon(self._given, self._switching, self._workers, request)._found()
+        if isinstance(strict, list):
+            return found
+        if strict.status != "solved" and strict.stopped:
+            return replace(
+                found, message=f"{strict.message}; {_BEST_SO_FAR}", stopped=strict.stopped
+            )
+        return strict if strict.status == "solved" else found
+
+    def _found(self) -> Plan | list[int]:
+        """Where there is no schedule, the periods that are in the way."""
         networks = self._given.networks
         for mover in self._movers:
             if not mover.ladder.can_start:
                 return self._ending(**blame.gang_apart(mover))
         for period, network in enumerate(networks):
-            if recipe.ruled_out(network):
-                return self._without_schedule([period])
+            if recipe.ruled_out(network, self._request):
+                return [period]
         with ExitStack() as stack:
             crew = Crew(networks, self._workers, self._request, self._stopper, stack)
             try:
@@ -70,7 +88,7 @@ class Horizon:
                     return self._verified(crew.samples(self._periods, calls))
         if self._stopper.cut_short:
             return self._ending(status="failed", message=self._cause, stopped=self._stop)
-        return self._without_schedule(suspects)
+        return suspects
 
     def _find_paths(self, crew: Crew) -> list[int]:
         """Returns the periods for which nothing feasible was found."""
@@ -117,15 +135,13 @@ class Horizon:
             solutions.append(solution)
         is_violating = any(solution.status == "violating" for solution in solutions)
         plan = self._ending(status="violating" if is_violating else "solved", solutions=solutions)
+        plan = replace(plan, notices=[*plan.notices, *_first_notices(solutions)])
         for device, counts in zip(plan.devices, plan.operations.values(), strict=True):
             if counts.sum() > cap_of(device, self._switching):
                 return self._ending(status="failed", message=f"{device.label} breaks its cap")
         if self._stopper.cut_short or self._stopper.interrupted:
             return replace(plan, message=f"{self._cause}; {_BEST_SO_FAR}", stopped=self._stop)
         return plan
-
-    def _without_schedule(self, suspects: list[int]) -> Plan:
-        return self._ending(**blame.blamed(self._given, suspects, self._switching, self._request))
 
     def _ending(self, message: str = "", **findings: Any) -> Plan:
         networks, times, notices = self._given
@@ -151,3 +167,12 @@ class Horizon:
     def _running(self) -> Iterator[None]:
         with self._stopper.listening(), threadpool_limits(1), np.errstate(all="ignore"):
             yield
+
+
+def _first_notices(solutions: Sequence[Solution]) -> Iterable[str]:
+    """Of each kind, that of the first period to have one."""
+    first: dict[str, str] = {}
+    for period, solution in enumerate(solutions):
+        for notice in solution.notices:
+            first.setdefault(notice.partition(":")[0], f"Period {period}: {notice}")
+    return first.values()

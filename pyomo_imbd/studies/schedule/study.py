@@ -14,7 +14,7 @@ from pyomo_imbd.formats import read
 from pyomo_imbd.formats.profiles import Periods, read_profiles
 from pyomo_imbd.network import Network
 from pyomo_imbd.options import SCHEDULE, Reading, Reporting, Switching, Workers
-from pyomo_imbd.results import storage
+from pyomo_imbd.results import schedule_storage, storage
 from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.request import Request, requested
@@ -31,8 +31,12 @@ def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
     """
     with requested("schedule", SCHEDULE, keywords) as request:
         switching, workers = Switching.among(keywords), Workers.among(keywords)
-        plan = Horizon(_posed(case, profiles, request), switching, workers, request).plan()
-    result = Schedule(replace(plan, seconds=time.perf_counter() - request.began))
+        periods = _posed(case, profiles, request)
+        inputs = _input_files(periods.networks, profiles, request.reading)
+        if request.reporting.out is not None:
+            schedule_storage.check_folder(request.reporting.out, inputs)
+        plan = Horizon(periods, switching, workers, request).plan()
+    result = Schedule(replace(plan, seconds=time.perf_counter() - request.began), inputs)
     if request.reporting.out is not None:
         result.save(request.reporting.out)
     if result.stopped == "interrupt":
@@ -41,6 +45,7 @@ def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
 
 
 def _posed(case: Any, profiles: Any, request: Request) -> Periods:
+    request = replace(request, reporting=Reporting())
     if isinstance(case, list | tuple):
         if profiles is not None or not case:
             raise InputError("give a case and its profiles, or a list with a case for each period")
@@ -48,15 +53,17 @@ def _posed(case: Any, profiles: Any, request: Request) -> Periods:
     elif profiles is None:
         raise InputError("a schedule needs profiles, or a list with a case for each period")
     else:
-        if request.reporting.out is not None and isinstance(profiles, str | os.PathLike):
-            storage.check_folder(request.reporting.out, [profiles])
-        network = read(case, **vars(request.reading))
-        recipe.check_out(network, request)
-        periods = read_profiles(network, profiles)
-        as_read = replace(request, reading=Reading(), reporting=Reporting())
+        periods = read_profiles(read(case, **vars(request.reading)), profiles)
+        as_read = replace(request, reading=Reading())
         periods = periods._replace(networks=[recipe.posed(n, as_read) for n in periods.networks])
     _check_alike(periods.networks)
     return periods
+
+
+def _input_files(networks: Sequence[Network], profiles: Any, reading: Reading) -> list[Any]:
+    files = [file for network in networks for file in storage.input_files(network, reading)]
+    files += [profiles] if isinstance(profiles, str | os.PathLike) else []
+    return list(dict.fromkeys(map(os.path.abspath, files)))
 
 
 def _check_alike(networks: Sequence[Network]) -> None:

@@ -36,7 +36,11 @@ class Trials:
         self.best: Priced | None = None
         self.spent, self.first_cost = 0, -np.inf
         self.relaxed, self.bound = _response(relaxed), sum(s.cost - s.barrier_gap for s in relaxed)
-        self.estimates = [Estimates(s, p.size) for s, p in zip(relaxed, periods, strict=True)]
+        # The penalty for settings that are not feasible outweighs the operations that they save.
+        toll = ladders.price * sum(ladder.units * len(ladder.levels) for ladder in ladders.items)
+        self.estimates = [
+            Estimates(s, p.size + toll) for s, p in zip(relaxed, periods, strict=True)
+        ]
         # Settings that will not do are soonest found out in the dearest and the cheapest periods.
         hourly = np.divide([s.cost for s in relaxed], [p.network.interval_hours for p in periods])
         self._extremes_first = np.argsort(-abs(hourly - np.median(hourly)), kind="stable").tolist()
