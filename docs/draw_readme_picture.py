@@ -1,11 +1,13 @@
 #!/usr/bin/env python3
-"""Draw docs/settings.png, the README's picture, from the bundled example. It needs matplotlib."""
+"""Draw the pictures of the README and of voltvar.md. It needs matplotlib."""
 
 from pathlib import Path
 
 import pyomo_imbd as imbd
 
-PICTURE = Path(__file__).resolve().parents[1] / "docs" / "settings.png"
+DOCS = Path(__file__).resolve().parent
 
 if __name__ == "__main__":
-    imbd.plot.settings(imbd.solve(imbd.example())).savefig(PICTURE, dpi=90)
+    imbd.plot.settings(imbd.solve(imbd.example())).savefig(DOCS / "settings.png", dpi=90)
+    study = imbd.voltvar(imbd.example().add(imbd.Load(30, p=0.2, q=0.1, id="new")))
+    imbd.plot.before_after(study).savefig(DOCS / "before_after.png", dpi=90)

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.studies.schedule import schedule
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
+    from pyomo_imbd.studies.voltvar import voltvar
 
 __all__ = [
     "Bank",
@@ -66,6 +67,7 @@ __all__ = [
     "schedule",
     "solve",
     "sweep",
+    "voltvar",
 ]
 
 # Names are imported on first use, so that `imbd --help` does not wait for Pyomo.
@@ -84,6 +86,7 @@ _MODULES = {
     "schedule": "studies.schedule",
     "solve": "studies.solve",
     "sweep": "studies.sweeps",
+    "voltvar": "studies.voltvar",
 }
 
 

@@ -104,6 +104,14 @@ class Keywords:
             if name not in without
         }
 
+    def with_defaults(self, defaults: Mapping[str, Any]) -> Keywords:
+        """The same options, for a function that fills these in."""
+        other = Keywords()
+        other.options = self.options | {
+            name: replace(self.options[name], default=value) for name, value in defaults.items()
+        }
+        return other
+
     def refuse_others(self, function: str, given: Collection[str]) -> None:
         for name in given:
             if name not in self.options:

@@ -254,5 +254,9 @@ _OF_ONE_SOLVE = (
     *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule"),
 )
 SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
+VOLTVAR_DEFAULTS = {"objective": "losses"} | dict.fromkeys(
+    ("hold_dispatch", "bands", "gang_parallel", "soft"), True
+)
+VOLTVAR = SOLVE.with_defaults(VOLTVAR_DEFAULTS)
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

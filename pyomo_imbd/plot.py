@@ -1,5 +1,6 @@
 """Pictures of results and sweeps. Each function returns a matplotlib `Figure`."""
 
+from pyomo_imbd.results.plots.before_after import before_after
 from pyomo_imbd.results.plots.homotopy import path
 from pyomo_imbd.results.plots.network import network
 from pyomo_imbd.results.plots.optima import dispatch, sweep
@@ -8,6 +9,7 @@ from pyomo_imbd.results.plots.profiles import settings, voltages
 from pyomo_imbd.results.plots.schedule import schedule
 
 __all__ = [
+    "before_after",
     "contingencies",
     "dispatch",
     "network",

@@ -47,7 +47,9 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def cell(tag: str, text: str) -> str:
-            return f'<{tag} style="text-align: left">{escaped(text)}</{tag}>'
+            # Columns that are lined up with spaces stay so.
+            aligned = "; white-space: pre; font-family: monospace" if "  " in text else ""
+            return f'<{tag} style="text-align: left{aligned}">{escaped(text)}</{tag}>'
 
         rows = [*self.rows, *(("Notice", notice) for notice in self.notices)]
         body = "".join(f"<tr>{cell('th', label)}{cell('td', text)}</tr>" for label, text in rows)

@@ -20,6 +20,7 @@ from pyomo_imbd.version import installed_version
 COMMANDS = (
     "solve",
     "flow",
+    "voltvar",
     "schedule",
     "inspect",
     "sweep",

@@ -46,6 +46,8 @@ def argument_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def _settings(option: Option) -> dict[str, Any]:
     kind, text = option.kind, option.help.replace("%", "%%")
+    if kind is kinds.SWITCH and option.default:
+        return {"action": argparse.BooleanOptionalAction, "help": f"{text} (default: on)"}
     if kind is kinds.SWITCH:
         return {"action": "store_true", "help": text}
     if kind is kinds.SETTINGS:

@@ -14,6 +14,8 @@ from pyomo_imbd.network.elements import (
 )
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.settings import Control
+from pyomo_imbd.network.state import State
+from pyomo_imbd.network.violations import broken_limits
 
 # For each kind of device, the fields of its element that hold its settings and its prior.
 DEVICE_FIELDS = {
@@ -142,6 +144,34 @@ def hold_dispatch(network: Network) -> Network:
             for link in network.dc_lines
         ],
     )
+
+
+def dispatched(network: Network, state: State) -> Network:
+    """With the real powers of `state` as its schedule."""
+    units = zip(network.generators, state.pg.tolist(), strict=True)
+    links = zip(network.dc_lines, state.dc_p.tolist(), strict=True)
+    return network.replace(
+        generators=[replace(unit, p=p) for unit, p in units],
+        dc_lines=[replace(link, p=p) for link, p in links],
+    )
+
+
+def with_room_for(network: Network, state: State) -> Network:
+    """Lift the limits that `state` breaks and that cannot be soft: reactive ones and angles."""
+    lifted: dict[str, dict[str, Any]] = {
+        "reactive output": {"qmin": -inf, "qmax": inf},
+        "capability": {"capability": (), "q_per_p": None},
+        "angle": {"angle_min": -inf, "angle_max": inf},
+        "dc line": {"q_from_min": -inf, "q_from_max": inf, "q_to_min": -inf, "q_to_max": inf},
+    }
+    changes: dict[int, dict[str, Any]] = {}
+    for limit, element, _ in broken_limits(network, state):
+        changes.setdefault(id(element), {}).update(lifted.get(limit, {}))
+    tables = {
+        name: [replace(each, **changes.get(id(each), {})) for each in getattr(network, name)]
+        for name in ("generators", "branches", "dc_lines")
+    }
+    return network.replace(**tables)
 
 
 def _limits_hold(unit: Generator) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo_imbd.network import physics, verification
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import objective_at
-from pyomo_imbd.results import outages, tables
+from pyomo_imbd.results import before_after, outages, tables
 from pyomo_imbd.results.security import figures as security_figures
 from pyomo_imbd.results.solution import Solution
 
@@ -112,6 +112,7 @@ class Figures:
             "violations": _listed(tables.broken_limits(self._solution)),
             **({} if self.security is None else {"security": self.security}),
             **security_figures(self._solution.securing),
+            **before_after.figures(self._solution),
             "diagnosis": _listed(self.diagnosis),
             "stopped": self.stopped,
             "message": self.message,

@@ -67,6 +67,18 @@ class Result(Figures):
         return tables.binding_outages(self._solution).frame()
 
     @cached_property
+    def moves(self) -> DataFrame:
+        """The settings and plant voltages to change, from `before` or else from the case's own."""
+        return tables.moves(self._solution).frame()
+
+    @cached_property
+    def before(self) -> Result | None:
+        """The power flow that `voltvar` began with."""
+        if (state := self._solution.before) is None:
+            return None
+        return Result(Solution("solved", "", self.network, state, power_flow=True))
+
+    @cached_property
     def path(self) -> DataFrame:
         """Every sub-problem of the run, in order."""
         return tables.path(self._solution).frame()

@@ -31,6 +31,7 @@ class Solution:
     A `power_flow` is `solved` whatever limits it breaks. The devices' bands are limits there, and
     with `bands`. With `soft`, they, the ratings and the voltage limits may break.
     `outages` is None where no contingencies were studied. Only a secure dispatch has `securing`.
+    `before` is the power flow that a volt/var study began with.
 
     Only a custom model has these three fields. `difference` says how its point fails in the
     network, and `model_objective` is its objective where that is not the network's cost. Where
@@ -61,3 +62,4 @@ class Solution:
     minimised: Minimised = "cost"
     outages: Sequence[OutageResult] | None = None
     securing: Securing | None = None
+    before: State | None = None

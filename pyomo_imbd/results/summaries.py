@@ -11,7 +11,7 @@ from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import extra_load
 from pyomo_imbd.network.summary import NOUNS
-from pyomo_imbd.results import outages, security, tables
+from pyomo_imbd.results import before_after, outages, security, tables
 from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import NOT_THE_NETWORK, Row, Summary, counted, money
@@ -40,8 +40,15 @@ def of_result(result: Figures) -> Summary:
     else:
         relaxed = ", settings are not discrete" if result.status == "relaxed" else ""
         title = f"{result.network.name}: {verdict(result)}{relaxed}"
-        rows += [*_costs(result, result.objective), *_operating_point(result)]
-        rows += [*_violations(result), *_checks(result)]
+        solution = result._solution
+        if solution.before is None or solution.state is None:
+            rows += [*_costs(result, result.objective), *_operating_point(result)]
+            rows += _violations(result, "Violations")
+        else:
+            rows += before_after.side_by_side(solution, solution.before, solution.state)
+            rows += before_after.move_rows(tables.moves_of(solution))
+            rows += _violations(result, "Violations left")
+        rows += _checks(result)
     rows.append(("Effort", f"{counted(result.iterations, 'iteration')}, {result.seconds:.1f} s"))
     return Summary(title, rows, result.notices)
 
@@ -59,13 +66,13 @@ def _checks(result: Figures) -> Iterator[Row]:
         yield "Network", result._solution.difference
 
 
-def _violations(result: Figures) -> Iterator[Row]:
+def _violations(result: Figures, label: str) -> Iterator[Row]:
     solution = result._solution
     if broken := tables.broken_limits(solution):
-        yield "Violations", f"{len(broken):,}"
+        yield label, f"{len(broken):,}"
         yield from findings("", broken)
     elif solution.power_flow:
-        yield "Violations", "none"
+        yield label, "none"
     if solution.outages is not None:
         yield from outages.summary_rows(solution.outages)
     yield from security.summary_rows(solution.securing, lambda amount: priced(result, amount))
@@ -103,7 +110,7 @@ def _cost(cost: float, hours: float) -> str:
     return f"{money(cost)} per hour{'' if hours == 1 else interval}"
 
 
-def served_load(result: Figures) -> Iterator[Row]:
+def _served_load(result: Figures) -> Iterator[Row]:
     """Where the load depends on voltage."""
     network, state = result.network, result.state
     extra = 0.0 if state is None else network.base_mva * extra_load(network, state)
@@ -121,7 +128,7 @@ def _operating_point(result: Figures) -> Iterator[Row]:
     made, drawn = buses["generation_mw"].sum(), buses["load_mw"].sum()
     losses = round(made - drawn, 1) + 0.0  # In shunts and DC lines too.
     yield "Power", f"{made:,.1f} MW generated, {drawn:,.1f} MW of load, {losses:,.1f} MW of losses"
-    yield from served_load(result)
+    yield from _served_load(result)
     if not solution.power_flow:
         yield "Moved", _moves(result)
     yield "Voltage", _span(buses, "vm", ".4f", "p.u.")

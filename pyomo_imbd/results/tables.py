@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any
@@ -14,6 +13,7 @@ from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.violations import violations as find_violations
+from pyomo_imbd.results import moves as moving
 from pyomo_imbd.results import outages, security
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.results.table import Table
@@ -22,7 +22,6 @@ from pyomo_imbd.steps import Step
 # An interior-point solver stops just short of a binding limit: by less than this, in per unit.
 _BINDING = 1e-4
 _SAME_SETTING = 1e-6
-UNITS = {"tap": "p.u.", "shift": "degrees", "shunt": "Mvar"}
 
 
 def verified_state(solution: Solution) -> State | None:
@@ -150,7 +149,7 @@ def dc_lines(solution: Solution, network: Network, state: State) -> Table:
 @_of_elements
 def devices(solution: Solution, network: Network, state: State) -> Table:
     found = list(find_devices(network.branches, network.switched_shunts))
-    scales = {"tap": 1.0, "shift": math.degrees(1), "shunt": network.base_mva}
+    scales = moving.scales(network)
     scale = np.array([scales[device.kind] for device in found])
     relaxed = state if solution.status == "relaxed" else solution.relaxed_state
     steps = [_steps(device, state.setting(device)) for device in found]
@@ -160,7 +159,7 @@ def devices(solution: Solution, network: Network, state: State) -> Table:
         "bus": np.array([device.key[0] for device in found], int),
         "to_bus": [None if device.kind == "shunt" else device.key[1] for device in found],
         "id": [device.key[-1] for device in found],
-        "unit": [UNITS[device.kind] for device in found],
+        "unit": [moving.UNITS[device.kind] for device in found],
         "low": scale * [device.settings.values[0] for device in found],
         "high": scale * [device.settings.values[-1] for device in found],
         "prior": scale * [device.prior for device in found],
@@ -194,6 +193,17 @@ def contingencies(solution: Solution) -> Table:
 
 def binding_outages(solution: Solution) -> Table:
     return security.table(solution.securing)
+
+
+def moves_of(solution: Solution) -> list[moving.Move]:
+    """From `before`, or where there is none from what the network stores."""
+    network, state = solution.network, verified_state(solution)
+    before = solution.before or State.stored_in(network)
+    return [] if state is None else moving.moves(network, before, state)
+
+
+def moves(solution: Solution) -> Table:
+    return moving.table(moves_of(solution))
 
 
 def path(solution: Solution) -> Table:
@@ -234,6 +244,7 @@ ALL = (
     violations,
     contingencies,
     binding_outages,
+    moves,
     path,
 )
 
@@ -243,6 +254,7 @@ def of(solution: Solution) -> dict[str, Table]:
     left_out = {
         "contingencies": solution.outages is None,
         "binding_outages": solution.securing is None,
+        "moves": solution.before is None,
         "path": solution.power_flow,
     }
     found = {each.__name__: each(solution) for each in ALL if not left_out.get(each.__name__)}

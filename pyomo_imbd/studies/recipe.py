@@ -17,6 +17,7 @@ from pyomo_imbd.network.faults import band_faults, obvious_faults
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.opf.model import build_model
 from pyomo_imbd.opf.snapshot import carried_over
+from pyomo_imbd.opf.soft import harden
 from pyomo_imbd.opf.transfer import load_state
 from pyomo_imbd.options import Posing
 from pyomo_imbd.results import storage
@@ -99,6 +100,8 @@ def model_of(network: Network, request: Request, start: State | None = None, **p
         bands=posing.bands,
         **placing,
     )
+    if request.breakable is not None:
+        harden(m, but=request.breakable)
     if start is not None:
         load_state(m, network, start)
     return m

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_imbd.keywords import Keywords
+from pyomo_imbd.network.violations import Broken
 from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.options import Options, Posing, Reading, Reporting
 from pyomo_imbd.results.progress import Progress
@@ -22,7 +23,8 @@ from pyomo_imbd.steps import Step
 class Request:
     """`start` is a result to start from. Time limits and `seconds` count from `began`.
 
-    `formulation` is the one that was given, or else the method's own.
+    `formulation` is the one that was given, or else the method's own. Where `breakable` is
+    given, only those limits are soft.
     """
 
     reading: Reading
@@ -32,6 +34,7 @@ class Request:
     start: Result | None
     began: float
     formulation: str
+    breakable: Sequence[Broken] | None = None
 
 
 @contextmanager

@@ -38,9 +38,7 @@ def voltages(result: Result) -> Figure:
     if many:  # Buses with the same limits go together, or the band would be a comb.
         buses = buses.sort_values(["vmax", "vmin", "vm"])
     places, binding = np.arange(len(buses)), buses["at_limit"].to_numpy()
-    # A limit that is far away, or infinite, must not flatten the profile.
-    reach = buses["vm"].min() - 0.15, buses["vm"].max() + 0.15
-    _band(panel, buses["vmin"].clip(*reach), buses["vmax"].clip(*reach), "Allowed")
+    draw_band(panel, *limits_in_reach(buses, buses["vm"]), "Allowed")
     size = dot_size(len(buses))
     panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
     if binding.any():
@@ -79,7 +77,7 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
         values = values.round(6).sort_values(["final", "relaxed"])
         order = ", by final setting"
     places, size = np.arange(len(values)), dot_size(4 * len(values))
-    _band(panel, values["low"], values["high"], "Range")
+    draw_band(panel, values["low"], values["high"], "Range")
     if not many:
         panel.vlines(places, values["prior"], values["final"], GREY, linewidth=0.8, zorder=1)
         ends = zip(devices["bus"], devices["to_bus"].fillna(0), strict=True)
@@ -98,7 +96,13 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
     panel.set_ylabel(unit)
 
 
-def _band(panel: Any, low: Any, high: Any, label: str) -> None:
+def limits_in_reach(buses: DataFrame, shown: Any) -> tuple[Any, Any]:
+    """A limit that is far from the voltages `shown`, or infinite, must not flatten the profile."""
+    reach = shown.min() - 0.15, shown.max() + 0.15
+    return buses["vmin"].clip(*reach), buses["vmax"].clip(*reach)
+
+
+def draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
     edges = np.arange(len(low) + 1) - 0.5
     low, high = (np.r_[limit, limit.iloc[-1]] for limit in (low, high))
     panel.fill_between(edges, low, high, step="post", color="#e3f0f8", zorder=0, label=label)

@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.summary import NOUNS
+from pyomo_imbd.results.moves import UNITS
 from pyomo_imbd.results.plots.canvas import BLUE, GREY, canvas, literal
 from pyomo_imbd.results.schedule_tables import unit_size
-from pyomo_imbd.results.tables import UNITS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,96 @@
+"""A volt/var study's result beside the power flow that it began with."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_imbd.network import State, physics
+from pyomo_imbd.network.violations import violations
+from pyomo_imbd.results import tables
+from pyomo_imbd.results.moves import KINDS, Move
+from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.text import Row, counted
+
+_MOST_OF_A_KIND = 8
+_DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1}
+
+
+def figures(solution: Solution) -> dict[str, Any]:
+    """What a volt/var study adds to `--json`."""
+    if solution.before is None:
+        return {}
+    state = tables.verified_state(solution)
+    return {
+        "before": _figures(solution, solution.before),
+        "after": None if state is None else _figures(solution, state),
+        "moves": [move._asdict() for move in tables.moves_of(solution)],
+    }
+
+
+def _figures(solution: Solution, state: State) -> dict[str, Any]:
+    network = solution.network
+    base, vm = network.base_mva, state.vm[~network.column("buses", "star", bool)]
+    up, down = (
+        float(base * room[np.isfinite(room)].clip(0).sum())
+        for room in (
+            network.column("generators", "qmax") - state.qg,
+            state.qg - network.column("generators", "qmin"),
+        )
+    )
+    return {
+        "losses_mw": base * physics.losses(network, state),
+        "load_mw": float(base * physics.demand(network, state.vm).real.sum()),
+        "violations": [f._asdict() for f in violations(network, state, bands=solution.bands)],
+        "lowest_voltage": float(vm.min()),
+        "highest_voltage": float(vm.max()),
+        "reserve_up_mvar": up,
+        "reserve_down_mvar": down,
+    }
+
+
+def side_by_side(solution: Solution, before: State, after: State) -> Iterator[Row]:
+    old, new = _figures(solution, before), _figures(solution, after)
+
+    def line(label: str, key: str, digits: int) -> tuple[str, str, str, str]:
+        change = round(new[key] - old[key], digits) + 0.0
+        return label, f"{old[key]:,.{digits}f}", f"{new[key]:,.{digits}f}", f"{change:+,.{digits}f}"
+
+    for side in (old, new):
+        kinds = Counter(each["kind"] for each in side["violations"])
+        side.update(kinds, count=kinds.total())
+    kinds = Counter(each["kind"] for side in (old, new) for each in side["violations"])
+    old, new = (dict.fromkeys(kinds, 0) | side for side in (old, new))
+    # Four significant digits of the losses, be they of a village or of a continent.
+    digits = int(np.clip(3 - np.floor(np.log10(abs(old["losses_mw"]) or 1)), 1, 6))
+    lines = [
+        ("", "before", "after", "change"),
+        line("Losses, MW", "losses_mw", digits),
+        line("Load served, MW", "load_mw", digits),
+        line("Violations", "count", 0),
+        *(line(f"  {kind}", kind, 0) for kind in kinds),
+        line("Lowest voltage, p.u.", "lowest_voltage", 4),
+        line("Highest voltage, p.u.", "highest_voltage", 4),
+        line("Reserve up, Mvar", "reserve_up_mvar", min(digits, 3)),
+        line("Reserve down, Mvar", "reserve_down_mvar", min(digits, 3)),
+    ]
+    width = max(len(cell) for _, *cells in lines for cell in cells)
+    for label, *cells in lines:
+        yield label, "  ".join(cell.rjust(width) for cell in cells)
+
+
+def move_rows(moves: Sequence[Move]) -> Iterator[Row]:
+    """The largest few of each kind."""
+    by_kind = {kind: own for kind in KINDS if (own := [m for m in moves if m.kind == kind])}
+    yield "Moves", ", ".join(counted(len(own), KINDS[k]) for k, own in by_kind.items()) or "none"
+    for own in by_kind.values():
+        for element, kind, before, after, unit, steps in own[:_MOST_OF_A_KIND]:
+            digits = _DIGITS[unit] + 2 * (abs(after - before) < 1 and unit == "Mvar")
+            way = "" if kind == "shunt" else " up" if after > before else " down"
+            count = f", {counted(abs(steps), 'step')}{way}" if steps else ""
+            yield "", f"{element}: {before:,.{digits}f} to {after:,.{digits}f} {unit}{count}"
+        if len(own) > _MOST_OF_A_KIND:
+            yield "", f"and {len(own) - _MOST_OF_A_KIND:,} more"

@@ -1,0 +1,118 @@
+"""`voltvar`: the least losses at a case's own dispatch, against its power flow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core.base.block import BlockData
+
+from pyomo_imbd import formats
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import Network, State, editing
+from pyomo_imbd.network.parallel import gang_parallel
+from pyomo_imbd.network.powerflow.supply import energised
+from pyomo_imbd.network.violations import Broken, broken_limits, severity
+from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Reading
+from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.solution import VERIFIED, Solution
+from pyomo_imbd.studies import recipe
+from pyomo_imbd.studies.flow import flow_of
+from pyomo_imbd.studies.request import Request, requested
+from pyomo_imbd.studies.solve import solve_case
+
+# A solve and a power flow agree on the same point's severity to about this.
+_SAME_SEVERITY = 1e-5
+_NO_FLOW = (
+    "There is no before to compare with: {}. If the case was never dispatched, give "
+    "--no-hold-dispatch."
+)
+_ALL_HELD = "Every device is held, since no other settings were found that break as little."
+_UNCHANGED = (
+    "nothing was found that breaks as little as the case's own state, so this is that state"
+)
+
+
+@VOLTVAR.shown_on
+def voltvar(case: Any, **keywords: Any) -> Result:
+    """Set the taps, shunts and plant voltages of anything that `read` takes for the least losses.
+
+    The dispatch is held, bands are kept, parallel units move together, and limits are soft. The
+    result's `before` is the case's power flow, and its `moves` lead from there. It never has more
+    violations than `before`, nor larger ones in all.
+    """
+    if isinstance(case, BlockData):
+        raise InputError('voltvar takes a case; for a model, use build_model(objective="losses")')
+    with requested("voltvar", VOLTVAR, VOLTVAR_DEFAULTS | keywords) as request:
+        network = energised(formats.read(case, **vars(request.reading)))
+        recipe.check_out(network, request)
+        before = flow_of(network)
+        request = replace(request, reading=Reading())
+        if before.state is None:
+            found = solve_case(network, request)
+            found = replace(found, notices=[_NO_FLOW.format(before.message), *found.notices])
+        else:
+            found = _no_worse(network, before.state, request)
+            found = replace(found, notices=[*before.notices, *found.notices], before=before.state)
+    return recipe.delivered(found, request)
+
+
+def _no_worse(network: Network, before: State, request: Request) -> Solution:
+    """The first solution that breaks no more than `before` does, or else `before` itself."""
+    posing = request.posing
+    broken = list(broken_limits(network, before, bands=posing.bands))
+    tried: list[Solution] = []
+    for eased, attempt in _attempts(editing.dispatched(network, before), before, broken, request):
+        found = _judged_by(network, solve_case(eased, attempt), request)
+        if attempt.posing.fixed and not posing.fixed:
+            found = replace(found, notices=[*found.notices, _ALL_HELD])
+        tried.append(found)
+        if _is_no_worse(found, broken) or found.stopped in ("interrupt", "time limit"):
+            break
+    effort: dict[str, Any] = {"path": [step for each in tried for step in each.path]}
+    if _is_no_worse(found, broken):
+        return replace(found, **effort)
+    if not any(each.status in VERIFIED for each in tried):
+        return replace(tried[0], stopped=found.stopped, **effort)
+    as_posed = {name: getattr(found, name) for name in ("bands", "soft", "minimised", "stopped")}
+    status: Any = "violating" if broken else "solved"
+    return Solution(status, _UNCHANGED, network, before, **as_posed, **effort)
+
+
+def _attempts(
+    network: Network, before: State, broken: list[Broken], request: Request
+) -> Iterator[tuple[Network, Request]]:
+    """The problem as it was asked, and then ones that keep ever closer to `before`.
+
+    The last has `before` as a solution, so it can hardly fail.
+    """
+    yield network, request
+    if request.posing.soft:
+        eased, careful = editing.with_room_for(network, before), replace(request, breakable=broken)
+        yield eased, careful
+        if network.devices and not request.posing.fixed:
+            yield eased, replace(careful, posing=replace(request.posing, fixed=True))
+
+
+def _judged_by(network: Network, found: Solution, request: Request) -> Solution:
+    """With the case's own limits, which holding its dispatch or making room had replaced."""
+    own = gang_parallel(network) if request.posing.gang_parallel else network
+    found = replace(found, network=editing.with_notices(own, found.network.notices))
+    if found.status == "solved" and _broken_in(found):
+        return replace(found, status="violating")
+    return found
+
+
+def _broken_in(found: Solution) -> list[Broken]:
+    assert found.state is not None
+    return list(broken_limits(found.network, found.state, bands=found.bands))
+
+
+def _is_no_worse(found: Solution, before: list[Broken]) -> bool:
+    if found.status not in VERIFIED:
+        return False
+    after = _broken_in(found)
+    # Lower losses must not count against a slack that was already below its least output.
+    was, now = (severity([b for b in each if b.limit != "real output"]) for each in (before, after))
+    return len(after) <= len(before) and now <= was + _SAME_SEVERITY
