@@ -1,10 +1,52 @@
-"""Small networks for power flows."""
+"""Small networks and cases for power flows."""
 
 from dataclasses import replace
 
 from random_networks import with_everything
 
 from pyomo_imbd import Branch, Bus, Generator
+
+# Each has elements that are out, for contingency lists to name.
+RAW = """0,100,33,0,0,60
+
+
+1,'A',230,3
+2,'B',230,2
+3,'C',115,1
+4,'D',20,1
+5,'DEAD',230,4
+0
+3,'1',1,1,1,40,10
+3,'X',1,1,1,10,0
+4,'1',0,1,1,10,0
+0
+3,'1',1,0,5
+0
+1,'1',30,0,50,-50,1,0,200,0,1,0,0,1,1,100,100,0
+2,'G1',20,0,50,-50,1,0,50,0,1,0,0,1,1,100,100,0
+2,'G2',20,0,50,-50,1,0,50,0,1,0,0,1,0,100,100,0
+0
+1,2,'1',0,0.1
+1,2,'AT',0,0.1
+1,2,'3',0,0.1,0,0,0,0,0,0,0,0,0
+1,5,'1',0,0.1
+0
+2,3,4,'1',1,1,1,0,0,2,'T',1
+0,0.1,100,0,0.1,100,0,0.1,100
+1
+1
+1
+0
+Q
+"""
+CASE = """function mpc = small
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 20 1 1.1 0.9; 2 1 50 10 0 0 1 1 0 20 1 1.1 0.9];
+mpc.gen = [1 0 0 9 -9 1 100 0 90 0; 1 50 0 40 -40 1 100 1 90 0];
+mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 0; 1 2 0 0.1 0 0 0 0 0 0 1; 1 2 0 0.1 0 0 0 0 0 0 1];
+"""
+TABLE = "function chgtab = list\ndefine_constants;\nchgtab = [\n{}\n];\n"
 
 
 def dispatched(seed):
@@ -30,4 +72,5 @@ def dispatched(seed):
         branches=[*network.branches, Branch(2, 10, 0.01, 0.1)],
         generators=units,
         dc_lines=links,
+        switched_shunts=[replace(bank, g_per_b=0.05) for bank in network.switched_shunts],
     )

@@ -51,7 +51,7 @@ def power_flow(case: Any, **keywords: Any) -> Result:
 
     solution = flow_of(network, reactive_limits=not flowing.no_reactive_limits)
     if contingencies is not None and solution.state is not None:
-        studied = _without_reactive_limits(network) if flowing.no_reactive_limits else network
+        studied = without_reactive_limits(network) if flowing.no_reactive_limits else network
         # By the GO rules a unit holds the voltage that it had, whatever it was meant to hold.
         scheduled = getattr(network.source, "dialect", "psse") == "psse"
         say = _to_stderr if reporting.progress else lambda text: None
@@ -86,7 +86,7 @@ def flow_of(network: Network, *, reactive_limits: bool = True) -> Solution:
     )
 
 
-def _without_reactive_limits(network: Network) -> Network:
+def without_reactive_limits(network: Network) -> Network:
     units = [replace(unit, qmin=-inf, qmax=inf) for unit in network.generators]
     return network.replace(generators=units)
 

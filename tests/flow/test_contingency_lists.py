@@ -1,6 +1,7 @@
 import shutil
 
 import pytest
+from flow_networks import CASE, RAW, TABLE
 from pytest import approx
 
 import pyomo_imbd as imbd
@@ -9,46 +10,6 @@ from pyomo_imbd.examples import example_folder
 from pyomo_imbd.formats import contingencies
 from pyomo_imbd.formats.contingencies import read_contingencies
 
-RAW = """0,100,33,0,0,60
-
-
-1,'A',230,3
-2,'B',230,2
-3,'C',115,1
-4,'D',20,1
-5,'DEAD',230,4
-0
-3,'1',1,1,1,40,10
-3,'X',1,1,1,10,0
-4,'1',0,1,1,10,0
-0
-3,'1',1,0,5
-0
-1,'1',30,0,50,-50,1,0,200,0,1,0,0,1,1,100,100,0
-2,'G1',20,0,50,-50,1,0,50,0,1,0,0,1,1,100,100,0
-2,'G2',20,0,50,-50,1,0,50,0,1,0,0,1,0,100,100,0
-0
-1,2,'1',0,0.1
-1,2,'AT',0,0.1
-1,2,'3',0,0.1,0,0,0,0,0,0,0,0,0
-1,5,'1',0,0.1
-0
-2,3,4,'1',1,1,1,0,0,2,'T',1
-0,0.1,100,0,0.1,100,0,0.1,100
-1
-1
-1
-0
-Q
-"""
-CASE = """function mpc = small
-mpc.version = '2';
-mpc.baseMVA = 100;
-mpc.bus = [1 3 0 0 0 0 1 1 0 20 1 1.1 0.9; 2 1 50 10 0 0 1 1 0 20 1 1.1 0.9];
-mpc.gen = [1 0 0 9 -9 1 100 0 90 0; 1 50 0 40 -40 1 100 1 90 0];
-mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 0; 1 2 0 0.1 0 0 0 0 0 0 1; 1 2 0 0.1 0 0 0 0 0 0 1];
-"""
-TABLE = "function chgtab = list\ndefine_constants;\nchgtab = [\n{}\n];\n"
 LINE, UNIT = "line 1-2 circuit 1", "generator G1 at bus 2"
 LEGS = [f"transformer {bus}-11 circuit 1" for bus in (2, 3, 4)]
 
@@ -161,6 +122,7 @@ def test_a_change_table_counts_every_row_of_its_case(listed):
     ("row", "case", "cause"),
     [
         ("1 0 CT_TBRCH 4 BR_STATUS CT_REP 0", CASE, "line 4: there is no row 4"),
+        ("1 0 CT_TGEN 0 GEN_STATUS CT_REP 0", CASE, "line 4: there is no row 0"),
         ("1 0 CT_TBRCH 2 RATE_A CT_REL 0.5", CASE, "line 4: .* only take elements out"),
         ("1 0 CT_TBRCH 2 BR_STATUS CT_REP", CASE, "7 columns"),
         ("1 0 CT_TBRCH 2 BR_STATUS CT_REP 0", RAW, "rows of a MATPOWER case"),

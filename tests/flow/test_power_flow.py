@@ -82,7 +82,13 @@ def test_two_buses_have_the_textbooks_solution():
 def test_past_the_nose_there_is_no_power_flow():
     result = imbd.power_flow(two_buses(5.1), contingencies="all")
     assert (result.status, result.losses_mw, result.security) == ("failed", None, None)
-    assert "bus 2" in result.message
+    assert "bus 2" in result.message and "reactive limits" not in result.message
+
+
+def test_a_collapse_for_want_of_reactive_power_says_so():
+    network = two_buses(6.0).add(Generator(2, 0, 9, -0.1, 0.1, voltage_set_point=1.0))
+    assert "reactive limits" in imbd.power_flow(network).message
+    assert imbd.power_flow(network, no_reactive_limits=True).status == "solved"
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -68,7 +68,8 @@ class Catalogue:
         """What a row of a MATPOWER table is, counted from 1."""
         if self._matpower is None:
             raise InputError("a change table counts the rows of a MATPOWER case; this is not one")
-        if not 1 <= row <= (count := len(self._matpower.tables[table])):
+        count = len(self._matpower.tables[table])
+        if not 1 <= row <= count:
             raise InputError(f"there is no row {row} in the case's {table} table, of {count}")
         return self._by_origin.get((table, row - 1), [])
 

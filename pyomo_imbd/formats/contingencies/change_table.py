@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -15,65 +16,13 @@ from pyomo_imbd.formats.matpower.columns import INDEXERS, ISOLATED
 from pyomo_imbd.network.elements import Element
 
 # What idx_ct returns, in the order in which it does.
-_NAMES = [
-    "LABEL",
-    "1",
-    "PROB",
-    "2",
-    "TABLE",
-    "3",
-    "TBUS",
-    "1",
-    "TGEN",
-    "2",
-    "TBRCH",
-    "3",
-    "TAREABUS",
-    "4",
-    "TAREAGEN",
-    "5",
-    "TAREABRCH",
-    "6",
-    "ROW",
-    "4",
-    "COL",
-    "5",
-    "CHGTYPE",
-    "6",
-    "REP",
-    "1",
-    "REL",
-    "2",
-    "ADD",
-    "3",
-    "NEWVAL",
-    "7",
-    "TLOAD",
-    "7",
-    "TAREALOAD",
-    "8",
-    "LOAD_ALL_PQ",
-    "1",
-    "LOAD_FIX_PQ",
-    "2",
-    "LOAD_DIS_PQ",
-    "3",
-    "LOAD_ALL_P",
-    "4",
-    "LOAD_FIX_P",
-    "5",
-    "LOAD_DIS_P",
-    "6",
-    "TGENCOST",
-    "9",
-    "TAREAGENCOST",
-    "10",
-    "MODCOST_F",
-    "-1",
-    "MODCOST_X",
-    "-2",
-]
-_CT = {f"CT_{name}": int(number) for name, number in zip(_NAMES[::2], _NAMES[1::2], strict=True)}
+_NAMES = """
+    LABEL=1 PROB=2 TABLE=3 TBUS=1 TGEN=2 TBRCH=3 TAREABUS=4 TAREAGEN=5 TAREABRCH=6 ROW=4 COL=5
+    CHGTYPE=6 REP=1 REL=2 ADD=3 NEWVAL=7 TLOAD=7 TAREALOAD=8 LOAD_ALL_PQ=1 LOAD_FIX_PQ=2
+    LOAD_DIS_PQ=3 LOAD_ALL_P=4 LOAD_FIX_P=5 LOAD_DIS_P=6 TGENCOST=9 TAREAGENCOST=10 MODCOST_F=-1
+    MODCOST_X=-2
+"""
+_CT = {f"CT_{name}": int(number) for name, number in re.findall(r"(\w+)=(\S+)", _NAMES)}
 _COLUMNS = 7
 # The table, column, kind of change and value that take an element out.
 _OUTAGES = {

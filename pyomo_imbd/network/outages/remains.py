@@ -127,7 +127,8 @@ class Topology:
         for shunt in map(network.fixed_shunts.__getitem__, out[kinds.FixedShunt]):
             grounded[at[shunt.bus]] += complex(shunt.g, shunt.b)
         for k in out[kinds.SwitchedShunt]:
-            grounded[self._shunt_bus[k]] += 1j * intact.before.shunt[k]
+            per_b = network.switched_shunts[k].g_per_b + 1j
+            grounded[self._shunt_bus[k]] += per_b * intact.before.shunt[k]
         return load, grounded
 
     def _main_parts(self, intact: Equations, circuit: Circuit, sources: Places) -> Mask:

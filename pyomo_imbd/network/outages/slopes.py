@@ -32,7 +32,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
         equations.circuit.power_in(voltage, terms) * equations.circuit.closed
         for terms in analysis.term_slopes
     ]
-    found = []
+    found, g_per_b = [], analysis.network.column("switched_shunts", "g_per_b")
     for kind, place in limits:
         direct, weights = np.zeros(len(x)), np.zeros(power.shape, complex)
         if kind == "thermal":
@@ -43,7 +43,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
             direct[equations.at.vm.start + place] = {"high voltage": 1, "low voltage": -1}[kind]
         direct[equations.idle] = 0
         adjoint = factors.solve(direct, transposed=True)
-        found.append(_in_controls(outage, adjoint, weights, by_setting))
+        found.append(_in_controls(outage, adjoint, weights, by_setting, g_per_b))
     return found
 
 
@@ -62,7 +62,11 @@ def _add_thermal(direct: Floats, outage: Outage, branch: int, end: int, heading:
 
 
 def _in_controls(
-    outage: Outage, adjoint: Floats, weights: Complexes, by_setting: list[Complexes]
+    outage: Outage,
+    adjoint: Floats,
+    weights: Complexes,
+    by_setting: list[Complexes],
+    g_per_b: Floats,
 ) -> State:
     """`weights` are those of the power into each branch's ends in the excess itself."""
     remains, (_, x, sides, _) = outage.remains, outage.ending
@@ -83,6 +87,7 @@ def _in_controls(
     is_free = (groups.by_plant(x[at.groups])[1] > 0) & (sides == 0)[groups.group]
     follows[groups.units] &= is_free[groups.plant]
     q = follows * reactive[groups.bus]
+    banks = circuit.shunt_bus
     return State(
         vm=np.bincount(groups.held, adjoint[at.groups] * (sides == 0), len(vm)).astype(float),
         va=np.zeros(len(vm)),
@@ -90,7 +95,7 @@ def _in_controls(
         qg=q[:units],
         tap=tap,
         shift=shift,
-        shunt=remains.shunts * (reactive * vm**2)[circuit.shunt_bus],
+        shunt=remains.shunts * (reactive[banks] - g_per_b * real[banks]) * vm[banks] ** 2,
         dc_p=p[units:],
         dc_q_from=q[units : len(p)],
         dc_q_to=q[len(p) :],

@@ -115,7 +115,8 @@ def bus_terms(network: Network, shunt: Floats) -> tuple[Complexes, Complexes]:
     ]
     fixed = column("fixed_shunts", "g") + 1j * column("fixed_shunts", "b")
     grounded = summed(places("fixed_shunts"), fixed, n)
-    return np.array(load), grounded + summed(places("switched_shunts"), 1j * shunt, n)
+    switched = (column("switched_shunts", "g_per_b") + 1j) * shunt
+    return np.array(load), grounded + summed(places("switched_shunts"), switched, n)
 
 
 def summed(places: Places, values: Any, size: int) -> Complexes:

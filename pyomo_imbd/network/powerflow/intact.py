@@ -73,13 +73,14 @@ def _solve(
     free = np.isin(regulation.bus, balance.anchors) | (not reactive_limits)
     regulation.limit(np.where(free, -np.inf, qmin), np.where(free, np.inf, qmax))
     equations = Equations(circuit, balance, regulation, state, balance.anchors, np.zeros(0, int))
-    iterations = 0
+    iterations, cause = 0, "the power flow does not converge"
     with np.errstate(all="ignore"):
         for x, sides in starts(equations):
             ending = newton(equations, x, sides, _TOLERANCE, settle=True)
             iterations += ending.iterations
             if ending.converged:
                 return PowerFlow(equations.state(ending.x, qmin, qmax), iterations)
+            if (ending.sides != sides).any():  # Only a point near a solution switches any.
+                cause = "the power flow does not converge once units reach their reactive limits"
     weakest = network.buses[int(np.nan_to_num(ending.x[equations.at.vm], nan=1).argmin())]
-    message = f"the power flow does not converge; the voltage was lowest at {weakest.label}"
-    return PowerFlow(None, iterations, message)
+    return PowerFlow(None, iterations, f"{cause}; the voltage was lowest at {weakest.label}")
