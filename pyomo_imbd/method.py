@@ -12,6 +12,7 @@ from pyomo_imbd.options import METHOD, Options
 from pyomo_imbd.rounding import strategy_of
 from pyomo_imbd.rounding.custom import RelaxationView
 from pyomo_imbd.rounding.few_moves import limit_moves
+from pyomo_imbd.rounding.paths.linked import within_caps
 
 
 class Homotopy(Controller):
@@ -39,5 +40,6 @@ class Homotopy(Controller):
                 narrowed = limit_moves(*self._relaxed(), options.max_moves)
                 if narrowed is not relaxation:
                     self._round_from(narrowed)
-            settings = relaxation.checked(strategy_of(options)(*self._relaxed()))
+            strategy = within_caps(strategy_of(options), self._incumbent)
+            settings = relaxation.checked(strategy(*self._relaxed()))
         return settings

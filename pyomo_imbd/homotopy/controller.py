@@ -54,7 +54,9 @@ class Controller(ABC):
         """Run every step, and with `load` leave a verified solution in the model."""
         outcome = self.stage1(load and self._options.relaxed)
         if outcome.status == "relaxed" and not self._options.relaxed:
-            return self.stage2(self.round(), load)
+            settings = self.round()
+            if self._outcome is None or self._outcome.status != "infeasible":
+                return self.stage2(settings, load)
         return self._reported(load)
 
     def stage1(self, load: bool = True) -> Outcome:
@@ -87,7 +89,8 @@ class Controller(ABC):
             solved = way(relaxation, evaluator, settings, direct)
             failure.check_bounded(solved)
             if not self._incumbent.admits(solved.point.x):
-                raise failure.Unsolved("failed", "the settings move more than max_moves allows")
+                cause = "move more than max_moves allows, or break a limit on operations"
+                raise failure.Unsolved("failed", f"the settings {cause}")
             message = "a verified local optimum was found"
             self._outcome = self._endings.optimal("solved", message, solved)
         return self._reported(load)
