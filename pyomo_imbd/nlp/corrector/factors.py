@@ -86,7 +86,7 @@ class Patterns:
 
         A new one has room too for the `likely` entries, as far as they are between its unknowns.
         """
-        places = self._last and self._last.places(unknowns, keys)
+        places = self._last.places(unknowns, keys) if self._last else None
         if self._last is None or places is None:
             self._last = None  # so that two are never in memory
             first, second = likely()
