@@ -56,7 +56,7 @@ def blamed(
         assert solution.state is not None
         settings = ((device, solution.state.setting(device)) for device in solution.network.devices)
         count = max((int(operations(device, [at])[0]) for device, at in settings), default=0)
-        kind = "out of reach within the cap; on its own, a device of it moves by"
+        kind = "the longest move of its own solution"
         findings.append(Finding(kind, period_name(period, given.times), count, "operations"))
     limits = "operations" if switching.max_step is None else "operations, or longer steps"
     message = (
