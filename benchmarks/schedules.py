@@ -80,9 +80,8 @@ def runs(options):
         "E day": partial(on_e, "schedule", "--profiles", options.day.resolve(), *CAPPED),
         **{f"grid6 {count}": partial(resampled_day, count, timeout) for count in (24, 240)},
     }
-    for count in (24, 96):
-        found[f"SimBench {count} imbd"] = partial(simbench, sys.executable, "imbd", count)
-        found[f"SimBench {count} potpourri"] = partial(simbench, options.peer, "potpourri", count)
+    for tool, python in ("imbd", sys.executable), ("potpourri", options.peer):
+        found[f"SimBench 24 {tool}"] = partial(simbench, python, tool, 24)
     for shape in SHAPES:
         found |= {f"feeder {shape} {k}": partial(feeder, shape, k) for k in range(options.seeds)}
     return found

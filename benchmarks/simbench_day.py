@@ -24,7 +24,6 @@ MOST_OPERATIONS, QUARTERS = 4, 96
 def loaded(periods):
     net = simbench.get_simbench_net("1-MV-rural--0-sw")
     net.trafo["tap_changer_type"] = "Ratio"  # without it, pandapower ignores the positions
-    net.sgen["controllable"] = net.load["controllable"] = False  # opf-potpourri takes NaN as true
     for name, table in net.profiles.items():
         net.profiles[name] = table.iloc[: QUARTERS : QUARTERS // periods].reset_index(drop=True)
     return net

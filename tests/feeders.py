@@ -73,24 +73,24 @@ def losses(network):
 
 def optimum(networks, caps, max_step=np.inf, move_cost=0.0):
     """The least losses in MWh, with the operations' price, or infinity."""
-    devices = networks[0].devices
-    start = tuple(device.settings.values.index(device.home) for device in devices)
-    best = {(start, (0,) * len(devices)): 0.0}
+    devices, count = networks[0].devices, len(caps)
+    # An axis for each device's position, and then one for the operations that each has used.
+    sizes = [len(device.settings.values) for device in devices]
+    best = np.full([*sizes, *(1 if cap == np.inf else cap + 1 for cap in caps)], np.inf)
+    best[(*(device.settings.values.index(device.home) for device in devices), *[0] * count)] = 0
     for network in networks:
         for k, device in enumerate(devices):
-            moved = {}
-            positions = range(len(device.settings.values))
-            for ((at, used), cost), to in itertools.product(best.items(), positions):
-                steps = abs(to - at[k])
-                count = steps if device.kind == "tap" else min(steps, 1)
-                if steps <= max_step and used[k] + count <= caps[k]:
-                    total = used[k] + count * (caps[k] < np.inf)
-                    state = (*at[:k], to, *at[k + 1 :]), (*used[:k], total, *used[k + 1 :])
-                    moved[state] = min(moved.get(state, np.inf), cost + move_cost * count)
-            best = moved
-        table = losses(network) * network.interval_hours
-        best = {s: cost + table[s[0]] for s, cost in best.items() if table[s[0]] < np.inf}
-    return min(best.values(), default=np.inf)
+            before = np.moveaxis(best, (k, count + k), (0, 1))
+            after, room = np.full(before.shape, np.inf), before.shape[1]
+            for at, to in itertools.product(range(sizes[k]), repeat=2):
+                operations = abs(to - at) if device.kind == "tap" else int(to != at)
+                used = operations * (caps[k] < np.inf)
+                if abs(to - at) <= max_step and used < room:
+                    moved = before[at, : room - used] + move_cost * operations
+                    after[to, used:] = np.minimum(after[to, used:], moved)
+            best = np.moveaxis(after, (0, 1), (k, count + k))
+        best = best + (losses(network) * network.interval_hours).reshape(*sizes, *[1] * count)
+    return float(best.min())
 
 
 def on_blocks(networks, **options):
