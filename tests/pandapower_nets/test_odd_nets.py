@@ -94,6 +94,25 @@ def test_a_shunt_s_losses_go_with_its_steps(net):
     assert result.objective == approx(462.589, abs=0.05) and result.state.shunt[0] == 0
 
 
+@pytest.mark.parametrize("formulation", ["polar", "iv"])
+def test_a_lossy_shunt_that_is_worth_its_losses(net, formulation):
+    pp.create_shunt(chain(net), 1, -3, p_mw=0.005, step=5, max_step=5)
+    result, drawn = imbd.solve(net, formulation=formulation), []
+    for step in range(6):
+        net.shunt["step"] = step
+        pp.runpp(net, numba=False)
+        drawn.append(net.res_ext_grid.p_mw[0])
+    assert 0 < np.argmin(drawn) < 5 and result.objective == approx(50 * min(drawn), abs=1e-3)
+    assert imbd.power_flow(net).generators.p_mw.iloc[0] == approx(drawn[-1])
+
+
+def test_the_grid_keeps_its_angle(net):
+    chain(net).ext_grid["va_degree"] = 30.0
+    result = imbd.solve(net)
+    pp.runpp(net, numba=False)
+    assert result.buses.va_deg.tolist() == approx(net.res_bus.va_degree.tolist(), abs=1e-4)
+
+
 def test_controllers_give_bands(net):
     pp.create_shunt(substation(net), 2, -1, max_step=5)
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)

@@ -165,19 +165,16 @@ def shunts(net: Net) -> Iterator[FixedShunt | SwitchedShunt]:
             continue
         on, steps = shunt.number("step", 1), int(shunt.number("max_step", 1))
         g, b = shunt.number("p_mw", 0) * scale, -shunt.number("q_mvar") * scale
-        if g:
-            yield FixedShunt(bus, g * on, **shunt.identity)
-            net.counts["Stepped shunts with losses, locked at their step"] += steps > 1
         if b:
+            band = net.bands.get(("shunt", shunt.index))
             try:
-                bank = Bank(
-                    ((steps, b),),
-                    locked=steps <= 1 or bool(g),
-                    band=net.bands.get(("shunt", shunt.index)),
-                )
+                bank = Bank(((steps, b),), locked=steps <= 1, band=band)
             except InputError as error:
                 raise shunt.error("max_step", error.cause) from None
-            yield SwitchedShunt(bus, bank, b * on, **shunt.identity)
+            yield SwitchedShunt(bus, bank, b * on, g_per_b=g / b, **shunt.identity)
+        elif g:
+            yield FixedShunt(bus, g * on, **shunt.identity)
+            net.counts["Stepped shunts with no reactive power, held at their step"] += steps > 1
 
 
 def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
