@@ -17,15 +17,15 @@ from pyomo_imbd.network.state import State
 
 def parallel_groups(network: Network) -> list[list[Device]]:
     """Free taps, or shifts, that face the same way between the same buses, with like settings."""
-    places = _places(network)
+    movable = [d for d in network.devices if d.kind != "shunt" and len(d.settings.values) > 1]
+    places = _places(network) if movable else {}
     between: dict[Hashable, list[list[Device]]] = defaultdict(list)
-    for device in network.devices:
-        if device.kind != "shunt" and len(device.settings.values) > 1:
-            groups = between[places[device.key[0]], places[device.key[1]]]
-            if group := next((g for g in groups if _are_like_units(g[0], device)), None):
-                group.append(device)
-            else:
-                groups.append([device])
+    for device in movable:
+        groups = between[places[device.key[0]], places[device.key[1]]]
+        if group := next((g for g in groups if _are_like_units(g[0], device)), None):
+            group.append(device)
+        else:
+            groups.append([device])
     return [group for groups in between.values() for group in groups if len(group) > 1]
 
 

@@ -11,8 +11,6 @@ from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.formulation import times
 from pyomo_imbd.subproblems.roles import NeverElastic, declare
 
-LOSS_UNIT = 1.0
-
 
 def objective_losses(m: Any, network: Network, nu: Deformation) -> None:
     """In MW. `m.cost` is still there, but not active.
@@ -26,10 +24,10 @@ def objective_losses(m: Any, network: Network, nu: Deformation) -> None:
     made = quicksum(m.pg.values()) + quicksum(m.p_injection.values())
     served = quicksum(nu.loading * pd for pd in m.pd.values()) + _varying_load(m, network, nu)
     h.lost = Var(initialize=0.0)
-    h.loss_balance = Constraint(expr=LOSS_UNIT * h.lost == made - served)
+    h.loss_balance = Constraint(expr=h.lost == made - served)
     declare(h.loss_balance, NeverElastic())
     m.cost.deactivate()
-    m.losses = Objective(expr=network.base_mva * LOSS_UNIT * h.lost + h.slack_cost)
+    m.losses = Objective(expr=network.base_mva * h.lost + h.slack_cost)
 
 
 def credit_served_load(m: Any, network: Network, nu: Deformation) -> None:

@@ -13,7 +13,6 @@ from pyomo_imbd.network.editing import SOFT_VOLTAGES
 from pyomo_imbd.network.violations import VOLTAGE_UNIT, Broken
 from pyomo_imbd.opf.bands import index_of
 from pyomo_imbd.opf.deformation import mean_price
-from pyomo_imbd.opf.losses import LOSS_UNIT
 
 # In multiples of the mean price of power, and of a per unit of losses. Either is above what keeping
 # a limit usually costs. At ten times as much, Newton's method often stalls as at a hard limit.
@@ -32,12 +31,10 @@ def soften(m: Any, network: Network) -> None:
     """
     h = m.homotopy
     if h.posing["minimised"] == "losses":
-        objective, slope = m.losses, LOSS_UNIT * network.base_mva
-        price = _PRICE_IN_LOSSES * network.base_mva
+        objective, slope, price = m.losses, network.base_mva, _PRICE_IN_LOSSES
     else:
-        objective, slope = m.cost, mean_price(m, network)
-        price = _PRICE_IN_COST * slope
-    m.violation_price = Param(initialize=price, mutable=True, within=PositiveReals)
+        objective, slope, price = m.cost, mean_price(m, network), _PRICE_IN_COST
+    m.violation_price = Param(initialize=price * slope, mutable=True, within=PositiveReals)
     unit = slope / m.violation_price
     _soften_ranges(m, network, unit)
     _soften_ratings(m, unit)

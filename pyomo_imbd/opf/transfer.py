@@ -14,10 +14,12 @@ from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import CompiledModel
+from pyomo_imbd.nlp.problem import BOUND_EASING
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.formulation import Formulation
 from pyomo_imbd.opf.model import FORMULATIONS
 
+_EASED = 100 * BOUND_EASING
 _OUTPUTS = ("vm", "pg", "qg", "dc_p", "dc_q_from", "dc_q_to")
 
 
@@ -67,6 +69,9 @@ def _state(m: Any, network: Network, read: Callable[[Any], Floats]) -> State:
     arrays |= {"tap": stored.tap, "shift": stored.shift, "shunt": stored.shunt}
     settings = read(variable_of(m, device) for device in network.devices)
     for device, setting in zip(network.devices, settings, strict=True):
+        if device.settings.continuous:  # Solvers widen its range by a hair.
+            within = device.settings.nearest(setting)
+            setting = within if abs(within - setting) < _EASED else setting
         arrays[device.kind][device.index] = setting
     angles = form.angles(m, read)
     flow = read(m.homotopy.flow_real.values()) + 1j * read(m.homotopy.flow_imaginary.values())

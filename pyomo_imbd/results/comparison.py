@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_imbd.results.runs import Run, alike, redispatch
+from pyomo_imbd.results.summaries import minimises_losses
 from pyomo_imbd.results.table import Table
 from pyomo_imbd.text import counted, escaped, money, printable
 
@@ -148,8 +149,11 @@ class Sweep:
         if self._has_starts and self.best:
             table = self._optima_table
             names = list(dict.fromkeys(["optimum", "runs", *names[:-1]]))
+        headings = {name: heading for name, (heading, _) in _SHOWN.items()}
+        if all(minimises_losses(run.result) for run in self.runs):
+            headings["objective"] = "losses in MW"
         columns = {
-            safe(_SHOWN[name][0]): [
+            safe(headings[name]): [
                 safe("-" if pd.isna(cell) else _SHOWN[name][1](cell)) for cell in table[name]
             ]
             for name in names

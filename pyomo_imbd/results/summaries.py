@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,14 @@ def verdict(result: Figures) -> str:
     return result.status + (f" ({NOT_THE_NETWORK})" if result.matches_network is False else "")
 
 
+def minimises_losses(result: Any) -> bool:
+    """Of a result, or of the results of blocks, whose objective is the model's own."""
+    return isinstance(result, Figures) and result._solution.minimised == "losses"
+
+
 def priced(result: Figures, objective: float) -> str:
     """With its unit."""
-    unit = "MW of losses" if result._solution.minimised == "losses" else "per hour"
+    unit = "MW of losses" if minimises_losses(result) else "per hour"
     return f"{money(objective)} {unit}"
 
 

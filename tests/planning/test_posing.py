@@ -14,6 +14,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.network import Band
 from pyomo_imbd.network.parallel import parallel_groups
+from pyomo_imbd.opf.transfer import state_in
 
 SINGLE = [(tap,) for tap in TAPS]
 FORMULATIONS = pytest.mark.parametrize("formulation", ["polar", "iv"])
@@ -177,3 +178,16 @@ def test_a_soft_model_of_ones_own():
         assert result.violations.values.tolist() == [
             ["voltage out of limits", "bus 1", approx(0.01, abs=1e-5), "p.u."]
         ]
+
+
+def test_a_continuous_device_a_hair_past_its_end_is_on_it():
+    network = feeder()
+    smooth = imbd.Control((0.9, 1.1), continuous=True)
+    m = imbd.build_model(network.change(network.branches[1], tap_changer=smooth))
+    m.tap[2, 3, "1"].set_value(0.9 - 7e-9, skip_validation=True)
+    assert state_in(m, m.homotopy.network.value).tap[1] == 0.9
+
+
+def test_a_sweep_of_losses_does_not_call_them_a_cost():
+    runs = imbd.sweep(feeder(), k_adj=[0.1, 1], objective="losses", jobs=1)
+    assert "losses in MW" in str(runs) and "cost" not in str(runs)
