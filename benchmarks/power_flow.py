@@ -38,7 +38,9 @@ def distance(vm, degrees, their_vm, their_degrees):
 def against_pypower(name):
     case = getattr(pypower, name)()
     case["gen"] = case["gen"].astype(float)  # PYPOWER would round its results to whole numbers.
-    theirs, _ = pypower.runpf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10))
+    options = pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30)
+    theirs, converged = pypower.runpf(case, options)
+    assert converged
     ours = imbd.power_flow(case, no_reactive_limits=True).buses[["vm", "va_deg"]].to_numpy()
     return {"without": distance(*ours.T, *theirs["bus"][:, 7:9].T)}
 

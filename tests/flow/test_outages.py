@@ -16,6 +16,7 @@ from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.network.outages import Analysis, Contingency, every_single_outage, slopes, updating
 from pyomo_imbd.network.powerflow import solve_power_flow
+from pyomo_imbd.studies import screening
 
 
 def each_element(network):
@@ -248,6 +249,24 @@ def test_workers_give_the_same_table_with_progress(capsys):
         pooled = imbd.power_flow(network, contingencies="all", executor=pool, progress=True)
     assert pooled.contingencies.equals(alone)
     assert f"[{len(alone)}/{len(alone)}] outages" in capsys.readouterr().err
+
+
+def test_a_batch_that_the_cluster_gives_up_is_unsolved_and_the_rest_are_kept(monkeypatch):
+    from distributed import KilledWorker
+
+    network, screen = imbd.example("grid6"), screening._screen
+    alone = imbd.power_flow(network, contingencies="all").contingencies
+
+    def fatal(*arguments):
+        if arguments[-1][0].label == alone.index[0]:
+            raise KilledWorker("task", None, 3)
+        return screen(*arguments)
+
+    monkeypatch.setattr(screening, "_screen", fatal)
+    with ThreadPoolExecutor(1) as pool:
+        table = imbd.power_flow(network, contingencies="all", executor=pool).contingencies
+    assert table["status"].iloc[0] == "unsolved" and "worker died" in table["message"].iloc[0]
+    assert table.iloc[1:].equals(alone.iloc[1:])
 
 
 def test_a_cluster_loses_a_worker_and_no_outage(tmp_path):
