@@ -40,8 +40,8 @@ def contingencies(result: Result) -> Figure:
     places, many = np.arange(len(failing)), len(failing) > MOST_LABELS
     unsolved = sum(outage.status == "unsolved" for outage in failing)
     for panel, unit, colour, name in (
-        (panels[0], "MVA", ORANGE, "Worst overload"),
-        (panels[1], "p.u.", BLUE, "Worst voltage violation"),
+        (panels[0], "MVA", ORANGE, "Overload"),
+        (panels[1], "p.u.", BLUE, "Voltage violation"),
     ):
         amounts = np.nan_to_num([outage.worst_in(unit).amount for outage in failing])
         if many:  # Thousands of bars are slow to draw, and thinner than a pixel.
@@ -51,7 +51,7 @@ def contingencies(result: Result) -> Figure:
         if unsolved:
             label = f"No power flow ({unsolved:,})"
             panel.axvspan(-0.5, unsolved - 0.5, color=RED, alpha=0.25, lw=0, label=label)
-        panel.set(ylabel=f"{name} ({unit})", ylim=(0, None))
+        panel.set(ylabel=f"{name}\n({unit})", ylim=(0, None))
     name_ticks(panels[1], [outage.label[:_LONGEST_LABEL] for outage in failing])
     panels[1].set_xlabel("Outages, worst first")
     legend(figure)
