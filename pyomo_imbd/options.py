@@ -247,7 +247,7 @@ class Switching(Group):
 READ = Keywords(Reading)
 FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["on_interrupt"])
 METHOD = Keywords(Options)
-SOLVE = Keywords(Reporting, Posing, Options, Reading, without=["tee"])
+SOLVE = Keywords(Reporting, Outages, Posing, Options, Reading, without=["tee"])
 # A schedule has its own search, and counts from the case's own settings.
 _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),

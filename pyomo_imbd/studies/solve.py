@@ -14,7 +14,7 @@ from pyomo_imbd import interrupts
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
 from pyomo_imbd.opf.scattering import scatter
-from pyomo_imbd.options import SOLVE
+from pyomo_imbd.options import SOLVE, Outages
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
@@ -49,8 +49,15 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
         is_model = isinstance(case, BlockData)
         if is_model and seed is not None:
             scatter(case, seed)
-        has_blocks = is_model and not is_opf(case)
-        found = solve_blocks(case, request) if has_blocks else solve_case(case, request, seed)
+        found: Solution | BlockResults
+        if (listed := Outages.among(keywords)).contingencies is not None:
+            from pyomo_imbd.studies.security.dispatch import solve_securely
+
+            found = solve_securely(case, request, listed)
+        elif is_model and not is_opf(case):
+            found = solve_blocks(case, request)
+        else:
+            found = solve_case(case, request, seed)
     if isinstance(found, BlockResults):
         return _delivered(found, request)
     return recipe.delivered(found, request)

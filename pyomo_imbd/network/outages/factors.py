@@ -1,0 +1,264 @@
+"""An excess after an outage, as a short linear function of the intact grid's quantities.
+
+These are the AC counterpart of outage distribution factors. With y the adjoint of an excess g, and
+F and F0 the equations with the outage and without, let the grid after it move as the intact one:
+
+    dg = g_x dx0 - y . (dF - dF0)
+
+The first term is the change of the limit's own flow or voltage. The second has what the lost
+elements carried, the units that end at a limit, and little else. An OPF knows these quantities
+exactly, so only the outage's own effect is linearised. The slopes in the dispatch and the settings
+would say the same with a term for each of them, and hold for a far shorter step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.outages.analysis import Analysis
+from pyomo_imbd.network.outages.outage import Limit, Outage
+from pyomo_imbd.network.outages.slopes import _add_thermal
+from pyomo_imbd.network.physics import Complexes, flows
+from pyomo_imbd.network.powerflow.circuit import Places, summed
+from pyomo_imbd.network.powerflow.equations import Equations
+from pyomo_imbd.network.powerflow.newton import Factors
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.network.state import State
+
+# The quantities, in order, by their names in a model, with the table that each follows. The
+# settings of the network's devices come last.
+QUANTITIES = {
+    "vm": "buses",
+    "pg": "generators",
+    "dc_p": "dc_lines",
+    "qg": "generators",
+    "dc_q_from": "dc_lines",
+    "dc_q_to": "dc_lines",
+    "p_from": "branches",
+    "p_to": "branches",
+    "q_from": "branches",
+    "q_to": "branches",
+}
+# What a step may change, in per unit: a voltage or tap; a power; a flow, as a share of itself.
+_VOLTAGE_STEP, _POWER_STEP, _FLOW_STEP = 0.01, 0.1, 0.1
+# A term that changes an excess by less in such a step is left out.
+_SLIGHT = 1e-6
+# A unit that lacks less power than this is off its limit after any step, so its term fades.
+_BARELY_LIMITED = 0.02
+
+
+class Linear(NamedTuple):
+    """constant + slopes @ quantities[places]"""
+
+    constant: float
+    places: Places
+    slopes: Floats
+
+    def at(self, quantities: Floats) -> float:
+        return self.constant + float(self.slopes @ quantities[self.places])
+
+    def plus(self, amount: float) -> Linear:
+        return self._replace(constant=self.constant + amount)
+
+    def times(self, factor: float) -> Linear:
+        return Linear(factor * self.constant, self.places, factor * self.slopes)
+
+
+class _Parts(NamedTuple):
+    """Views of a vector over the quantities. `p` and `q` are the sources'. The branches' `real`
+    and `reactive` power have a row for each end.
+    """
+
+    vm: Floats
+    p: Floats
+    q: Floats
+    real: Floats
+    reactive: Floats
+    settings: Floats
+
+
+def quantities_of(network: Network, state: State) -> Floats:
+    found = flows(network, state)
+    power = np.r_[found.from_end, found.to_end]
+    outputs = state.pg, state.dc_p, state.qg, state.dc_q_from, state.dc_q_to
+    settings = [state.setting(device) for device in network.devices]
+    return np.concatenate([state.vm, *outputs, power.real, power.imag, settings])
+
+
+class Lineariser:
+    """For the outages of one analysis, whose generators hold the state's own voltages."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        network, intact = analysis.network, analysis.intact
+        self.analysis, self.quantities = analysis, quantities_of(network, intact.before)
+        branches = len(network.branches)
+        sizes = len(network.buses), len(intact.balance.bus), len(intact.regulation.bus)
+        self._firsts = np.cumsum([*sizes, 2 * branches, 2 * branches])
+        first = {"tap": 0, "shift": branches, "shunt": 2 * branches}
+        self.devices = np.array([first[d.kind] + d.index for d in network.devices], np.intp)
+        self.slopes = _Slopes.at(analysis, intact, intact.start())
+        self.steps = np.full(len(self.quantities), _POWER_STEP)
+        steps, now = self.parts(self.steps), self.parts(self.quantities)
+        steps.vm[:] = steps.settings[self.devices < 2 * branches] = _VOLTAGE_STEP
+        steps.real[:] = steps.reactive[:] = _FLOW_STEP * (np.hypot(now.real, now.reactive) + 0.5)
+
+    def parts(self, vector: Floats) -> _Parts:
+        vm, p, q, real, reactive, settings = np.split(vector, self._firsts)
+        return _Parts(vm, p, q, real.reshape(2, -1), reactive.reshape(2, -1), settings)
+
+    def excesses(
+        self, outage: Outage, limits: Sequence[Limit], terms: int, rest: Complexes | None = None
+    ) -> Iterator[Linear]:
+        """Each with at most about so many `terms`. Raises RuntimeError at a singular Jacobian.
+
+        `rest` is that of a `Part` of an outage, whose excesses are then extrapolated to the whole.
+        """
+        equations, (_, x, sides, _) = outage.remains.equations, outage.ending
+        factors = Factors(equations, x, sides, self.analysis.order(equations))
+        effect = _Effect(self, outage)
+        for limit in limits:
+            direct, own, headings = effect.of_limit(limit)
+            adjoint = factors.solve(direct, transposed=True)
+            slopes = own + self._shortened(effect.of_outage(adjoint, headings), terms)
+            places = np.flatnonzero(abs(slopes) > 1e-9)
+            constant = (
+                outage.excess[limit.kind][limit.place] - slopes[places] @ self.quantities[places]
+            )
+            if rest is not None:
+                constant -= np.r_[rest.real, rest.imag] @ adjoint[: 2 * len(rest)]
+            yield Linear(float(constant), places, slopes[places])
+
+    def _shortened(self, slopes: Floats, terms: int) -> Floats:
+        worth = abs(slopes) * self.steps
+        least = np.partition(worth, -terms)[-terms] if terms < len(worth) else 0.0
+        kept = slopes * (worth >= max(least, _SLIGHT))
+        # Voltages move together, so the weightiest one stands for those that are left out.
+        vm, kept_vm = self.parts(slopes).vm, self.parts(kept).vm
+        kept_vm[abs(vm).argmax()] += vm.sum() - kept_vm.sum()
+        return np.asarray(kept)
+
+
+class _Slopes(NamedTuple):
+    """Of the power that is drawn at one state.
+
+    `branches` is by the angle across, the two voltages, the tap and the shift, and then by end.
+    `buses` is of loads and shunts, by the voltage.
+    """
+
+    branches: Complexes
+    buses: Complexes
+
+    @staticmethod
+    def at(analysis: Analysis, equations: Equations, x: Floats) -> _Slopes:
+        circuit, vm, voltage = equations.circuit, x[equations.at.vm], equations.voltage(x)
+        ends = np.array([circuit.start, circuit.end])
+        near, far = vm[ends]
+        across = circuit.power_in(voltage, circuit.terms * [[0], [1], [1], [0]])
+        own = circuit.terms[[0, 3]]
+        by_near, by_far = across / near, across / far
+        by_near[0] += 2 * own[0].conj() * near
+        by_far[1] += 2 * own[1].conj() * far
+        by_setting = (circuit.power_in(voltage, terms) for terms in analysis.term_slopes)
+        grounded = circuit.admittance.data[circuit.diagonal]
+        grounded = grounded - summed(ends.ravel(), (own * circuit.closed).ravel(), len(vm))
+        return _Slopes(
+            np.array([across * [[1j], [-1j]], by_near, by_far, *by_setting]),
+            circuit.load[1] + 2 * vm * (circuit.load[2] + grounded.conj()),
+        )
+
+
+class _Effect:
+    """The adjoint of a bus's balance is the excess's slope in the power that the bus is given."""
+
+    def __init__(self, lineariser: Lineariser, outage: Outage) -> None:
+        self.lineariser, self.outage = lineariser, outage
+        self.equations = equations = outage.remains.equations
+        self.ends = np.array([equations.circuit.start, equations.circuit.end])
+        self.power, self.worse_end = outage.power_in(), outage.overloads().argmax(axis=0)
+        before, after = (
+            lineariser.slopes,
+            _Slopes.at(lineariser.analysis, equations, outage.ending.x),
+        )
+        branches = (after.branches - before.branches) * equations.circuit.closed
+        self.change = _Slopes(branches, after.buses - before.buses)
+        running, units = outage.remains.running, len(equations.before.pg)
+        # How far each source's output has ceased to follow the intact one, from 0 to 1.
+        self.stopped_p = np.where(running, self._unmet_real() / _BARELY_LIMITED, 1).clip(max=1)
+        running = np.r_[running, running[units:]]
+        self.stopped_q = np.where(running, self._unmet_reactive() / _BARELY_LIMITED, 1).clip(max=1)
+
+    def of_limit(self, limit: Limit) -> tuple[Floats, Floats, Complexes]:
+        """The excess's slopes in the unknowns after the outage, in their intact namesakes, and in
+        the power into each branch's ends.
+        """
+        (kind, place), equations = limit, self.equations
+        direct, own = np.zeros(len(self.outage.ending.x)), np.zeros(len(self.lineariser.steps))
+        parts, headings = self.lineariser.parts(own), np.zeros(self.ends.shape, complex)
+        if kind == "thermal":
+            end, limits = self.worse_end[place], self.outage.limits
+            headings[end, place] = np.exp(1j * np.angle(self.power[end, place]))
+            _add_thermal(direct, self.outage, place, end, headings[end, place])
+            parts.real[:], parts.reactive[:] = headings.real, headings.imag
+            parts.vm[self.ends[end, place]] = -limits.rating[place] * limits.by_current[place]
+        else:
+            sign = 1 if kind == "high voltage" else -1
+            parts.vm[place] = direct[equations.at.vm.start + place] = sign
+        direct[equations.idle] = 0
+        return direct, own, headings
+
+    def of_outage(self, adjoint: Floats, headings: Complexes) -> Floats:
+        equations, vm = self.equations, self.outage.ending.x[self.equations.at.vm]
+        y = adjoint[equations.at.va] + 1j * adjoint[equations.at.vm]
+        slopes = np.zeros(len(self.lineariser.steps))
+        parts, opened = self.lineariser.parts(slopes), ~equations.circuit.closed
+        parts.p[:] = -(equations.balance.feeds.T @ y.real) * self.stopped_p
+        parts.q[:] = -y.imag[equations.regulation.bus] * self.stopped_q
+        by_power, by_voltage, *by_setting = self._of_branches(headings - y[self.ends])
+        by_power = np.where(opened, y[self.ends], [by_power, 0 * by_power])
+        parts.real[:], parts.reactive[:] = by_power.real, by_power.imag
+        parts.vm[:] = np.bincount(self.ends[0], by_voltage, len(vm))
+        parts.vm[:] -= (y.conj() * self.change.buses).real
+        at = equations.circuit.shunt_bus
+        squares = self.outage.remains.shunts * vm[at] ** 2 - equations.before.vm[at] ** 2
+        parts.settings[:] = np.concatenate([*by_setting, y.imag[at] * squares])[
+            self.lineariser.devices
+        ]
+        return slopes
+
+    def _of_branches(self, weights: Complexes) -> tuple[Complexes, Floats, Floats, Floats]:
+        """Slopes in each branch's power and voltage at its from end, and in its tap and shift.
+
+        Its power stands in for the angle and the far voltage, in which the slopes are huge, and
+        cancel from one branch to the next.
+        """
+        angle, near, far, tap, shift = (weights.conj() * self.change.branches).real.sum(axis=1)
+        by_angle, *others = self.lineariser.slopes.branches[[0, 1, 3, 4], 0]
+        turned = angle + 1j * far * self.equations.before.vm[self.ends[1]]
+        by_power = np.divide(turned, by_angle, out=0 * turned, where=by_angle != 0)
+        near, tap, shift = [near, tap, shift] - (by_power * others).real
+        return by_power.conj(), near, tap, shift
+
+    def _unmet_real(self) -> Floats:
+        """How much of its share each source could not take."""
+        pools, totals = self.equations.balance.pools, self.outage.ending.x[self.equations.at.pools]
+        output, part = pools.share(totals)
+        moved, follows = output - pools.base, part > 0
+        rate = pools.total(moved * follows) / pools.total(pools.weight * follows).clip(1e-300)
+        return np.asarray(abs(rate[pools.pool] * pools.weight - moved) * ~follows)
+
+    def _unmet_reactive(self) -> Floats:
+        """About how much more each unit would have to give to keep its voltage."""
+        equations, (_, x, sides, _) = self.equations, self.outage.ending
+        groups, circuit = equations.regulation, equations.circuit
+        stiffness = abs(circuit.admittance.data[circuit.diagonal[groups.held]])
+        wanted = abs(x[equations.at.vm][groups.held] - groups.target) * stiffness * (sides != 0)
+        # A plant may also be at its limit while the rest of its group holds the voltage.
+        is_pegged = groups.by_plant(x[equations.at.groups])[1] == 0
+        unmet = np.zeros(len(groups.bus))
+        by_plant = np.where(is_pegged & (sides == 0)[groups.group], np.inf, wanted[groups.group])
+        unmet[groups.units] = by_plant[groups.plant]
+        return unmet

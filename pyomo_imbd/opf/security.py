@@ -1,0 +1,86 @@
+"""Soft linear limits on an OPF's quantities, which stand for the grid after its outages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import (
+    Block,
+    Constraint,
+    Expression,
+    NonNegativeReals,
+    Objective,
+    Var,
+    maximize,
+    quicksum,
+    value,
+)
+
+from pyomo_imbd.network import Network
+from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
+from pyomo_imbd.opf.devices import variable_of
+from pyomo_imbd.subproblems.roles import Penalty, declare
+
+
+@contextmanager
+def security_block(m: Any) -> Iterator[Any]:
+    """A block that lasts as long as the context, as do its terms in the model's objective."""
+    block = Block(concrete=True)
+    objective = next(m.component_data_objects(Objective, active=True), None)
+    m.add_component(unique_component_name(m, "security"), block)
+    if objective is None:
+        objective = block.objective = Objective(expr=0.0)
+    own = objective.expr
+    try:
+        yield block
+    finally:
+        objective.expr = own
+        m.del_component(block)
+
+
+#     minimise    objective + slope * sum(breach)
+#     subject to  excess[k] <= breach[limit of k] / price
+def constraint_cuts(
+    block: Any,
+    network: Network,
+    cuts: Sequence[tuple[int, Linear]],
+    prices: Sequence[float],
+    slope: float,
+) -> None:
+    """Each cut has the place of its limit in `prices`. Those are multiples of `slope`, the
+    objective's own, so that the breaches keep its scale.
+    """
+    m = block.parent_block()
+    quantities = _quantities(m, network)
+    block.breach = Var(range(len(prices)), within=NonNegativeReals, initialize=0.0)
+    rows = []
+    for k, excess in cuts:
+        terms = zip(excess.slopes.tolist(), excess.places.tolist(), strict=True)
+        body = quicksum(factor * quantities[place] for factor, place in terms)
+        breach = block.breach[k]
+        breach.value = max(breach.value, prices[k] * (value(body) + excess.constant))
+        rows.append(body - breach / prices[k] <= -excess.constant)
+    block.cut = Constraint(range(len(rows)), rule=dict(enumerate(rows)))
+    objective = next(m.component_data_objects(Objective, active=True))
+    sign = -1 if objective.sense == maximize else 1
+    objective.expr = objective.expr + quicksum(sign * slope * b for b in block.breach.values())
+
+
+#     penalty = sum(weight * (x - its present value)**2)
+def penalty_step(block: Any, weights: Sequence[tuple[Any, float]]) -> None:
+    squares = (weight * (x - x.value) ** 2 for x, weight in weights if not x.fixed)
+    block.step = Expression(expr=quicksum(squares))
+    declare(block.step, Penalty())
+
+
+def _quantities(m: Any, network: Network) -> list[Any]:
+    """The variable or expression of each."""
+    named = [
+        component[element.key]
+        for component, table in ((m.component(name), table) for name, table in QUANTITIES.items())
+        for element in getattr(network, table)
+    ]
+    return [*named, *(variable_of(m, device) for device in network.devices)]

@@ -1,0 +1,88 @@
+"""From the analysis of the returned point to its status, its message and the prices of security."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pyomo_imbd.network.objectives import objective_at
+from pyomo_imbd.network.outages import Contingency
+from pyomo_imbd.results.outages import OutageResult, worst_first
+from pyomo_imbd.results.security import Binding, Securing
+from pyomo_imbd.results.solution import Solution, Status
+from pyomo_imbd.studies.security import tuning
+from pyomo_imbd.studies.security.rounds import Visit
+from pyomo_imbd.studies.security.survey import weight
+from pyomo_imbd.text import counted
+
+_MOST_NAMED = 5
+_STOPS = {"time limit": "the time limit cut the search short", "interrupt": "interrupted"}
+_PRICED = "Prices include what one more MW adds to the price of the violations after outages."
+
+
+def already_secure(plain: Solution, visit: Visit) -> Solution:
+    securing = Securing(0.0, _objective(plain), failing_before=0, rounds=0)
+    return replace(plain, outages=tuple(visit.rows), securing=securing)
+
+
+def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solution:
+    rows = [OutageResult(each.label, "unsolved", message="not analysed") for each in contingencies]
+    message = "interrupted before the outages were analysed; this point takes no account of them"
+    return replace(
+        plain, status=_unsecured(plain), message=message, stopped="interrupt", outages=tuple(rows)
+    )
+
+
+def judged(
+    found: Solution, visit: Visit, plain: Solution, first: Visit, rounds: int, stopped: str | None
+) -> Solution:
+    """`visit` is the analysis of `found`, and `first` that of the `plain` optimum."""
+    if found.status == "failed":
+        return found
+    if found.model_objective is None and plain.model_objective is None:
+        before, after = _objective(plain), _objective(found)
+    else:
+        before, after = first.trial.objective, visit.trial.objective
+    cost = first.trial.outcome.program.sign * (after - before)
+    binding = sorted(_binding(visit), key=lambda pair: -pair[0])
+    securing = Securing(cost, before, len(first.failing), rounds, [each for _, each in binding])
+    remarks = [f"{_STOPS[stopped]}; this is the best analysed point so far"] if stopped else []
+    if failing := worst_first(visit.rows):
+        labels = ", ".join(row.label for row in failing[:_MOST_NAMED])
+        more = ", ..." if len(failing) > _MOST_NAMED else ""
+        lead = "it does not secure" if stopped else "no dispatch was found that secures"
+        remarks.append(f"{lead} {counted(len(failing), 'outage')}: {labels}{more}")
+        is_priced = found.prices is not None and visit.trial.foreseen.any()
+        notices = [*found.notices, *[_PRICED] * bool(is_priced)]
+        found = replace(found, status=_unsecured(found), notices=notices)
+    message = "; ".join(remarks)
+    return replace(
+        found, message=message, stopped=stopped, outages=tuple(visit.rows), securing=securing
+    )
+
+
+def _unsecured(solution: Solution) -> Status:
+    """`violating` would promise available settings, which a relaxed point does not have."""
+    return "relaxed" if solution.status == "relaxed" else "violating"
+
+
+def _objective(solution: Solution) -> float:
+    if solution.model_objective is not None:
+        return solution.model_objective
+    assert solution.state is not None
+    return objective_at(solution.network, solution.state, solution.minimised)
+
+
+def _binding(visit: Visit) -> Iterator[tuple[float, Binding]]:
+    """Of the secure outages, each with its multiplier, by which voltages and flows compare."""
+    network, slope = visit.trial.network, visit.trial.outcome.program.scale
+    for (k, limit), multiplier in visit.trial.multipliers.items():
+        row, price = visit.rows[k], multiplier * slope * weight(limit)
+        if limit.kind == "thermal":
+            kind, element = "rating", network.branches[limit.place].label
+            price, unit = price / network.base_mva, "MVA"
+        else:
+            kind = f"{'lower' if limit.kind == 'low voltage' else 'upper'} voltage limit"
+            element, unit = network.buses[limit.place].label, "p.u."
+        if multiplier > tuning.BINDS and row.status == "secure":
+            yield multiplier, Binding(row.label, kind, element, price, unit)
