@@ -22,7 +22,24 @@ from pyomo.core import (
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
 from pyomo_imbd.opf.devices import variable_of
+from pyomo_imbd.opf.soft import excesses_of
 from pyomo_imbd.subproblems.roles import Penalty, declare
+
+# What the final barrier may leave of a soft limit's excess, which is in units of the objective.
+_UNBROKEN = 1e-4
+
+
+@contextmanager
+def limits_kept(m: Any) -> Iterator[None]:
+    """Meanwhile, the soft limits that the model's point keeps are hard ones."""
+    kept = [excess for excess in excesses_of(m) if not excess.fixed and excess.value < _UNBROKEN]
+    for excess in kept:
+        excess.fix(max(excess.value, 0.0))
+    try:
+        yield
+    finally:
+        for excess in kept:
+            excess.unfix()
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +14,13 @@ from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.network.powerflow.supply import energised
 from pyomo_imbd.network.violations import Broken, broken_limits, severity
-from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Reading
+from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.flow import flow_of
 from pyomo_imbd.studies.request import Request, requested
+from pyomo_imbd.studies.security.attempts import SecureAttempts
 from pyomo_imbd.studies.solve import solve_case
 
 # A solve and a power flow agree on the same point's severity to about this.
@@ -47,24 +48,30 @@ def voltvar(case: Any, **keywords: Any) -> Result:
     with requested("voltvar", VOLTVAR, VOLTVAR_DEFAULTS | keywords) as request:
         network = energised(formats.read(case, **vars(request.reading)))
         recipe.check_out(network, request)
+        listed = Outages.among(keywords)
+        secure = SecureAttempts(network, request, listed) if listed.changed() else None
+        network, solve = (secure.network, secure.solve) if secure else (network, solve_case)
         before = flow_of(network)
         request = replace(request, reading=Reading())
         if before.state is None:
-            found = solve_case(network, request)
+            found = solve(network, request)
             found = replace(found, notices=[_NO_FLOW.format(before.message), *found.notices])
         else:
-            found = _no_worse(network, before.state, request)
+            found = _no_worse(network, before.state, request, solve)
             found = replace(found, notices=[*before.notices, *found.notices], before=before.state)
+        found = secure.analysed(found) if secure else found
     return recipe.delivered(found, request)
 
 
-def _no_worse(network: Network, before: State, request: Request) -> Solution:
+def _no_worse(
+    network: Network, before: State, request: Request, solve: Callable[..., Solution]
+) -> Solution:
     """The first solution that breaks no more than `before` does, or else `before` itself."""
     posing = request.posing
     broken = list(broken_limits(network, before, bands=posing.bands))
     tried: list[Solution] = []
     for eased, attempt in _attempts(editing.dispatched(network, before), before, broken, request):
-        found = _judged_by(network, solve_case(eased, attempt), request)
+        found = _judged_by(network, solve(eased, attempt), request)
         if attempt.posing.fixed and not posing.fixed:
             found = replace(found, notices=[*found.notices, _ALL_HELD])
         tried.append(found)

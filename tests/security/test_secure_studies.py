@@ -165,3 +165,29 @@ def test_the_command_gives_the_verdict_and_the_prices(capsys, tmp_path):
     }
     assert answer["cost_of_security"] > 0
     assert {each["contingency"] for each in answer["binding_outages"]} == {"A"}
+
+
+def test_voltvar_secures_the_grid_with_voltages_and_devices():
+    network = meshed(rating=1.6)
+    units = [replace(unit, voltage_set_point=1.0) for unit in network.generators]
+    buses = [replace(bus, emergency_vmax=1.04) for bus in network.buses]
+    network = network.replace(generators=units, buses=buses)
+    assert "insecure" in statuses(imbd.voltvar(network), network)
+    result = imbd.voltvar(network, contingencies=OUTAGES)
+    assert (result.status, statuses(result, network)) == ("solved", ["secure"] * 4)
+    assert result.state.pg[1:] == pytest.approx([0.3, 0.6])
+    assert result.cost_of_security > 0
+
+
+def test_voltvar_analyses_the_cases_own_state_where_it_keeps_that(monkeypatch):
+    monkeypatch.setattr("pyomo_imbd.studies.voltvar._is_no_worse", lambda *given: False)
+    network = twin_lines(rating=0.7)
+    result = imbd.voltvar(network, contingencies=[LINE])
+    assert "the case's own state" in result.message
+    assert (result.status, result.security["insecure"]) == ("violating", [LINE])
+
+
+def test_no_soft_limit_is_broken_for_an_outage():
+    network = meshed(emergency_vmin=1.03)
+    result = imbd.solve(network, contingencies=OUTAGES[2:3], soft=True, fixed=True)
+    assert (result.status, len(result.violations)) == ("violating", 0)

@@ -100,6 +100,7 @@ class Lineariser:
         self._firsts = np.cumsum([*sizes, 2 * branches, 2 * branches])
         first = {"tap": 0, "shift": branches, "shunt": 2 * branches}
         self.devices = np.array([first[d.kind] + d.index for d in network.devices], np.intp)
+        self.g_per_b = network.column("switched_shunts", "g_per_b")
         self.slopes = _Slopes.at(analysis, intact, intact.start())
         self.steps = np.full(len(self.quantities), _POWER_STEP)
         steps, now = self.parts(self.steps), self.parts(self.quantities)
@@ -222,11 +223,11 @@ class _Effect:
         parts.real[:], parts.reactive[:] = by_power.real, by_power.imag
         parts.vm[:] = np.bincount(self.ends[0], by_voltage, len(vm))
         parts.vm[:] -= (y.conj() * self.change.buses).real
-        at = equations.circuit.shunt_bus
+        at, g_per_b = equations.circuit.shunt_bus, self.lineariser.g_per_b
         squares = self.outage.remains.shunts * vm[at] ** 2 - equations.before.vm[at] ** 2
-        parts.settings[:] = np.concatenate([*by_setting, y.imag[at] * squares])[
-            self.lineariser.devices
-        ]
+        parts.settings[:] = np.concatenate(
+            [*by_setting, (y.imag[at] - g_per_b * y.real[at]) * squares]
+        )[self.lineariser.devices]
         return slopes
 
     def _of_branches(self, weights: Complexes) -> tuple[Complexes, Floats, Floats, Floats]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pyomo_imbd.network import Branch, Network, editing
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
+from pyomo_imbd.opf.security import limits_kept
 from pyomo_imbd.opf.snapshot import network_of, undeformed
 from pyomo_imbd.options import Outages
 from pyomo_imbd.results import storage
@@ -83,8 +85,9 @@ def _secured(posed: _Posed, request: Request) -> Solution:
             first = rounds.first(outcome)
             if not first.failing:
                 return verdict.already_secure(plain, first)
-            search = Search(rounds, first, options)
-            search.run()
+            search = Search(rounds, first, options, is_broken=plain.status == "violating")
+            with limits_kept(posed.m) if plain.soft else nullcontext():
+                search.run()
     except KeyboardInterrupt:
         stopped = "interrupt"
     except Stopped:

@@ -17,7 +17,7 @@ from pyomo_imbd.studies.security.step import Plan, Settings
 class Search:
     """`best` is at all times a point that may be returned. Costs are in the objective's scale."""
 
-    def __init__(self, rounds: Rounds, plain: Visit, options: Options) -> None:
+    def __init__(self, rounds: Rounds, plain: Visit, options: Options, is_broken: bool) -> None:
         self.best, self._rounds, self._options = plain, rounds, options
         self._program = program = plain.trial.outcome.program
         self._size = max(abs(self._cost(plain.trial)), tuning.LEAST_SIZE)
@@ -25,6 +25,8 @@ class Search:
         self._effort = tuning.THOROUGH if is_cheap else tuning.BRISK
         self._tolerance = self._size * self._effort.settled
         self._weight, self._urgency = tuning.FIRST_WEIGHT, tuning.URGENCIES[0]
+        # A higher one would be paid for with the soft limits that the intact grid breaks.
+        self._urgencies = tuning.URGENCIES[:1] if is_broken else tuning.URGENCIES
         self._seconds = rounds.stopper.seconds_left
 
     def run(self) -> None:
@@ -65,7 +67,7 @@ class Search:
         """Descend, and raise the price of violations for as long as that lessens them."""
         found = here = self._descend(start, settings)
         enough = self._urgency
-        for urgency in (each for each in tuning.URGENCIES if each > self._urgency):
+        for urgency in [each for each in self._urgencies if each > enough]:
             if not self._may_be_relieved(here, settings):
                 break
             self._urgency = urgency

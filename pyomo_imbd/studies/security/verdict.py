@@ -29,7 +29,7 @@ def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solut
     rows = [OutageResult(each.label, "unsolved", message="not analysed") for each in contingencies]
     message = "interrupted before the outages were analysed; this point takes no account of them"
     return replace(
-        plain, status=_unsecured(plain), message=message, stopped="interrupt", outages=tuple(rows)
+        plain, status=unsecured(plain), message=message, stopped="interrupt", outages=tuple(rows)
     )
 
 
@@ -54,14 +54,14 @@ def judged(
         remarks.append(f"{lead} {counted(len(failing), 'outage')}: {labels}{more}")
         is_priced = found.prices is not None and visit.trial.foreseen.any()
         notices = [*found.notices, *[_PRICED] * bool(is_priced)]
-        found = replace(found, status=_unsecured(found), notices=notices)
+        found = replace(found, status=unsecured(found), notices=notices)
     message = "; ".join(remarks)
     return replace(
         found, message=message, stopped=stopped, outages=tuple(visit.rows), securing=securing
     )
 
 
-def _unsecured(solution: Solution) -> Status:
+def unsecured(solution: Solution) -> Status:
     """`violating` would promise available settings, which a relaxed point does not have."""
     return "relaxed" if solution.status == "relaxed" else "violating"
 
