@@ -64,7 +64,8 @@ class Estimates:
 
     @property
     def _floors(self) -> Floats:
-        return np.array([plane.cost - plane.barrier_gap for plane in self._planes])
+        """Held settings all carry the same small barrier, so among them it decides nothing."""
+        return np.array([p.cost - (0.0 if p.solved else p.barrier_gap) for p in self._planes])
 
     def _terms(self, devices: Any, levels: Floats) -> Floats:
         """Planes by devices by levels."""
