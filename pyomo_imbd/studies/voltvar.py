@@ -99,7 +99,8 @@ def _attempts(
         eased, careful = editing.with_room_for(network, before), replace(request, breakable=broken)
         yield eased, careful
         if network.devices and not request.posing.fixed:
-            yield eased, replace(careful, posing=replace(request.posing, fixed=True))
+            held = replace(request.posing, fixed=True, forget_priors=False)
+            yield eased, replace(careful, posing=held)
 
 
 def _judged_by(network: Network, found: Solution, request: Request) -> Solution:

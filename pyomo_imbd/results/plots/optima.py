@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.plots import canvas as paint
 from pyomo_imbd.results.plots.canvas import canvas, cost_axis, legend, literal, name_ticks
-from pyomo_imbd.text import money
+from pyomo_imbd.results.summaries import priced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ def sweep(sweep: Sweep) -> Figure:
             line.sort(key=lambda run: run.k_adj or 0.0)
             style = {"color": _COLOURS[k % len(_COLOURS)], "label": literal(scenario or "")}
             _draw_runs(panels, line, np.array([run.k_adj for run in line]), style)
-    cost_axis(panels[0])
+    cost_axis(panels[0], sweep.runs[0].result)
     panels[1].set_ylabel("Devices adjusted (%)")
     most = max(panels[1].dataLim.y1, 1)
     panels[1].set_ylim(-0.05 * most, 1.08 * most)
@@ -68,7 +68,7 @@ def dispatch(sweep: Sweep, generators: int = 6) -> Figure:
     width = 0.8 / len(shown)
     for k, run in enumerate(shown):
         places = np.arange(len(outputs)) + (k + 0.5) * width - 0.4
-        label = literal(f"{run.label}: {money(run.parts[0].objective or 0.0)} per hour")
+        label = literal(f"{run.label}: {priced(run.parts[0], run.parts[0].objective or 0.0)}")
         panel.bar(places, outputs[k], width, color=_COLOURS[k], label=label)
     name_ticks(panel, [f"{bus} ({own})" for bus, own in outputs.index])
     panel.set(xlabel="Generator: bus (id)", ylabel="Output (MW)")
