@@ -31,6 +31,7 @@ _SHADES = {
     "rounding": "#e2f4ec",
     "stage2": "#fcf1d9",
     "search": "#f6e8f0",
+    "security": "#fbe5d6",
     "diagnosis": "#eeeeee",
 }
 _SMALLEST_VIOLATION = 1e-12
