@@ -12,7 +12,7 @@ from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Options
 from pyomo_imbd.subproblems import failure
 from pyomo_imbd.subproblems.certifying import certified
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, final_goal, finish
+from pyomo_imbd.subproblems.descent import centre, final_goal, finish
 from pyomo_imbd.subproblems.posing import with_proximal_term
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
@@ -24,6 +24,9 @@ K_ADJ_UNIT = 10.0
 # that succeeds on the paper's cases takes about 10 iterations.
 NU1_PACE = Pace(first_step=0.3, failures=6, effort=60)
 NU2_PACE = Pace(first_step=0.25, failures=4, effort=30)
+# The rounding takes its sensitivities here. A decade higher, IPOPT's point is so far inside the
+# limits that hardly a move seems to break one; at the optimum, nearly every move does.
+_ROUNDING_BARRIER = 1e-4
 
 
 def relax(solver: SubproblemSolver, options: Options) -> Relaxation:
@@ -39,7 +42,7 @@ def relax(solver: SubproblemSolver, options: Options) -> Relaxation:
         if nu1 > 0:
             raise _stalled(solver, None)
     problem = with_proximal_term(choices, program.relaxed, lasting, choices.home)
-    optimum = centred = centre(solver, "stage1", problem, point, WORKING_BARRIER)
+    optimum = centred = centre(solver, "stage1", problem, point, _ROUNDING_BARRIER)
     if centred.converged:
         optimum = finish(solver, "stage1", problem, centred.point, centred.cost)
     if not optimum.is_feasible:

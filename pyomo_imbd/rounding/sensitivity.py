@@ -11,7 +11,7 @@ from pyomo_imbd.homotopy.evaluator import Evaluator
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
-from pyomo_imbd.nlp.problem import Subproblem
+from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.subproblems.choices import RELAXED
 from pyomo_imbd.subproblems.posing import with_proximal_term
 from pyomo_imbd.subproblems.solved import TOLERANCE
@@ -41,19 +41,21 @@ def sensitivity(relaxation: Relaxation, evaluator: Evaluator) -> Floats:
     Their room is that of the centred point, whose sensitivities these are. At the optimum
     hundreds have none, and the least move would seem to break one.
     """
-    limits = _every_limit(relaxation.problem, relaxation.start.x)
-    return _rounded(relaxation, evaluator, limits, _FARTHER_HANDICAP)
+    centred = relaxation.centred.point
+    limits = _every_limit(relaxation.problem, centred.x)
+    return _rounded(relaxation, evaluator, centred, limits, _FARTHER_HANDICAP)
 
 
 def voltage_sensitivity(relaxation: Relaxation, evaluator: Evaluator) -> Floats:
     """Checks only the variables that are declared `RoundingChecked`, or all if none is."""
     x, checked = relaxation.optimum.point.x, evaluator.solver.program.rounding_checked
     checked = checked if len(checked) else np.arange(len(x))
-    return _rounded(relaxation, evaluator, _bounds(relaxation.problem, x, checked), 1.0)
+    limits = _bounds(relaxation.problem, x, checked)
+    return _rounded(relaxation, evaluator, relaxation.start, limits, 1.0)
 
 
 def _rounded(
-    relaxation: Relaxation, evaluator: Evaluator, limits: _Limits, handicap: float
+    relaxation: Relaxation, evaluator: Evaluator, at: Point, limits: _Limits, handicap: float
 ) -> Floats:
     """Each variable is checked alone, to first order, with the others at their relaxed values.
 
@@ -65,7 +67,7 @@ def _rounded(
         return settings
     centres = np.where(relaxation.movable, values, RELAXED)
     held = with_proximal_term(choices, solver.screen.apply(relaxation.problem), _STIFF, centres)
-    sensitivities = Sensitivities(held, relaxation.start)
+    sensitivities = Sensitivities(held, at)
 
     between = abs(settings - values) > _SETTLED * choices.step
     for k in np.flatnonzero(relaxation.movable & between):
