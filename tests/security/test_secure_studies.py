@@ -191,3 +191,19 @@ def test_no_soft_limit_is_broken_for_an_outage():
     network = meshed(emergency_vmin=1.03)
     result = imbd.solve(network, contingencies=OUTAGES[2:3], soft=True, fixed=True)
     assert (result.status, len(result.violations)) == ("violating", 0)
+
+
+def test_a_unit_that_takes_no_share_is_dispatched_for_the_reserve():
+    network = twin_lines(unit_at_load(0.6, 3000), unit_at_load(1, 5000, id="2", participation=0.0))
+    result = imbd.solve(network, contingencies=["generator 1 at bus 1"])
+    assert result.status == "solved"
+    assert result.state.pg == pytest.approx([0.6, 0.0, 0.4], abs=2e-3)
+    assert list(result.binding_outages.price) == pytest.approx([40], rel=0.02)
+
+
+def test_a_branch_that_is_switched_out_is_no_outage():
+    m = imbd.build_model(twin_lines(unit_at_load(2, 3000)))
+    m.in_service[1, 2, "1"] = 0
+    result = imbd.solve(m, contingencies=[LINE, "generator 1 at bus 1"])
+    assert (result.status, list(result.contingencies.index)) == ("solved", ["generator 1 at bus 1"])
+    assert any("switched out: 1" in notice for notice in result.notices)

@@ -14,6 +14,7 @@ from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.outages import Analysis, Contingency, Limit, Outage
 from pyomo_imbd.network.outages.factors import Linear, Lineariser
 from pyomo_imbd.network.outages.partial import largest_part
+from pyomo_imbd.network.outages.reserves import mendable_reserves, reserve_excess
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.results.outages import OutageResult
@@ -32,7 +33,7 @@ class Watch(NamedTuple):
 
 def weight(limit: Limit) -> float:
     """Puts voltages and flows on one scale."""
-    return 1.0 if limit.kind == "thermal" else 1 / VOLTAGE_UNIT
+    return 1 / VOLTAGE_UNIT if limit.kind.endswith("voltage") else 1.0
 
 
 class Survey:
@@ -96,9 +97,11 @@ class Survey:
         for k in sorted({*limits, *unsolved}):
             self._check()
             outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
-            wanted, rest = limits[k], None
+            wanted, rest = [limit for limit in limits[k] if limit.kind in _KINDS], None
+            if outage.ending.converged:
+                for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
+                    yield Watch(k, limit), reserve_excess(self.lineariser, outage, limit)
             if outage.message:
-                # One that converged lacks generation, which no dispatch can mend.
                 if outage.ending.converged or not (part := largest_part(self._analysis, outage)):
                     continue
                 outage, rest = part.outage, part.rest

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.outages import Contingency
+from pyomo_imbd.network.outages.reserves import RESERVES
 from pyomo_imbd.results.outages import OutageResult, worst_first
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution, Status
@@ -81,6 +82,9 @@ def _binding(visit: Visit) -> Iterator[tuple[float, Binding]]:
         if limit.kind == "thermal":
             kind, element = "rating", network.branches[limit.place].label
             price, unit = price / network.base_mva, "MVA"
+        elif limit.kind in RESERVES:
+            kind, element = limit.kind, "the units that respond"
+            price, unit = price / network.base_mva, "MW"
         else:
             kind = f"{'lower' if limit.kind == 'low voltage' else 'upper'} voltage limit"
             element, unit = network.buses[limit.place].label, "p.u."
