@@ -11,6 +11,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.network.outages import analyse, every_single_outage
+from pyomo_imbd.studies.security import tuning
 from pyomo_imbd.subproblems.stopping import Stopper
 
 LINE = "line 1-2 circuit 1"
@@ -207,3 +208,11 @@ def test_a_branch_that_is_switched_out_is_no_outage():
     result = imbd.solve(m, contingencies=[LINE, "generator 1 at bus 1"])
     assert (result.status, list(result.contingencies.index)) == ("solved", ["generator 1 at bus 1"])
     assert any("switched out: 1" in notice for notice in result.notices)
+
+
+def test_a_violation_too_slight_for_a_relaxed_round_is_still_mended(monkeypatch):
+    monkeypatch.setattr(tuning, "THOROUGH", tuning.THOROUGH._replace(rough=1.0))
+    network = twin_lines(unit_at_load(1, 3000), rating=0.99)
+    idle = imbd.SwitchedShunt(1, bank=imbd.Bank(((1, 0.1),)))
+    result = imbd.solve(network.replace(switched_shunts=[idle]), contingencies=[LINE])
+    assert (result.status, result.adjusted) == ("solved", 0)

@@ -27,6 +27,9 @@ from pyomo_imbd.studies.security.step import Plan, take_step
 from pyomo_imbd.studies.security.survey import Survey, Watch
 from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
+# The seconds of a round, beside which a full collection of garbage takes little time.
+_WORTH_COLLECTING = 10.0
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -113,7 +116,8 @@ class Rounds:
 
     def solve(self, start: Visit, plan: Plan, with_margin: bool) -> Trial | None:
         """None where the solver fails."""
-        gc.collect(0)  # A study pauses the collector, and each solve leaves a compiled model.
+        # A study pauses the collector, and each solve leaves a compiled model.
+        gc.collect(2 if self.seconds > _WORTH_COLLECTING else 0)
         self._began, left = time.perf_counter(), self.stopper.seconds_left
         if left is not None and (left := left - self._analysis_seconds) <= 0:
             raise Stopped

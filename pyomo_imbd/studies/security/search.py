@@ -38,17 +38,16 @@ class Search:
         elif options.max_moves is None and not self._is_late():
             relaxed = self._settle(self.best, "relaxed")
             gap = self._size * (GOOD_GAP if options.gap is None else options.gap)
-            self._round(relaxed, goal=self._merit(relaxed) + gap)
+            self._round(relaxed, goal=self._merit(relaxed) + gap, tried=[])
         else:  # A budget of moves, or of time, is kept for what the dispatch cannot do.
             self._settle(self.best, "held")
-            self._round(self.best, goal=-np.inf)
+            self._round(self.best, goal=-np.inf, tried=[self.best.trial.settings])
 
-    def _round(self, here: Visit, goal: float) -> None:
+    def _round(self, here: Visit, goal: float, tried: list[dict[str, float]]) -> None:
         """Choose settings and descend at them, until the choice falls on some that were tried.
 
         The cuts that bound at those are kept, as in outer approximation, or they would tempt again.
         """
-        tried = [here.trial.settings] if here is self.best else []
         lessons: list[Cut] = []
         for _ in range(self._effort.roundings):
             kept = [cut for cut in lessons if cut.excess.at(here.quantities) < tuning.NEGLIGIBLE]
