@@ -1,9 +1,11 @@
-"""Compare the default method with three others on seeded hard variants of the paper's cases.
+"""Compare the default method with five others on hard variants of public cases.
 
     python benchmarks/variants.py --jobs 2 --log variants.jsonl
 
-The strategies that begin with Stage I share one solve of it, and each counts its iterations.
-A strategy has failed only once the least violating point at its settings is infeasible too.
+The variants are seeded changes of the paper's cases, and PGLib networks with five-position taps.
+Strategies that begin alike share that part of their solve, and each counts its iterations. The
+paper's fail where a walk stalls, and the others only once the least violating point at their
+settings is infeasible too.
 """
 
 import sys
@@ -13,18 +15,28 @@ from statistics import median
 import harness
 from harness import shown
 from perturbing import perturbed
+from pglib import published
 
 import pyomo_imbd as imbd
 from pyomo_imbd.network.physics import cost
 from pyomo_imbd.studies.conclusion import conclude, doubt
 
-DEFAULT, RESOLVE, DIRECT = "default", "round-and-resolve", "no Stage I"
-AFTER_STAGE1 = {
-    "paper's rounding": {"rounding": "sensitivity"},
-    RESOLVE: {"rounding": "nearest", "direct": True},
-}
-STRATEGIES = DEFAULT, *AFTER_STAGE1, DIRECT
+DEFAULT, NO_STAGE1, NO_STAGE2 = "default", "no Stage I", "no Stage II"
+RESOLVE, PAPER, PAPER_DIRECT = "round-and-resolve", "paper", "paper, no Stage II"
+STRATEGIES = DEFAULT, NO_STAGE1, NO_STAGE2, RESOLVE, PAPER, PAPER_DIRECT
 BASES = "paper/A:20", "paper/B:10", "paper/E:10"
+PGLIB = [
+    "30_ieee",
+    "57_ieee",
+    "89_pegase",
+    "118_ieee",
+    "162_ieee_dtc",
+    "300_ieee",
+    "500_goc",
+    "588_sdet",
+]
+# By the step in per cent. That of the paper's case A is 10.
+TAPS = {"taps5": (0.9, 1.1, 5), "taps10": (0.8, 1.2, 5)}
 
 
 @cache
@@ -32,34 +44,49 @@ def base_case(folder):
     return imbd.read(harness.public_case(folder))
 
 
+def changed_case(folder, seed):
+    return perturbed(base_case(folder), seed)
+
+
+def with_taps(name, taps):
+    return imbd.read(published()[name].path, taps=taps), "taps {}:{}:{}".format(*taps)
+
+
 class Variant:
     """Every run is a forked process, so one strategy learns nothing from another."""
 
-    def __init__(self, name, folder, log, timeout):
+    def __init__(self, name, make, log, timeout):
         self.name, self.log, self.timeout = name, log, timeout
-        self.network, self.changes = perturbed(base_case(folder), seed=name)
-        self.model = imbd.build_model(self.network)
+        self.network, self.changes = make()
 
     def record(self, strategy, run):
         harness.record(self.log, {"case": self.name, "strategy": strategy}, run, self.timeout)
 
     def default(self):
-        run = imbd.Homotopy(self.model)
-        relaxed = run.stage1(load=False)
-        for strategy, way in AFTER_STAGE1.items():
-            self.record(strategy, partial(self._rounded, run, relaxed, **way))
-        return self._rounded(run, relaxed)
+        run, relaxed = self._relaxed("polar")
+        self.record(RESOLVE, lambda: self._finished(run, relaxed, "nearest", direct=True))
+        return self._with_and_without_stage2(run, relaxed, NO_STAGE2)
 
-    def direct(self):
-        run = imbd.Homotopy(self.model, no_stage1=True)
-        return self._judged(run, run.solve(load=False))
+    def no_stage1(self):
+        return self._finished(*self._relaxed("polar", no_stage1=True))
 
-    def _rounded(self, run, outcome, rounding=None, direct=False):
+    def paper(self):
+        return self._with_and_without_stage2(*self._relaxed("iv", paper=True), PAPER_DIRECT)
+
+    def _relaxed(self, formulation, **options):
+        self.model = imbd.build_model(self.network, formulation=formulation)
+        run = imbd.Homotopy(self.model, **options)
+        return run, run.stage1(load=False)
+
+    def _with_and_without_stage2(self, run, relaxed, without):
+        settings = run.round() if relaxed.status == "relaxed" else None
+        finished = partial(self._finished, run, relaxed, lambda _: settings)
+        self.record(without, partial(finished, direct=True))
+        return finished()
+
+    def _finished(self, run, outcome, rounding=None, direct=False):
         if outcome.status == "relaxed":
             outcome = run.stage2(run.round(rounding), load=False, direct=direct)
-        return self._judged(run, outcome)
-
-    def _judged(self, run, outcome):
         solution = conclude(self.model, self.network, outcome)
         unverified, relaxed = doubt(solution, fixed=False), solution.relaxed_state
         status = "unverified" if unverified else solution.status
@@ -74,12 +101,13 @@ class Variant:
 
 
 def run_variant(log, timeout, task):
-    name, folder, strategies = task
+    name, make, strategies = task
     missing = [each for each in strategies if not log.rows(case=name, strategy=each)]
     if missing:
-        variant = Variant(name, folder, log, timeout)
+        variant = Variant(name, make, log, timeout)
+        runs = {DEFAULT: variant.default, NO_STAGE1: variant.no_stage1, PAPER: variant.paper}
         for strategy in missing:
-            variant.record(strategy, variant.default if strategy == DEFAULT else variant.direct)
+            variant.record(strategy, runs[strategy])
 
 
 def gaps(runs):
@@ -122,8 +150,10 @@ def print_summary(results):
 
 def conditions(results):
     found = {name: gaps(runs) for name, runs in results.items()}
-    complete = sum(len(runs) == len(STRATEGIES) for runs in results.values())
-    yield f"At least 40 variants, each by every strategy: {complete}", complete >= 40
+    # On the PGLib networks, which are small, the default searches on because that is cheap.
+    large = {name: runs for name, runs in results.items() if not name.startswith(tuple(TAPS))}
+    complete = sum(len(runs) == len(STRATEGIES) for runs in large.values())
+    yield f"At least 40 seeded variants, each by every strategy: {complete}", complete >= 40
     won = sum(DEFAULT in solved and RESOLVE not in solved for solved in found.values())
     yield f"The default solves at least 10 that {RESOLVE} does not: {won}", won >= 10
     lost = [name for name, solved in found.items() if solved and DEFAULT not in solved]
@@ -140,29 +170,37 @@ def conditions(results):
     ratios = [
         results[name][DEFAULT]["iterations"] / results[name][RESOLVE]["iterations"]
         for name, solved in found.items()
-        if {DEFAULT, RESOLVE} <= solved.keys()
+        if name in large and {DEFAULT, RESOLVE} <= solved.keys()
     ]
     if ratios:
         text = f"Median iterations at most 1.5 times those of {RESOLVE}: {median(ratios):.2f}"
         yield text, median(ratios) <= 1.5
 
 
+def variants(bases):
+    """For each name, a function that gives the network and says what was changed."""
+    makers = {}
+    for folder, count in (base.rsplit(":", 1) for base in bases):
+        for number in range(1, int(count) + 1):
+            name = f"{folder.rpartition('/')[2]}-{number:02}"
+            makers[name] = partial(changed_case, folder, name)
+    for family, taps in TAPS.items():
+        makers |= {f"{family}-{name}": partial(with_taps, name, taps) for name in PGLIB}
+    return makers
+
+
 def main():
     parser = harness.parser(__doc__, timeout=900)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--bases", nargs="+", default=BASES, metavar="FOLDER:COUNT")
-    parser.add_argument("--skip-direct", action="store_true", help=f"leave '{DIRECT}' for later")
+    parser.add_argument("--skip-direct", action="store_true", help=f"leave out '{NO_STAGE1}'")
     options = parser.parse_args()
-    folders = {
-        f"{folder.rpartition('/')[2]}-{number:02}": folder
-        for folder, count in (base.rsplit(":", 1) for base in options.bases)
-        for number in range(1, int(count) + 1)
-    }
-    names = harness.chosen(folders, options.cases)
+    makers = variants(options.bases)
+    names = harness.chosen(makers, options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
-            strategies = [DEFAULT] if options.skip_direct else [DEFAULT, DIRECT]
-            tasks = [(name, folders[name], strategies) for name in names]
+            strategies = [DEFAULT, PAPER] if options.skip_direct else [DEFAULT, PAPER, NO_STAGE1]
+            tasks = [(name, makers[name], strategies) for name in names]
             harness.in_parallel(partial(run_variant, log, options.timeout), tasks, options.jobs)
         results = {name: {row["strategy"]: row for row in log.rows(case=name)} for name in names}
     results = {name: runs for name, runs in results.items() if DEFAULT in runs}

@@ -17,6 +17,11 @@ def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
     assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 534_200
 
 
+def test_the_published_method_solves_a_star_within_the_papers_cost_for_a(shared, tmp_path):
+    case = shared / "cases/paper/AStar"
+    assert checked_cost(shared, case, imbd.solve(case, paper=True), tmp_path) <= 537_700
+
+
 def test_a_is_solved_with_its_tap_priors_scrambled(shared, tmp_path):
     case, rng = shared / "cases/paper/A", random.Random(0)
     network = imbd.read(case)
