@@ -148,7 +148,7 @@ def main():
     arguments.add_argument(
         "--day", type=Path, default=CASES / "series/day.csv", help="E's profiles"
     )
-    arguments.add_argument("--seeds", type=int, default=3, help="feeders of each shape")
+    arguments.add_argument("--seeds", type=int, default=2, help="feeders of each shape")
     options = arguments.parse_args()
     every = runs(options)
     with open_log(options.log) as log:
