@@ -42,9 +42,9 @@ def save(plan: Plan, summary: dict[str, Any], folder: storage.Place) -> None:
         **{f"{name}.csv": table.csv() for name, table in schedule_tables.of(plan).items()},
         storage.SUMMARY: storage.json_text(summary).encode(),
     }
-    with storage._explained(folder):
+    with storage.explaining_refusal(folder):
         stale = set(_OWN_TABLES) - set(files) if _holds_schedule(folder) else ()
-        storage._replace_files(folder, files)
+        storage.replace_files(folder, files)
         for name in stale:
             (folder / name).unlink(missing_ok=True)
 
@@ -62,13 +62,13 @@ def load(folder: Path) -> Plan | None:
         folder = folder.parent
     if not _holds_schedule(folder):
         return None
-    record = storage._read_record(folder)
-    with storage._damaged(folder):
+    record = storage.read_record(folder)
+    with storage.explaining_damage(folder):
         solutions, network = [], dict[str, Any]()
         for period in record["periods"]:
             network |= {name: decode(content) for name, content in period["network"].items()}
             solutions.append(replace(decode(period["solution"]), network=Network(**network)))
-            storage._check_lengths(solutions[-1])
+            storage.check_lengths(solutions[-1])
         own = {name: decode(content) for name, content in record["schedule"].items()}
         plan = Plan(**own, solutions=solutions)
         if len(plan.states) not in (0, len(plan.hours)):

@@ -40,7 +40,7 @@ def input_files(network: Network, reading: Reading | None = None) -> list[Place]
 def check_folder(folder: Place, inputs: Iterable[Place] = ()) -> None:
     """Refuse, before any work is done, a folder that a result could not safely be saved in."""
     folder = Path(folder)
-    with _explained(folder):
+    with explaining_refusal(folder):
         nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             raise InputError(f"cannot save here, because {nearest} is not a folder", folder)
@@ -73,8 +73,8 @@ def save_result(result: Figures, folder: Place, *, tag: str = "") -> None:
         **solved,
         SUMMARY: json_text(result.to_dict()).encode(),
     }
-    with _explained(folder):
-        _replace_files(folder, files)
+    with explaining_refusal(folder):
+        replace_files(folder, files)
 
 
 def load(folder: Place, kind: type[Loaded]) -> Loaded:
@@ -85,12 +85,12 @@ def load(folder: Place, kind: type[Loaded]) -> Loaded:
     for name in (RECORD, SUMMARY):
         if not os.path.isfile(folder / name):
             raise InputError(f"there is no saved result here: {name} is missing", folder)
-    record = _read_record(folder)
-    with _damaged(folder):
+    record = read_record(folder)
+    with explaining_damage(folder):
         names = [name for name in _solved_names(record) if (folder / name).is_file()]
         solved = {name: (folder / name).read_bytes() for name in names}
         solution = decode(record["solution"])
-        _check_lengths(solution)
+        check_lengths(solution)
         if record["format_version"] == 1:
             solution = _from_format_1(solution)
         return kind(solution, solved)
@@ -99,7 +99,7 @@ def load(folder: Place, kind: type[Loaded]) -> Loaded:
 def saved_tag(folder: Path) -> str | None:
     """The tag of the result in `folder`, or None where there is none that can be read."""
     with suppress(InputError):
-        return _read_record(folder).get("tag")
+        return read_record(folder).get("tag")
     return None
 
 
@@ -115,7 +115,7 @@ def _from_format_1(solution: Solution) -> Solution:
     return solution
 
 
-def _check_lengths(solution: Solution) -> None:
+def check_lengths(solution: Solution) -> None:
     stored = vars(State.stored_in(solution.network))
     for state in filter(None, (solution.state, solution.relaxed_state)):
         for name, expected in stored.items():
@@ -136,14 +136,14 @@ def _solved_files(result: Figures) -> dict[str, bytes]:
         return {}
 
 
-def _replace_files(folder: Path, files: dict[str, bytes]) -> None:
+def replace_files(folder: Path, files: dict[str, bytes]) -> None:
     """Nothing is touched until every new file is written in full.
 
     The summary goes first and comes back last, so a folder that has one is whole.
     """
     folder.mkdir(parents=True, exist_ok=True)
     earlier: set[str] = set()
-    with suppress(InputError), _damaged(folder):
+    with suppress(InputError), explaining_damage(folder):
         earlier = {*_solved_names(json.loads((folder / RECORD).read_bytes())), *_OWN_FILES}
     with tempfile.TemporaryDirectory(dir=folder, prefix=".saving-") as staging:
         for name, content in files.items():
@@ -158,8 +158,8 @@ def _solved_names(record: dict[str, Any]) -> list[str]:
     return [name for name in record["solved_files"] if _SOLVED_FILE.fullmatch(name)]
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
-    with _damaged(folder):
+def read_record(folder: Path) -> dict[str, Any]:
+    with explaining_damage(folder):
         record = json.loads((folder / RECORD).read_bytes())
         version = int(record["format_version"])
     if version > FORMAT_VERSION:
@@ -172,7 +172,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def explaining_refusal(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -180,7 +180,7 @@ def _explained(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _damaged(folder: Path) -> Iterator[None]:
+def explaining_damage(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

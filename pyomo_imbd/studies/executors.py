@@ -89,7 +89,7 @@ def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
     try:
         while waiting or running:
             while waiting and len(running) < most:
-                pool = idle.pop() if idle else _new_pool()
+                pool = idle.pop() if idle else new_pool()
                 name = waiting.popleft()
                 running[_submit(pool, tasks[name])] = name, pool
             for future in _next_done(running):
@@ -150,7 +150,7 @@ def dask_client(address: str) -> Iterator[Any]:
         yield client
 
 
-def _new_pool() -> Any:
+def new_pool() -> Any:
     import loky
 
     def prepare() -> None:

@@ -105,7 +105,8 @@ class SetPoints:
         listed = "; ".join(self.moved[:_EXAMPLES] + ["..."] * (len(self.moved) > _EXAMPLES))
         return (
             "solved.raw moves the control bands that the solution lies outside, so that the next "
-            f"power flow stays at it: {len(self.moved):,} ({listed}). --bands keeps to them."
+            f"power flow stays at it: {len(self.moved):,} ({listed}). "
+            "--bands keeps to those that can be kept."
         )
 
     def converters(self, record: Record) -> None:

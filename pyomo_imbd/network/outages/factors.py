@@ -21,7 +21,7 @@ import numpy as np
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.outages.analysis import Analysis
 from pyomo_imbd.network.outages.outage import Limit, Outage
-from pyomo_imbd.network.outages.slopes import _add_thermal
+from pyomo_imbd.network.outages.slopes import add_thermal
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.circuit import Places, summed
 from pyomo_imbd.network.powerflow.equations import Equations
@@ -202,7 +202,7 @@ class _Effect:
         if kind == "thermal":
             end, limits = self.worse_end[place], self.outage.limits
             headings[end, place] = np.exp(1j * np.angle(self.power[end, place]))
-            _add_thermal(direct, self.outage, place, end, headings[end, place])
+            add_thermal(direct, self.outage, place, end, headings[end, place])
             parts.real[:], parts.reactive[:] = headings.real, headings.imag
             parts.vm[self.ends[end, place]] = -limits.rating[place] * limits.by_current[place]
         else:

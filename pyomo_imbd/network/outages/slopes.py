@@ -38,7 +38,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
         if kind == "thermal":
             end = worse_end[place]
             weights[end, place] = np.exp(1j * np.angle(power[end, place]))
-            _add_thermal(direct, outage, place, end, weights[end, place])
+            add_thermal(direct, outage, place, end, weights[end, place])
         else:
             direct[equations.at.vm.start + place] = {"high voltage": 1, "low voltage": -1}[kind]
         direct[equations.idle] = 0
@@ -48,7 +48,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
 
 
 # d|S| = Re(conj(S / |S|) dS)
-def _add_thermal(direct: Floats, outage: Outage, branch: int, end: int, heading: complex) -> None:
+def add_thermal(direct: Floats, outage: Outage, branch: int, end: int, heading: complex) -> None:
     equations, x = outage.remains.equations, outage.ending.x
     circuit, at = equations.circuit, equations.at
     buses = circuit.start[branch], circuit.end[branch]

@@ -48,7 +48,7 @@ class _Pools(Executor):
     """Local workers that take tasks in turn. Each is a pool of its own, as in a sweep."""
 
     def __init__(self, count: int) -> None:
-        self._pools = [executors._new_pool() for _ in range(count)]
+        self._pools = [executors.new_pool() for _ in range(count)]
         self._turns = cycle(self._pools)
 
     def submit(self, task: Any, /, *arguments: Any, **keywords: Any) -> Any:
