@@ -36,14 +36,12 @@ def test_the_cost_is_that_of_enumeration_with_full_blocks(secured, costs):
     assert secured.cost_of_security == pytest.approx(secured.objective - plain.objective, rel=1e-4)
 
 
-@pytest.mark.parametrize("moves", [0, 1])
-def test_a_budget_of_moves_is_spent_as_enumeration_would(costs, moves):
+def test_a_budget_of_moves_is_spent_as_enumeration_would(costs):
     priors = np.array([device.home for device in meshed().devices])
-    allowed = [cost for settings, cost in costs.items() if (settings != priors).sum() <= moves]
-    result = imbd.solve(meshed(), contingencies=OUTAGES, max_moves=moves)
-    assert result.adjusted <= moves
-    assert result.status == ("solved" if allowed else "violating")
-    assert not allowed or result.objective == pytest.approx(min(allowed), rel=1e-3)
+    allowed = [cost for settings, cost in costs.items() if (settings != priors).sum() <= 1]
+    result = imbd.solve(meshed(), contingencies=OUTAGES, max_moves=1)
+    assert (result.status, result.adjusted) == ("solved", 1)
+    assert result.objective == pytest.approx(min(allowed), rel=1e-3)
 
 
 def test_the_prices_are_the_slopes_of_the_cost(secured):

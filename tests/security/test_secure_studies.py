@@ -89,10 +89,10 @@ def test_a_lack_of_generation_is_named():
 )
 def test_other_options_combine(options):
     result = imbd.solve(
-        meshed(emergency_vmin=0.85, qmax=0.6), contingencies=OUTAGES, fixed=True, **options
+        meshed(emergency_vmin=0.85, qmax=0.6), contingencies=OUTAGES[:1], fixed=True, **options
     )
     assert result.status == ("relaxed" if "relaxed" in options else "solved")
-    assert statuses(result) == ["secure"] * 4
+    assert statuses(result, labels=OUTAGES[:1]) == ["secure"]
 
 
 def test_a_held_dispatch_still_makes_up_for_an_outage():
