@@ -49,8 +49,10 @@ def test_the_papers_notebook_solves_the_cases_that_it_finds(tmp_path, monkeypatc
     for name in ("CaseBStar", "D", "DStar"):
         shutil.copytree(example_folder("grid6"), tmp_path / "cases" / name)
     monkeypatch.setenv("IMBD_PAPER_CASES", str(tmp_path / "cases"))
-    outputs = executed(next(path for path in NOTEBOOKS if "papers" in path.stem), tmp_path)
-    table = outputs[-1].data["text/plain"]
-    assert [line.split()[0] for line in table.splitlines() if "solved" in line] == ["BStar", "D"]
-    assert "missing: A, AStar, B, C, CStar, E," in outputs[0].text
+    outputs = executed(next(path for path in NOTEBOOKS if "papers" in path.name), tmp_path)
+    texts = (output.get("data", {}).get("text/plain", "") for output in outputs)
+    table = next(text for text in texts if "paper's cost" in text)
+    solved = [line.split()[0] for line in table.splitlines() if "solved" in line]
+    assert solved == ["BStar", "D", "DStar"]
+    assert "missing: A, AStar, B, C, CStar\n" in outputs[0].text
     assert "tools/fetch_cases.py paper" in outputs[0].text
