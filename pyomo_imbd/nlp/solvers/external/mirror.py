@@ -18,6 +18,7 @@ from pyomo.core import (
     Set,
     Suffix,
     Var,
+    is_constant,
     quicksum,
 )
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
@@ -184,7 +185,8 @@ class Mirror:
                 body = body - m.nu2 * _stored(m.primal_residual, row, residual)
             lower, upper = float(data.row_lower[r]), float(data.row_upper[r])
             sides = lower if lower > -np.inf else None, body, upper if upper < np.inf else None
-            row.set_value((body, upper) if lower == upper else sides)
+            if not is_constant(body):  # Pyomo refuses a comparison of two numbers
+                row.set_value((body, upper) if lower == upper else sides)
             if live[r]:
                 row.activate()
         excess = [*b.over.items(), *b.under.items()]
