@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -106,14 +107,24 @@ class Network:
         """Each bus number's place in `buses`."""
         return {bus.number: index for index, bus in enumerate(self.buses)}
 
+    @cached_property
+    def _columns(self) -> dict[tuple[str, str, Any], NDArray[Any]]:
+        return {}
+
     def column(self, table: str, name: str, dtype: Any = float) -> NDArray[Any]:
         """One field of every element in a table."""
-        return np.array([getattr(element, name) for element in getattr(self, table)], dtype)
+        key = table, name, dtype
+        if key not in self._columns:
+            self._columns[key] = np.array(list(map(attrgetter(name), getattr(self, table))), dtype)
+        return self._columns[key].copy()
 
     def places(self, table: str, name: str = "bus") -> NDArray[np.intp]:
         """Where in `buses` each element of a table is connected."""
-        index = self.bus_index
-        return np.array([index[getattr(item, name)] for item in getattr(self, table)], np.intp)
+        key = table, name, "places"
+        if key not in self._columns:
+            buses = map(attrgetter(name), getattr(self, table))
+            self._columns[key] = np.array([self.bus_index[bus] for bus in buses], np.intp)
+        return self._columns[key].copy()
 
     @cached_property
     def devices(self) -> tuple[Device, ...]:

@@ -49,18 +49,20 @@ class Search:
         self._tried: dict[int, set[object]] = {}
         self._exhausted = np.zeros(len(start.settings), bool)
         self._doubtful: list[_Hope] = []
+        self._first_full_batch_at: Trial | None = None
+        self._slopes = relaxation.marginals(start.point)
         self._batch_gain, self._batch_size = np.inf, tuning.FIRST_BATCH
 
     def step(self) -> bool:
         """Try one batch of moves, or one doubtful move. False when there is none left."""
         self._doubtful.sort(key=lambda hope: hope.gain)
         hope = self._doubtful[-1].gain if self._doubtful else 0.0
-        slopes, before = self._relaxation.marginals(self.at.point), self.at.merit
-        if tuning.BATCH_COST * hope <= self._batch_gain and (batch := self._batch(slopes)):
-            self._probe(batch, slopes)
+        before = self.at.merit
+        if tuning.BATCH_COST * hope <= self._batch_gain and (batch := self._next_batch()):
+            self._probe(batch)
             self._batch_gain = before - self.at.merit
         elif hope > self._least_gain:
-            self._confirm([self._doubtful.pop()], self.at)
+            self._confirm([self._doubtful.pop()])
         elif self._batch_gain < np.inf:
             self._batch_gain = np.inf
             return self.step()
@@ -68,9 +70,20 @@ class Search:
             return False
         return True
 
-    def _batch(self, slopes: Floats) -> list[Move]:
+    def _next_batch(self) -> list[Move]:
+        """Once new moves no longer fill a batch, old ones promise more, if the point is new."""
+        batch, first = self._batch(), self._first_full_batch_at
+        if len(batch) >= tuning.FIRST_BATCH:
+            self._first_full_batch_at = first or self.at
+        elif first and first is not self.at:
+            self._tried, self._exhausted[:], self._first_full_batch_at = {}, False, None
+            return self._next_batch()
+        return batch
+
+    def _batch(self) -> list[Move]:
         """The most promising moves that are new, and leave each other alone."""
-        at, choices, relaxed = self.at, self._choices, self._relaxation.centred
+        at, choices, slopes = self.at, self._choices, self._slopes
+        relaxed = self._relaxation.centred
         gains = promise(choices, choices.at(relaxed.point), at, slopes)
         gains[self._exhausted] = 0.0
         enough = max(self._least_gain, gains.max() / (1e3 if at.is_fixed else 30))
@@ -102,8 +115,8 @@ class Search:
                     break
         return batch
 
-    def _probe(self, batch: list[Move], slopes: Floats) -> None:
-        at, choices = self.at, self._choices
+    def _probe(self, batch: list[Move]) -> None:
+        at, choices, slopes = self.at, self._choices, self._slopes
         weights = np.full(len(slopes), at.proximal_weight)
         for move in batch:
             steepest = abs(slopes * choices.step)[move.members].max()
@@ -128,25 +141,26 @@ class Search:
                 self._doubtful.append(_Hope((likely + at_best) / 2, move))
         if 3 * len(good) > 2 * self._batch_size:
             self._batch_size = min(2 * self._batch_size, tuning.LARGEST_BATCH)
-        self._confirm(sorted(good, key=lambda hope: -hope.gain), probe)
+        self._confirm(sorted(good, key=lambda hope: -hope.gain))
 
-    def _confirm(self, hopes: list[_Hope], start: Trial) -> None:
+    def _confirm(self, hopes: list[_Hope]) -> None:
         """Take the moves if they gain; if not, the better half of them."""
+        at = self.at
         while hopes:
             moves = [hope.move for hope in hopes]
-            settings = applied(self.at.settings, moves)
+            settings = applied(at.settings, moves)
             if self._within_budget(settings):
-                trial = self._trials.run(settings, self.at.proximal_weight, start.point)
-                if trial is not None and trial.merit < self.at.merit:
+                trial = self._trials.run(settings, at.proximal_weight, at.point, at.merit)
+                if trial is not None and trial.merit < at.merit:
                     self._accept(trial, moves)
                     return
             half = len(hopes) // 2
             self._doubtful += hopes[half:] if half else []
-            hopes, start = hopes[:half], self.at
+            hopes = hopes[:half]
 
     def _accept(self, trial: Trial, moves: list[Move]) -> None:
         """What was learnt about the affected choices no longer holds."""
-        self.at = trial
+        self.at, self._slopes = trial, self._relaxation.marginals(trial.point)
         affected = np.any([move.affected for move in moves], axis=0)
         self._exhausted &= ~affected
         for k in np.flatnonzero(affected).tolist():

@@ -59,13 +59,20 @@ class Trials:
     def in_tier(self, settings: Floats) -> Floats:
         return np.where(self.tier, settings, RELAXED)
 
-    def run(self, settings: Floats, weights: Floats | float, start: Point) -> Trial | None:
-        """The proximal weights may differ from choice to choice; the trial's is the greatest."""
+    def run(
+        self, settings: Floats, weights: Floats | float, start: Point, to_beat: float = np.inf
+    ) -> Trial | None:
+        """The proximal weights may differ from choice to choice; the trial's is the greatest.
+
+        It may give up early if its merit will not be below `to_beat`.
+        """
         weights, choices = np.broadcast_to(weights, settings.shape), self._choices
         problem, start = self._posed(settings, weights, start)
         is_fixed = bool((weights[self.tier] == FIXED).all())
         effort = _FIXED_EFFORT if is_fixed else _PROXIMAL_EFFORT
-        goal = Goal(self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed)
+        goal = Goal(
+            self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed, cutoff=to_beat
+        )
         solved = self._solver.solve("search", problem, start, goal)
         if not solved.converged:
             return None

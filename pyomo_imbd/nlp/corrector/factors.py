@@ -26,6 +26,11 @@ def keys_of(first: Indices, second: Indices) -> Indices:
     return (np.maximum(first, second) << _KEY_BITS) | np.minimum(first, second)
 
 
+def _found(ordered: Indices, wanted: Indices) -> Indices | None:
+    places = np.searchsorted(ordered, wanted)
+    return places if np.array_equal(ordered.take(places, mode="clip"), wanted) else None
+
+
 class Pattern:
     """The upper triangle over some `unknowns`, which keep their numbers from problem to problem.
 
@@ -43,18 +48,21 @@ class Pattern:
         self._matrix = sparse.csc_matrix((np.zeros(len(rows)), rows, starts), shape)
         self.diagonal = starts[1:] - 1
         self.owner: object = None
+        self._last_slots: Indices = np.zeros(0, np.intp)
         self._solver: qdldl.Solver | None = None
 
     def places(self, unknowns: Indices, keys: Indices) -> tuple[Indices, Indices] | None:
         """Where these stand in the pattern, if all do."""
         if len(unknowns) < _LEAST_USE * len(self.unknowns):
             return None
-        found = []
-        for own, wanted in ((self.unknowns, unknowns), (self.keys, keys)):
-            found.append(np.searchsorted(own, wanted))
-            if not np.array_equal(own.take(found[-1], mode="clip"), wanted):
-                return None
-        return found[0], found[1]
+        places, slots = _found(self.unknowns, unknowns), self._last_slots
+        # A search poses the same matrix many times over.
+        if not np.array_equal(self.keys.take(slots), keys):
+            slots = _found(self.keys, keys)
+        if places is None or slots is None:
+            return None
+        self._last_slots = slots
+        return places, slots
 
     def factorise(self, numbers: Floats) -> Floats | None:
         """The pivots, unless one is zero."""

@@ -57,6 +57,9 @@ class _Newton:
             if alpha == 0 or short_steps == tuning.SHORT_STEPS:
                 message = "Newton's method stalled"
                 break
+            if self._passes_cutoff():
+                message = "the objective is above the cutoff"
+                break
             if goal.breaks_omitted_row and goal.breaks_omitted_row(self._point(self._at).x):
                 point = self._point(before)
                 return Attempt(point, False, iteration + 1, "a limit is missing", incomplete=True)
@@ -105,6 +108,13 @@ class _Newton:
             and dual_error <= tolerance
             and abs(self._merit.residual).max(initial=0) <= goal.primal_tolerance
         )
+
+    def _passes_cutoff(self) -> bool:
+        """f + y @ c  foretells the final objective to second order, and mostly from below."""
+        merit = self._merit
+        owed = float(self._at.y @ merit.residual)
+        foretold = merit.objective - self._problem.constant + owed
+        return foretold - tuning.CUTOFF_DOUBT * abs(owed) > self._goal.cutoff
 
     def _direction(self, gradient: Floats) -> tuple[Direction, float] | None:
         """With the least damping that gives one, and that damping."""

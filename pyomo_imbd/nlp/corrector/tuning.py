@@ -27,6 +27,7 @@ HALVINGS = 10  # a shorter step is better left to IPOPT's restoration phase
 SHORT_STEP, SHORT_STEPS = 0.02, 6  # so many steps in a row, of this share of Newton's, are a stall
 BLOCKED_STEP = 1e-3  # a share of Newton's step that is too short for the filter to judge
 SINGULAR_STEP = 1e10  # in multiples of the point's own size: the matrix must have been singular
+CUTOFF_DOUBT = 0.1  # the share of  y @ c  by which a forecast of the objective may be too high
 
 # Centrality correctors. On the paper's cases they save a quarter of the iterations.
 
