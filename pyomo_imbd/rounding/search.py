@@ -49,7 +49,7 @@ class Search:
         self._tried: dict[int, set[object]] = {}
         self._exhausted = np.zeros(len(start.settings), bool)
         self._doubtful: list[_Hope] = []
-        self._first_full_batch_at: Trial | None = None
+        self._merits: list[float] = []  # before each batch of this round, from its first full one
         self._slopes = relaxation.marginals(start.point)
         self._batch_gain, self._batch_size = np.inf, tuning.FIRST_BATCH
 
@@ -71,13 +71,14 @@ class Search:
         return True
 
     def _next_batch(self) -> list[Move]:
-        """Once new moves no longer fill a batch, old ones promise more, if the point is new."""
-        batch, first = self._batch(), self._first_full_batch_at
-        if len(batch) >= tuning.FIRST_BATCH:
-            self._first_full_batch_at = first or self.at
-        elif first and first is not self.at:
-            self._tried, self._exhausted[:], self._first_full_batch_at = {}, False, None
-            return self._next_batch()
+        """Once new moves gain little, old ones promise more, if much has changed since."""
+        if self._merits:
+            much, merit = tuning.MUCH_GAIN * self._least_gain, self.at.merit
+            if self._merits[-1] - merit < much < self._merits[0] - merit:
+                self._tried, self._exhausted[:], self._merits = {}, False, []
+        batch = self._batch()
+        if self._merits or len(batch) >= tuning.FIRST_BATCH:
+            self._merits.append(self.at.merit)
         return batch
 
     def _batch(self) -> list[Move]:
@@ -132,16 +133,19 @@ class Search:
                 return
             probe, progress = reached, (choices.at(reached.point) - at.settings) / change
             stops.append(_Stop(progress, self._relaxation.marginals(probe.point) * change))
-        good = []
+        # One loss would spoil the solve for all, so only moves that gain at worst go together.
+        sure: list[_Hope] = []
+        good = 0
         for move in batch:
-            likely, at_best = _gain(move, stops)
-            if likely > 0:
-                good.append(_Hope(likely, move))
+            at_worst, at_best = _gain(move, stops)
+            if (likely := (at_worst + at_best) / 2) > 0:
+                good += 1
+                (sure if at_worst >= 0 else self._doubtful).append(_Hope(likely, move))
             elif likely + at_best > 0:
                 self._doubtful.append(_Hope((likely + at_best) / 2, move))
-        if 3 * len(good) > 2 * self._batch_size:
+        if 3 * good > 2 * self._batch_size:
             self._batch_size = min(2 * self._batch_size, tuning.LARGEST_BATCH)
-        self._confirm(sorted(good, key=lambda hope: -hope.gain))
+        self._confirm(sorted(sure, key=lambda hope: -hope.gain))
 
     def _confirm(self, hopes: list[_Hope]) -> None:
         """Take the moves if they gain; if not, the better half of them."""
@@ -169,12 +173,11 @@ class Search:
 
 
 def _gain(move: Move, stops: list[_Stop]) -> tuple[float, float]:
-    """-integral(slope d progress): by the trapezium rule, and at most, if the cost is convex."""
+    """-integral(slope d progress): at least and at most, if the cost is convex."""
     way = [float(stop.progress[move.members].min()) for stop in stops]
     slopes = [float(stop.slope[move.members].sum()) for stop in stops]
     if way[-1] < 1:
         steepening = (slopes[-1] - slopes[-2]) / max(way[-1] - way[-2], 1e-3)
         way, slopes = [*way, 1.0], [*slopes, slopes[-1] + steepening * (1 - way[-1])]
     widths = np.diff(way)
-    at_best, at_worst = -widths @ slopes[:-1], -widths @ slopes[1:]
-    return float(at_best + at_worst) / 2, float(at_best)
+    return float(-widths @ slopes[1:]), float(-widths @ slopes[:-1])

@@ -31,6 +31,7 @@ COARSE_SHARE = 0.1  # of the median: a step that upsets the rows less is fine, a
 FOLLOWS, FEELS = 0.45, 0.12
 LEAST_WISH = 0.2  # steps: what a move counts for that the relaxed optimum does not ask for
 FIRST_BATCH, LARGEST_BATCH = 24, 400  # moves: a batch doubles while most of them are taken
+MUCH_GAIN = 50  # in least gains, so a quarter of a good gap: moves that failed before may now pay
 BATCH_COST = 4  # a batch takes as many iterations as this many single moves
 PROBE_WEIGHT = 25.0  # in multiples of the slope that a probe follows: a bad move can still resist
 PROBE_STOPS = 0.6, 1.0  # shares of a move at which its slope is taken

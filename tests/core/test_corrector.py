@@ -40,6 +40,23 @@ def test_its_centred_point_needs_no_step_of_ipopt():
     assert Ipopt().solve(program.relaxed, centred, Goal(1e-3))[1:3] == (True, 0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cutoff_shortens_a_solve_that_ends_above_it_and_no_other(seed):
+    program, start = relaxed_problem(seed)
+    centred, tap = correct(program.relaxed, start, Goal(1e-3)).point, program.choices.columns[:1]
+    moved = program.relaxed.fixing(tap, centred.x[tap] + 0.03)
+
+    def solved(cutoff):
+        return correct(moved, centred, Goal(1e-3, feasible=True, cutoff=cutoff))
+
+    whole = solved(np.inf)
+    cost = program.cost(program.rows(whole.point.x)[0])
+    assert whole.converged
+    assert solved(1.001 * cost)[1:3] == whole[1:3]
+    dropped = solved(0.999 * cost)
+    assert not dropped.converged and dropped.iterations < whole.iterations
+
+
 def test_sensitivities_predict_a_solve_with_one_tap_moved():
     program, start = relaxed_problem(1)
     tap, goal = program.choices.columns[:1], Goal(1e-2, tight=True)

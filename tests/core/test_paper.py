@@ -14,7 +14,7 @@ from pyomo_imbd.subproblems.solver import SubproblemSolver
 def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
     """The paper's cost is 535,700."""
     case = shared / "cases/paper/AStar"
-    assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 534_200
+    assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 532_700
 
 
 def test_the_published_method_solves_a_star_within_the_papers_cost_for_a(shared, tmp_path):

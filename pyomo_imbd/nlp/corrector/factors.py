@@ -55,10 +55,10 @@ class Pattern:
         """Where these stand in the pattern, if all do."""
         if len(unknowns) < _LEAST_USE * len(self.unknowns):
             return None
-        places, slots = _found(self.unknowns, unknowns), self._last_slots
         # A search poses the same matrix many times over.
-        if not np.array_equal(self.keys.take(slots), keys):
-            slots = _found(self.keys, keys)
+        is_same = np.array_equal(self.keys.take(self._last_slots), keys)
+        places = _found(self.unknowns, unknowns)
+        slots = self._last_slots if is_same else _found(self.keys, keys)
         if places is None or slots is None:
             return None
         self._last_slots = slots
