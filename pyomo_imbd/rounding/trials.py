@@ -10,6 +10,7 @@ from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.rounding.tuning import CHEAP_VARIABLES
 from pyomo_imbd.subproblems.choices import RELAXED
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER
 from pyomo_imbd.subproblems.posing import with_proximal_term
@@ -70,8 +71,10 @@ class Trials:
         problem, start = self._posed(settings, weights, start)
         is_fixed = bool((weights[self.tier] == FIXED).all())
         effort = _FIXED_EFFORT if is_fixed else _PROXIMAL_EFFORT
+        # A forecast may drop a good trial, which only a large problem's time makes up for.
+        cutoff = to_beat if self._relaxation.variables > CHEAP_VARIABLES else np.inf
         goal = Goal(
-            self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed, cutoff=to_beat
+            self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed, cutoff=cutoff
         )
         solved = self._solver.solve("search", problem, start, goal)
         if not solved.converged:

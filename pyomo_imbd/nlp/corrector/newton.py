@@ -58,8 +58,8 @@ class _Newton:
                 message = "Newton's method stalled"
                 break
             if self._passes_cutoff():
-                message = "the objective is above the cutoff"
-                break
+                point = self._point(self._at)
+                return Attempt(point, False, iteration + 1, "the objective is above the cutoff")
             if goal.breaks_omitted_row and goal.breaks_omitted_row(self._point(self._at).x):
                 point = self._point(before)
                 return Attempt(point, False, iteration + 1, "a limit is missing", incomplete=True)
