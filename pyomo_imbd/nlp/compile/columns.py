@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, repeat
 from operator import is_
 from typing import Any, TypeVar
@@ -46,19 +46,39 @@ class Register:
         self.items: list[Any] = []
         self._numbers: dict[int, int] = {}
 
-    def find(self, item: Any) -> int | None:
-        return self._numbers.get(id(item))
-
-    def find_all(self, items: Sequence[Any]) -> Indices:
-        """Each one's number, or -1."""
+    def _find_all(self, items: Sequence[Any]) -> Indices:
         return np.fromiter(map(self._numbers.get, map(id, items), repeat(-1)), np.intp, len(items))
 
     def number(self, items: Sequence[Any]) -> Indices:
-        numbers = self.find_all(items)
+        numbers = self._find_all(items)
         if (places := np.flatnonzero(numbers < 0)).size:
             unknown = picked(items, places)
             new = dict(zip(map(id, unknown), unknown, strict=True))
             self._numbers.update(zip(new, count(len(self.items))))
             self.items += new.values()
-            numbers[places] = self.find_all(unknown)
+            numbers[places] = self._find_all(unknown)
         return numbers
+
+
+class Directory:
+    """The places of Pyomo objects in a list that is final, in a sixth of a dict's memory."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self.items, ids = items, _ids(items)
+        order = np.argsort(ids, kind="stable")
+        # With a last entry for whatever is not found.
+        self._ids, self._places = np.r_[ids[order], np.iinfo(np.intp).max], np.r_[order, -1]
+
+    def find(self, item: Any) -> int | None:
+        at = self._ids.searchsorted(id(item))
+        return int(self._places[at]) if self._ids[at] == id(item) else None
+
+    def find_all(self, items: Iterable[Any]) -> Indices:
+        """Each one's place, or -1."""
+        ids = _ids(items)
+        at = self._ids.searchsorted(ids)
+        return np.where(self._ids[at] == ids, self._places[at], -1)
+
+
+def _ids(items: Iterable[Any]) -> Indices:
+    return np.fromiter(map(id, items), np.intp)

@@ -39,9 +39,9 @@ class Structure:
         keys = [row * width + column for group in entries for row, column in group]
         unique, places = np.unique(_joined(keys), return_inverse=True)
         shapes = [(len(e), len(g.rows)) for e, g in zip(entries, self.groups, strict=True)]
-        pieces = np.split(places, np.cumsum([a * b for a, b in shapes], dtype=np.intp))
+        pieces = np.split(_narrowed(places), np.cumsum([a * b for a, b in shapes], dtype=np.intp))
         by_group = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
-        return Pattern(unique // width, unique % width, by_group)
+        return Pattern(_narrowed(unique // width), _narrowed(unique % width), by_group)
 
     def parts(self, parameters: Floats, rows: Mask) -> list[_Part]:
         """Sub-problems mostly have the same, so each group's last whole and partial one is kept."""
@@ -179,6 +179,11 @@ class Functions:
                 block[:] = multiply_absorbing(block, weights[part.rows])
             elif weights is not None:
                 block *= weights.take(part.rows)
+
+
+def _narrowed(indices: Indices) -> Any:
+    """In 32 bits, for the longest arrays that a model keeps."""
+    return indices.astype(np.int32)
 
 
 def _joined(arrays: list[Any]) -> Indices:

@@ -16,6 +16,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.compile.columns import Directory
 from pyomo_imbd.nlp.compile.functions import Structure
 from pyomo_imbd.nlp.compile.groups import Group
 from pyomo_imbd.nlp.compile.kinks import number_or_none
@@ -62,12 +63,13 @@ class CompiledModel:
         with PauseGC():
             split = Rows(self.objective, sum(penalties), constraints, self._scales)
             terms, rows = split.terms, split.items
-            self.variables, self.parameters = terms.variables, terms.parameters
             self._origins = [row.source for row in rows]
             groups = [self._group(shape, batches) for shape, batches in terms.batches.items()]
-            self.variables.number(extra_variables)
+            terms.variables.number(extra_variables)
+            self.variables = Directory(terms.variables.items)
+            self.parameters = Directory(terms.parameters.items)
             self.components = [self.objective, None, *constraints]
-            self._row_numbers = {id(owner): row for row, owner in enumerate(self.components)}
+            self._owners = Directory(self.components)
             self.components += [None] * (len(rows) - len(self.components))
             self.bodies = [row.scaled(row.body) for row in rows]
             self._row_lower = [row.scaled(row.lower) for row in rows]
@@ -118,11 +120,11 @@ class CompiledModel:
 
     def rows_of(self, constraints: Iterable[Any]) -> Indices:
         """Each constraint's row, or -1 where it has none."""
-        return np.array([self._row_numbers.get(id(c), -1) for c in constraints], np.intp)
+        return self._owners.find_all(constraints)
 
     def columns_of(self, variables: Iterable[Any]) -> Indices:
         """Each variable's column, or -1 where it has none."""
-        return self.variables.find_all(list(variables))
+        return self.variables.find_all(variables)
 
     def read(self, fixed_anywhere: Iterable[Any] | None = None) -> Data:
         """The model's parameters, bounds and fixed variables as they are now.

@@ -23,7 +23,7 @@ _LEAST_USE = 0.9
 
 
 def keys_of(first: Indices, second: Indices) -> Indices:
-    return (np.maximum(first, second) << _KEY_BITS) | np.minimum(first, second)
+    return (np.maximum(first, second, dtype=np.int64) << _KEY_BITS) | np.minimum(first, second)
 
 
 def _found(ordered: Indices, wanted: Indices) -> Indices | None:

@@ -70,6 +70,7 @@ class SaddleSystem:
         self._over_b = short / b[self._short_rows]
         terms = np.concatenate([hessian, jacobian[self._long], self._over_b[one] * short[other]])
         self._numbers = np.bincount(self._slots, terms, len(pattern.keys)).astype(float, copy=False)
+        del terms  # the peak of memory comes next
         diagonal = np.ones(len(pattern.unknowns))  # for the unknowns that this system lacks
         diagonal[self._places] = self._diagonal[self._kept]
         self._numbers[pattern.diagonal] += diagonal
