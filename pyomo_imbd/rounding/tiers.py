@@ -87,7 +87,9 @@ class _Tiers:
     def _descended(self, trials: Trials, start: Trial, share: float) -> Trial:
         """Search with a share of the effort that suits the gap, for as long as it pays."""
         evaluator, good = self._evaluator, self._accuracy.good * self._relaxation.size
-        effort = min(tuning.EFFORT * (start.merit - self._floor) / good, tuning.MOST_EFFORT)
+        gaps = (start.merit - self._floor) / good
+        most = tuning.VAST_EFFORT if gaps > tuning.VAST_GAP else tuning.MOST_EFFORT
+        effort = min(tuning.EFFORT * gaps, most)
         limit = evaluator.iterations + share * effort
         search = Search(self._relaxation, evaluator, trials, start, least_gain=good / 200)
         to_beat, deadline = start.merit - good / 10, evaluator.iterations + tuning.PATIENCE

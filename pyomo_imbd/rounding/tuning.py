@@ -11,6 +11,7 @@ CHEAP_GAP, CHEAP_VARIABLES = 1e-4, 6_000  # the same, where an iteration takes m
 WORTH_SEARCHING = 1.25  # in good gaps: the least search takes a third as long again as the run
 FAIR_GAP = 4  # in good gaps: within this, other first settings are not worth looking for
 EFFORT, MOST_EFFORT = 50, 400  # iterations: for each good gap of gap, and at most
+VAST_GAP, VAST_EFFORT = 100, 800  # good gaps, and iterations: soft limits are still being mended
 PATIENCE = 120  # iterations that gain under a tenth of a good gap, after which a search ends
 FURTHER_EFFORT, ASKED_EFFORT = 120, 1_000  # iterations below a good gap: by default, and if asked
 FAR_DEARER = 4.0  # priors that seem to cost so many times what rounding does are not solved
