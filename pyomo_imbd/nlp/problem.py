@@ -159,7 +159,7 @@ class Goal:
     fail_fast           Give up at the first sign of infeasibility.
     starts_near         A cold start is close to the solution.
     plain               Leave the solve to the NLP solver and its own defaults.
-    cutoff              Give up once the objective, less its constant, is set to end above this.
+    cutoff              May give up once the cost, less its constant, is set to end above this.
     magnification       Multiplies the objective, for this solve.
     stop, seconds       Is asked at each iteration; the time that is left.
     breaks_omitted_row  May be asked of each iterate. If so, go back a step and give up.

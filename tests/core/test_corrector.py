@@ -1,6 +1,7 @@
 """The corrector, its linear algebra and the screening of rows, against IPOPT and dense algebra."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from random_networks import with_everything
 
@@ -13,6 +14,7 @@ from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
 from pyomo_imbd.subproblems import screening
 from pyomo_imbd.subproblems.program import Program
+from pyomo_imbd.subproblems.roles import Penalty, declare
 
 OPTIMUM = Goal(1e-9, tight=True)
 
@@ -55,6 +57,18 @@ def test_a_cutoff_shortens_a_solve_that_ends_above_it_and_no_other(seed):
     assert solved(1.001 * cost)[1:3] == whole[1:3]
     dropped = solved(0.999 * cost)
     assert not dropped.converged and dropped.iterations < whole.iterations
+
+
+def test_penalties_do_not_count_against_a_cutoff():
+    m = imbd.build_model(with_everything(0))
+    m.toll = pyo.Expression(expr=1e3 * m.vm[next(iter(m.buses))] ** 2)
+    declare(m.toll, Penalty())
+    program = Program(m)
+    problem, start = program.relaxed.replace(penalty_weight=1.0), program.cold_at(program.initial)
+    whole = correct(problem, start, Goal(1e-3))
+    cutoff = 1.001 * program.cost(program.rows(whole.point.x)[0])
+    assert whole.converged
+    assert correct(problem, start, Goal(1e-3, cutoff=cutoff))[1:3] == whole[1:3]
 
 
 def test_sensitivities_predict_a_solve_with_one_tap_moved():

@@ -7,6 +7,8 @@ exists because QDLDL factorises a grid's matrix several times faster than MUMPS.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
@@ -23,6 +25,8 @@ _HEADING = "iter      objective   inf_pr   inf_du       mu alpha_pr  (Newton cor
 
 def correct(problem: Subproblem, start: Point, goal: Goal, tee: bool = False) -> Attempt:
     """`tee` prints a line for each iteration, in IPOPT's words."""
+    if problem.penalty_weight:  # Only the sum can be foretold, and a cutoff is on the cost alone.
+        goal = replace(goal, cutoff=np.inf)
     with np.errstate(all="ignore"):
         attempt = _Newton(BarrierProblem(Reduced(problem)), start, goal).run(tee)
     if tee:
