@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -33,3 +34,8 @@ class Shared:
 @pytest.fixture(scope="session")
 def shared():
     return Shared()
+
+
+def pytest_sessionstart():
+    # A shell starts a background job with Ctrl-C ignored, and the tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
