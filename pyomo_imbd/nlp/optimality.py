@@ -41,9 +41,12 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
     room = np.where(residual > 0, x - data.lower, data.upper - x).clip(0)
     lengths = _lengths(problem, x)
 
+    nearby = _slope_nearby(problem, x)
     at_work = np.bincount(columns, abs(forces), len(x)) + abs(problem.extra_gradient(x))
-    at_work = at_work + _NEARBY_SHARE * _slope_nearby(problem, x)
-    in_objective = np.bincount(columns, rows == OBJECTIVE, len(x)) > 0
+    at_work = at_work + _NEARBY_SHARE * nearby
+    # A variable with a price of 0 does not count: the only forces on it may be the barrier's.
+    has_slope = np.bincount(columns, (rows == OBJECTIVE) & (forces != 0), len(x)) > 0
+    in_objective = has_slope | ((nearby > 0) & free)
     typical = _typical(at_work * lengths, in_objective, is_pressed(problem, point))
     typical = typical or np.inf  # with no objective, every feasible point is optimal
     at_work += typical / lengths * np.where(in_objective & np.isinf(room), _UNBOUNDED_SHARE, 1.0)

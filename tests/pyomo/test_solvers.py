@@ -8,8 +8,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from user_models import declarations, grid, objective, pumps, solve, values, with_suffixes
 
 import pyomo_imbd as imbd
+from pyomo_imbd.nlp.problem import Goal
 from pyomo_imbd.nlp.solvers.external import mirror
 from pyomo_imbd.nlp.solvers.external.finding import find_solver
+from pyomo_imbd.nlp.solvers.ipopt import Ipopt
+from pyomo_imbd.subproblems.program import Program
 
 SOLVERS = ["cyipopt", "pounce", "asl:pounce"]
 needs_sh = pytest.mark.skipif(os.name != "posix", reason="the stand-in executable is a script")
@@ -176,3 +179,10 @@ def test_a_missing_solver_is_reported_before_the_case_is_read(solver, advice, mo
     with pytest.raises(imbd.InputError, match=advice):
         imbd.solve("no such file.raw", solver=solver)
     assert not caplog.records
+
+
+def test_ipopt_accepts_our_options_at_a_huge_barrier(capfd):
+    program = Program(grid())
+    start = program.cold_at(program.initial).replace(barrier=1e5)
+    Ipopt().solve(program.relaxed, start, Goal(1e-6, tight=True, max_iterations=1))
+    assert capfd.readouterr().out == ""

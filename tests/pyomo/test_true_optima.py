@@ -186,6 +186,22 @@ def test_factors_constants_and_idle_shedding_leave_a_grids_answer(seed):
         assert found[2] == pytest.approx(prices, rel=1e-3)
 
 
+@pytest.mark.parametrize("name", ["grid6", "grid30"])
+def test_a_grid_whose_marginal_units_are_free_is_optimal(name):
+    """As with curtailed wind: every price is 0, and the dear unit rests on its minimum."""
+    m = imbd.build_model(imbd.example(name))
+    for load in (*m.pd.values(), *m.qd.values()):
+        load.value *= 0.6
+    *free, dear = m.generators
+    for unit in free:
+        m.price[unit] = 0.0
+    m.cost.set_value(sum(100 * m.price[unit] * m.pg[unit] for unit in m.generators))
+    outcome = solved(m)
+    least = 100 * m.price[dear].value * m.pg[dear].lb
+    assert outcome.objective == pytest.approx(least, abs=1e-2)
+    assert outcome.duals(list(m.p_balance.values())) == pytest.approx(0, abs=1e-2)
+
+
 def test_shedding_is_used_once_it_is_needed():
     m = grid(imbd.example("grid6"), shedding=1e5)
     solved(m)

@@ -17,6 +17,7 @@ from pyomo_imbd.nlp.reduced import Reduced
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
 _INVALID_OPTION = -12
 _RESTORATION = 1
+_MOST_FRACTION = 0.5  # IPOPT refuses to push a start past the middle of its bounds
 
 # Stock MUMPS settings take 5 to 20 times as long on a grid's KKT matrix.
 _LINEAR_ALGEBRA = {
@@ -85,7 +86,7 @@ def _goal_options(start: Point, goal: Goal) -> dict[str, Any]:
             "warm_start_bound_frac": 1e-9,
             "warm_start_mult_bound_push": 1e-9,
             "warm_start_slack_bound_push": push,
-            "warm_start_slack_bound_frac": push,
+            "warm_start_slack_bound_frac": min(push, _MOST_FRACTION),
         }
     return options
 
