@@ -10,6 +10,11 @@ from pyomo_imbd.options import Options
 from pyomo_imbd.rounding import tuning
 
 
+def is_cheap(relaxation: Relaxation) -> bool:
+    """Whether an iteration takes only milliseconds."""
+    return relaxation.variables <= tuning.CHEAP_VARIABLES
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """The search ends at the `wanted` gap, and spends little below the `good` one unless the
@@ -24,11 +29,11 @@ class Accuracy:
 
     @staticmethod
     def of(relaxation: Relaxation, options: Options) -> Accuracy:
-        is_cheap, is_asked = relaxation.variables <= tuning.CHEAP_VARIABLES, options.gap is not None
-        default = tuning.CHEAP_GAP if is_cheap else tuning.GOOD_GAP
+        cheap, is_asked = is_cheap(relaxation), options.gap is not None
+        default = tuning.CHEAP_GAP if cheap else tuning.GOOD_GAP
         wanted = default if options.gap is None else options.gap
         until_due = is_asked and options.time_limit is not None
-        return Accuracy(wanted, max(wanted, tuning.GOOD_GAP), is_cheap, is_asked, until_due)
+        return Accuracy(wanted, max(wanted, tuning.GOOD_GAP), cheap, is_asked, until_due)
 
     @property
     def without_search(self) -> float:

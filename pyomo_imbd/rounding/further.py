@@ -29,18 +29,19 @@ def search_further(
     barrier = evaluator.gap() * relaxation.size / relaxation.variables
     barrier = float(np.clip(barrier, tuning.LOWEST_BARRIER, WORKING_BARRIER))
     trials = Trials(relaxation, evaluator.solver, relaxation.movable, barrier)
-    start = evaluator.best.point.replace(barrier=barrier)
+    start = (evaluator.best.waypoint or evaluator.best.point).replace(barrier=barrier)
     first = trials.run(trials.nearest(start), FIXED, start)
     if first is None:
         return None
     left = (evaluator.gap() - accuracy.wanted) * relaxation.size
     enough = first.merit - left
+    least_gain = min(left, accuracy.good * relaxation.size) / 500
 
     def may_go_on(at: Trial) -> bool:
         return at.merit > enough and evaluator.iterations < limit and not evaluator.is_late()
 
     def descended(trial: Trial) -> Trial:
-        search = Search(relaxation, evaluator, trials, trial, least_gain=left / 500)
+        search = Search(relaxation, evaluator, trials, trial, least_gain)
         while may_go_on(search.at) and search.step():
             pass
         return search.at

@@ -49,17 +49,32 @@ def _searched(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) 
             evaluator.stage2(voltage_sensitivity(relaxation, evaluator), failures=0)
         if evaluator.gap() <= accuracy.wanted:
             return evaluator.best
-        if evaluator.gap() > accuracy.good:
+        is_fine = _is_hidden_by_the_barrier(relaxation, evaluator, accuracy)
+        if evaluator.gap() > accuracy.good and not is_fine:
             finish(search_in_tiers(relaxation, evaluator, accuracy))
         is_left_open = evaluator.gap() > (accuracy.wanted if accuracy.is_asked else tuning.POOR_GAP)
         may_branch = is_left_open and is_small(relaxation) and not is_tiny(relaxation)
         is_closed = may_branch and branch_and_bound(relaxation, evaluator, accuracy)
-        if not is_closed and (accuracy.is_asked or (accuracy.is_cheap and not keeps_known())):
+        goes_on = is_fine or accuracy.is_asked or (accuracy.is_cheap and not keeps_known())
+        if goes_on and not is_closed:
             finish(search_further(relaxation, evaluator, accuracy))
     best = evaluator.best
     if best is None or keeps_known() or evaluator.is_late():
         return best
     return sent_home(relaxation, evaluator, best)
+
+
+def _is_hidden_by_the_barrier(
+    relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy
+) -> bool:
+    """Whether the working barrier adds more to the cost than the rounding does.
+
+    A search there would mostly move settings toward the middle of their ranges. A cheap problem
+    can afford both searches, and a known solution is left to the one that gives up sooner.
+    """
+    if accuracy.is_cheap or relaxation.known is not None:
+        return False
+    return evaluator.gap(relaxation.centred.cost) < 0
 
 
 def _has_strayed(relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> bool:

@@ -84,7 +84,7 @@ class Search:
     def _batch(self) -> list[Move]:
         """The most promising moves that are new, and leave each other alone."""
         at, choices, slopes = self.at, self._choices, self._slopes
-        relaxed = self._relaxation.centred
+        relaxed = self._trials.relaxed
         gains = promise(choices, choices.at(relaxed.point), at, slopes)
         gains[self._exhausted] = 0.0
         enough = max(self._least_gain, gains.max() / (1e3 if at.is_fixed else 30))

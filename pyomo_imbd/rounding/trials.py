@@ -10,7 +10,7 @@ from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.rounding.tuning import CHEAP_VARIABLES
+from pyomo_imbd.rounding.accuracy import is_cheap
 from pyomo_imbd.subproblems.choices import RELAXED
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER
 from pyomo_imbd.subproblems.posing import with_proximal_term
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """`tier` marks the choices that are tried."""
+    """`tier` marks the choices that are tried. `relaxed` is the point to compare trials with."""
 
     def __init__(
         self,
@@ -53,6 +53,7 @@ class Trials:
     ) -> None:
         self.tier, self._barrier, self._solver = tier, barrier, solver
         self._relaxation, self._choices = relaxation, relaxation.choices
+        self.relaxed = relaxation.centred if barrier == WORKING_BARRIER else relaxation.optimum
 
     def nearest(self, point: Point) -> Floats:
         return self.in_tier(self._relaxation.settings_at(point))
@@ -72,7 +73,7 @@ class Trials:
         is_fixed = bool((weights[self.tier] == FIXED).all())
         effort = _FIXED_EFFORT if is_fixed else _PROXIMAL_EFFORT
         # A forecast may drop a good trial, which only a large problem's time makes up for.
-        cutoff = to_beat if self._relaxation.variables > CHEAP_VARIABLES else np.inf
+        cutoff = np.inf if is_cheap(self._relaxation) else to_beat
         goal = Goal(
             self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed, cutoff=cutoff
         )
