@@ -67,7 +67,7 @@ class Controller(ABC):
             else:
                 relaxation = relax(self._solver, self._incumbent, self._options)
             self._round_from(relaxation)
-            self._endings.relaxed_point = relaxation.optimum.point
+            self._endings.relaxed = relaxation.optimum
             ending = self._endings.optimal if self._options.relaxed else self._endings.found
             self._outcome = ending("relaxed", "the relaxed optimum was found", relaxation.optimum)
         return self._reported(load)

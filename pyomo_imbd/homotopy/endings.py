@@ -10,6 +10,7 @@ from pyomo_imbd.homotopy.outcome import Outcome, Status
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.subproblems import failure
+from pyomo_imbd.subproblems.memory import LastRun
 from pyomo_imbd.subproblems.path import Path
 from pyomo_imbd.subproblems.posing import fixed_at
 from pyomo_imbd.subproblems.solved import Solved
@@ -19,10 +20,10 @@ _BEST_SO_FAR = "this is the best verified point so far"
 
 
 class Endings:
-    """Makes outcomes, and ends the path on their points. Each carries the `relaxed_point`."""
+    """Makes outcomes, and ends the path on their points. Each carries the `relaxed` optimum."""
 
     def __init__(self, solver: SubproblemSolver, path: Path) -> None:
-        self.relaxed_point: Point | None = None
+        self.relaxed: Solved | None = None
         self._solver, self._program, self._path = solver, solver.program, path
 
     def optimal(self, status: Status, message: str, solved: Solved) -> Outcome:
@@ -42,9 +43,9 @@ class Endings:
         point, program, choices = solved.point, self._program, self._program.choices
         if status == "solved":
             point = choices.moved_to(point, choices.at(point))
-        program.remember(point)
+        program.remember(LastRun(point, solved.waypoint, self.relaxed and self.relaxed.waypoint))
         error = solved.optimality_error
-        return Outcome(status, message, program, point, self.relaxed_point, stopped, error)
+        return Outcome(status, message, program, point, self._relaxed_point, stopped, error)
 
     def stopped(self, best: Solved | None) -> Outcome:
         """After the time limit or Ctrl-C."""
@@ -64,7 +65,11 @@ class Endings:
             ending.message,
             self._program,
             None if ending.last is None else ending.last.point,
-            self.relaxed_point,
+            self._relaxed_point,
             ending.stopped,
             unbounded=ending.unbounded,
         )
+
+    @property
+    def _relaxed_point(self) -> Point | None:
+        return self.relaxed.point if self.relaxed else None

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from pyomo_imbd.homotopy.known import at_known_settings, relaxed_from
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.homotopy.stage1 import NU1_PACE, follow_nu1
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
-from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.options import Options
 from pyomo_imbd.subproblems import failure, rescaling
 from pyomo_imbd.subproblems.certifying import certified
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, finish, tie_broken
 from pyomo_imbd.subproblems.incumbent import Incumbent
-from pyomo_imbd.subproblems.posing import fixed_at, released
+from pyomo_imbd.subproblems.memory import LastRun
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
-# For a start at a known solution. The second is for one that turns out not to be so near.
-_NEAR_BARRIERS = 1e-5, WORKING_BARRIER
 # One solve corrects a wrong scale by about seven decades, and a double has 308.
 _RESCALINGS = 44
 # The optimality error of a relaxed point that is only there to be rounded.
@@ -57,7 +56,7 @@ def _at_a_fitting_scale(solver: SubproblemSolver, incumbent: Incumbent, ways: _W
         optimum = found.optimum.point
         if rescaling.set_penalties_aside(program, solver.screen, optimum):
             incumbent.forget()
-            found = ways.from_start(start and start.cold())
+            found = ways.from_start(start and LastRun(start.solution.cold()))
         elif rescaling.fit_scale(program, solver.screen, optimum):
             incumbent.forget()
             found = ways.directly(program.cold_at(optimum.x))
@@ -70,20 +69,20 @@ class _Ways:
     def __init__(self, solver: SubproblemSolver, options: Options) -> None:
         self._solver, self._program, self._options = solver, solver.program, options
 
-    def known_start(self) -> Point | None:
+    def known_start(self) -> LastRun | None:
         program, start = self._program, self._options.start
         if start is None and not self._options.nu1_schedule:
-            return program.last_solution
-        return program.cold_at(program.initial) if start == "case" else None
+            return program.last_run
+        return LastRun(program.cold_at(program.initial)) if start == "case" else None
 
-    def from_start(self, known: Point | None) -> _Found:
+    def from_start(self, known: LastRun | None) -> _Found:
         if known is not None and (found := self._from_known(known)):
             return found
-        if known is not None and not known.is_cold:
+        if known is not None and not known.solution.is_cold:
             # Too far from the last solution to keep its multipliers, but its values still help.
-            centred = self._centred(known.cold())
+            centred = self._centred(known.solution.cold())
             if centred.converged:
-                return self._finished(centred, known)
+                return self._finished(centred, known.solution)
         cold = self._program.cold_at(self._program.initial)
         if self._options.no_stage1:
             return self.directly(cold)
@@ -98,38 +97,25 @@ class _Ways:
         problem = self._program.relaxed
         return problem if self._options.relaxed else tie_broken(self._solver, problem, cost)
 
-    def _from_known(self, known: Point) -> _Found | None:
-        """The paper's generalisation: no deformation, and at `nu1` = 1 a `k_adj` so high that the
-        settings stay where they are. That first sub-problem is itself a discrete solution.
-        """
-        solver, program, choices = self._solver, self._program, self._program.choices
-        settings = choices.nearest(choices.at(known))
-        held = fixed_at(choices, program.relaxed, settings)
-        x = choices.placed(known.x, settings).clip(held.data.lower, held.data.upper)
-        solver.screen.take_in(held, program.rows(x))
-        for barrier in _NEAR_BARRIERS:
-            start = known.replace(x=x) if known.is_cold else known.replace(x=x, barrier=barrier)
-            goal = Goal(barrier, max_iterations=40, fail_fast=True, starts_near=True)
-            if (first := solver.solve("stage1", held, start, goal)).converged:
-                break
-        else:
+    def _from_known(self, known: LastRun) -> _Found | None:
+        solver, program = self._solver, self._program
+        if (held := at_known_settings(solver, known)) is None:
             return None
-        at_settings = optimum = finish(solver, "stage1", held, first.point, first.cost)
-        if choices.discrete.any() or not program.is_complete:
-            start = released(choices, program.relaxed, first.point, choices.discrete)
-            optimum = self._optimum(start, first.cost)
-        return _Found(optimum, optimum, at_settings) if optimum.is_feasible else None
+        optimum = held
+        if program.choices.discrete.any() or not program.is_complete:
+            optimum = relaxed_from(solver, self.posed(held.cost), known, held)
+        return _Found(optimum, optimum, held) if optimum.is_feasible else None
 
     def _centred(self, start: Point) -> Solved:
         problem = self._program.relaxed
         return centre(self._solver, "stage1", problem, start, WORKING_BARRIER, fail_fast=True)
 
     def _finished(self, centred: Solved, start: Point) -> _Found:
-        optimum = self._optimum(centred.point, centred.cost) if centred.converged else centred
+        optimum = centred
+        if centred.converged:
+            problem = self.posed(centred.cost)
+            optimum = finish(self._solver, "stage1", problem, centred.point, centred.cost)
         if not optimum.is_feasible:
             failure.check_bounded(optimum)
             optimum = failure.after_stage1(self._solver, self._program.relaxed, start)
         return _Found(optimum, centred if centred.converged else optimum)
-
-    def _optimum(self, start: Point, cost: float) -> Solved:
-        return finish(self._solver, "stage1", self.posed(cost), start, cost)

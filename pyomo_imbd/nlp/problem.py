@@ -190,13 +190,18 @@ class Goal:
 
 
 class Attempt(NamedTuple):
-    """Where a solver ended. `message` gives its reason in its own words."""
+    """Where a solver ended. `message` gives its reason in its own words.
+
+    An optimum may come with a `waypoint`: a point on the way to it, centred for a higher barrier.
+    Once the data have changed that is the better start, since fewer bounds block its steps.
+    """
 
     point: Point
     converged: bool
     iterations: int
     message: str
     incomplete: bool = False
+    waypoint: Point | None = None
 
 
 class Solver(Protocol):

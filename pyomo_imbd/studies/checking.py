@@ -140,10 +140,11 @@ def _objective(rows: list[Any]) -> float | None:
 def _remembered(block: Any, status: Status) -> Outcome | None:
     """Our last solve, if the model still holds its point and its multipliers still fit."""
     while block is not None:
-        if getattr(vars(block).get("_imbd_memory"), "solution", None) is not None:
+        if getattr(vars(block).get("_imbd_memory"), "last_run", None) is not None:
             with suppress(InputError):  # It has since become a model that cannot be solved.
                 program = Program(block)
-                if (point := program.last_solution) is not None:
+                if program.last_run is not None:
+                    point = program.last_run.solution
                     problem, choices = program.relaxed, program.choices
                     if status == "solved":
                         problem = fixed_at(choices, problem, choices.at(point))

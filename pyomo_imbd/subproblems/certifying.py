@@ -64,7 +64,8 @@ def certified(
             is_lower and solved.optimality_error > OPTIMALITY_TOLERANCE
         )
         if again.violation <= TOLERANCE and is_better:
-            solved = again._replace(converged=True, optimality_error=error)
+            waypoint = again.waypoint or solved.waypoint
+            solved = again._replace(converged=True, optimality_error=error, waypoint=waypoint)
         else:
             magnification, failures = magnification / growth, failures + 1
     return solved

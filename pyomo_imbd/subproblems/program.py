@@ -15,24 +15,8 @@ from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 from pyomo_imbd.subproblems import roles, scaling
 from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
 from pyomo_imbd.subproblems.factors import factors, factors_at, without_priced_penalties
+from pyomo_imbd.subproblems.memory import LastRun, Memory
 from pyomo_imbd.subproblems.roles import declared, members
-
-
-class Memory:
-    """What a model keeps between solves. A clone or a pickle of it starts with none."""
-
-    def __init__(self) -> None:
-        self.compiled: CompiledModel | None = None
-        self.solution: Point | None = None
-        self.objective_weight = 1.0
-        self.penalties: Mask | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memory, ()
-
-    @staticmethod
-    def of(model: Any) -> Memory:
-        return vars(model).setdefault("_imbd_memory", Memory())
 
 
 class Program:
@@ -73,7 +57,7 @@ class Program:
         self.fragile = self._fragile()
         self.slopes = scaling.slopes_near(Subproblem.plain(model, data), self.initial)
         self.penalties = np.zeros(len(self.initial), bool)
-        self.last_solution: Point | None = None
+        self.last_run: LastRun | None = None
         self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
         self._recall(values)
 
@@ -92,22 +76,21 @@ class Program:
         """The model's own, at this `cost`."""
         return cost / self.relaxed.objective_weight + self.constant
 
-    def remember(self, solution: Point) -> None:
-        self.memory.solution, self.memory.penalties = solution, self.penalties
+    def remember(self, run: LastRun) -> None:
+        self.memory.last_run, self.memory.penalties = run, self.penalties
         self.memory.objective_weight = self.relaxed.objective_weight
 
     def _recall(self, values: Floats) -> None:
         """The last solution is the start only while the model still holds it, in the same sense."""
-        memory, last = self.memory, self.memory.solution
+        memory, last = self.memory, self.memory.last_run
         if last is None or memory.penalties is None or memory.objective_weight * self.sign < 0:
             return
         variables = self.model.variables.items
         own = [not v.fixed and v.parent_block() is not None for v in variables]
-        if np.allclose(values[own], last.x[own], rtol=1e-9, atol=1e-12):
+        if np.allclose(values[own], last.solution.x[own], rtol=1e-9, atol=1e-12):
             self.penalties = memory.penalties
             self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
-            factor = self.relaxed.objective_weight / memory.objective_weight
-            self.last_solution = last.magnified(factor).replace(barrier=last.barrier)
+            self.last_run = last.rescaled(self.relaxed.objective_weight / memory.objective_weight)
 
     def _compile(self) -> CompiledModel:
         model, memory = self.pyomo_model, self.memory
@@ -116,7 +99,7 @@ class Program:
         with without_priced_penalties(model):
             if memory.compiled is None or not memory.compiled.matches(model, penalties, settings):
                 memory.compiled = CompiledModel(model, penalties, settings)
-                memory.solution = None
+                memory.last_run = None
         return memory.compiled
 
     def _columns(self, role: type) -> Indices:

@@ -15,6 +15,7 @@ TOLERANCE = 1e-6
 class Solved(NamedTuple):
     """`cost` is the scaled objective less its constant. `is_optimum` says that the solve was a
     tight one of the real problem. The `optimality_error` is infinite until it has been measured.
+    The `waypoint` is that of `Attempt`.
     """
 
     point: Point
@@ -25,6 +26,7 @@ class Solved(NamedTuple):
     message: str
     is_optimum: bool = False
     optimality_error: float = np.inf
+    waypoint: Point | None = None
 
     @property
     def is_feasible(self) -> bool:

@@ -49,6 +49,7 @@ class SubproblemSolver:
             iterations=attempt.iterations,
             message=attempt.message,
             is_optimum=attempt.converged and goal.tight and is_real,
+            waypoint=attempt.waypoint,
         )
         self.iterations, self.solves = self.iterations + solved.iterations, self.solves + 1
         self.place = stage, nu1, problem.nu2
@@ -105,7 +106,7 @@ class SubproblemSolver:
             return self._nlp.solve(problem, start, goal)
         attempt = self._nlp.solve(problem.magnified(factor), start.magnified(factor), goal)
         point = attempt.point.magnified(1 / factor).replace(barrier=attempt.point.barrier)
-        return attempt._replace(point=point)
+        return attempt._replace(point=point, waypoint=None)
 
     def _guarded(self, problem: Subproblem) -> Subproblem:
         """Undo the solvers' easing of the bounds past which a row is undefined, or a dear variable

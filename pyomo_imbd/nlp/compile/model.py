@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import is_
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -44,6 +44,13 @@ class Data:
     row_upper: Floats
 
 
+class _Moving(NamedTuple):
+    """The items of a list that are not plain numbers, and their places in it."""
+
+    places: Indices
+    items: list[Any]
+
+
 class CompiledModel:
     """Row 0 is the objective and row 1 the sum of `penalties`. The active constraints follow.
 
@@ -79,7 +86,7 @@ class CompiledModel:
         self.stand_ins = self.columns_of(variable for variable, *_ in terms.sums)
         self.named, self._helpers = split.named, split.helpers
         self._assumptions = split.assumptions
-        self._moving_bounds: dict[str, list[tuple[int, Any]]] = {}
+        self._moving_bounds: dict[str, _Moving] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
 
     def _group(self, shape: Shape, batches: list[Batch]) -> Group:
@@ -142,16 +149,17 @@ class CompiledModel:
             "row_lower": self._row_lower,
             "row_upper": self._row_upper,
         }
-        self._moving_bounds = {
-            side: [(k, b) for k, b in enumerate(bounds) if b.__class__ not in native_types]
-            for side, bounds in sides.items()
+        self._moving_bounds = {side: _moving(bounds) for side, bounds in sides.items()}
+        arrays = {
+            side: _numbers(sides[side], moving, -np.inf if side.endswith("lower") else np.inf)
+            for side, moving in self._moving_bounds.items()
         }
-        arrays = {side: _numbers(bounds, side) for side, bounds in sides.items()}
         exempt = set(map(id, self._extra_variables if fixed_anywhere is None else fixed_anywhere))
         for column, variable in fixed:
             if id(variable) not in exempt:
                 arrays["lower"][column], arrays["upper"][column] = _fixed_bounds(variable)
-        return Data(_numbers(self.parameters.items, "value"), **arrays)
+        parameters = self.parameters.items
+        return Data(_numbers(parameters, _moving(parameters), np.nan), **arrays)
 
     def reread(self, data: Data, changed: Sequence[Any]) -> Data:
         """`data` after a few parameters have changed: much quicker than `read`."""
@@ -160,9 +168,9 @@ class CompiledModel:
             if (place := self.parameters.find(parameter)) is not None:
                 arrays["parameters"][place] = parameter.value
         ids, known = set(map(id, changed)), dict[int, Any]()
-        for side, bounds in self._moving_bounds.items():
+        for side, (places, bounds) in self._moving_bounds.items():
             arrays[side] = getattr(data, side).copy()
-            for k, bound in bounds:
+            for k, bound in zip(places.tolist(), bounds, strict=True):
                 if id(bound) in ids or bound.is_expression_type():
                     arrays[side][k] = shared_value(bound, known)
         return replace(data, **arrays)
@@ -221,12 +229,20 @@ def _identities(objective: Any, constraints: list[Any], *others: Sequence[Any]) 
     return [*owners, *(owner.expr for owner in owners), *(item for o in others for item in o)]
 
 
-def _numbers(items: Sequence[Any], side: str) -> Floats:
-    missing = -np.inf if side.endswith("lower") else np.inf
-    numbers = np.empty(len(items))
-    for k, item in enumerate(items):
-        number = item if item.__class__ in native_types else value(item, exception=False)
-        if item is not None and (number is None or number != number):
-            raise InputError(f"{item} has no numeric value")
-        numbers[k] = missing if item is None else number
-    return numbers
+def _moving(bounds: Sequence[Any]) -> _Moving:
+    places = [k for k, bound in enumerate(bounds) if bound.__class__ not in native_types]
+    return _Moving(np.array(places, np.intp), [bounds[k] for k in places])
+
+
+def _numbers(items: Sequence[Any], moving: _Moving, missing: float) -> Floats:
+    plain, known = list(items), dict[int, Any]()
+    for k, item in zip(moving.places.tolist(), moving.items, strict=True):
+        try:
+            plain[k] = float(shared_value(item, known) if item.is_expression_type() else item())
+        except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError):
+            plain[k] = value(item, exception=False)
+    numbers = np.array(plain, float)
+    for k in np.flatnonzero(np.isnan(numbers)).tolist():
+        if items[k] is not None:
+            raise InputError(f"{items[k]} has no numeric value")
+    return np.where(np.isnan(numbers), missing, numbers)

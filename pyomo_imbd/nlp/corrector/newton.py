@@ -42,6 +42,7 @@ class _Newton:
         self._at = problem.first_iterate(start, self._mu, goal.starts_near)
         self._merit = problem.merit(self._at.v)
         self._filter, self._damping = Filter(self._merit), Damping()
+        self._waypoint: Point | None = None
 
     def run(self, tee: bool) -> Attempt:
         goal, alpha, short_steps, message = self._goal, 0.0, 0, "the iteration limit was reached"
@@ -67,7 +68,8 @@ class _Newton:
             if goal.breaks_omitted_row and goal.breaks_omitted_row(self._point(self._at).x):
                 point = self._point(before)
                 return Attempt(point, False, iteration + 1, "a limit is missing", incomplete=True)
-        return Attempt(self._point(self._at), converged, iteration, message)
+        waypoint = self._waypoint if converged else None
+        return Attempt(self._point(self._at), converged, iteration, message, waypoint=waypoint)
 
     def _show(self, iteration: int, dual_error: float, alpha: float) -> None:
         if iteration == 0:
@@ -98,6 +100,8 @@ class _Newton:
             and error <= max(tuning.KAPPA_EPSILON * self._mu, tuning.SMALL_ERROR)
             and self._is_centred(tuning.CENTRED_TO_GO_ON)
         ):
+            if goal.tight and self._mu >= tuning.WAYPOINT_BARRIER:
+                self._waypoint = self._point(self._at)
             lowered = min(self._mu / tuning.BARRIER_DIVISOR, self._mu**tuning.THETA_MU)
             self._mu = max(goal.barrier, lowered)
             self._filter.clear()
@@ -115,6 +119,8 @@ class _Newton:
 
     def _passes_cutoff(self) -> bool:
         """f + y @ c  foretells the final objective to second order, and mostly from below."""
+        if self._goal.cutoff == np.inf:
+            return False
         merit = self._merit
         owed = float(self._at.y @ merit.residual)
         foretold = merit.objective - self._problem.constant + owed

@@ -14,6 +14,7 @@ THETA_MU = 1.5  # WB: the exponent that lowers a small barrier superlinearly
 S_MAX = 100.0  # WB: the mean multiplier above which the dual error is scaled down
 # In barriers: how far complementarity may be off, to lower the barrier and to end.
 CENTRED_TO_GO_ON, CENTRED_TO_END = 10.0, 5.0
+WAYPOINT_BARRIER = 1e-5  # the least: below it, a change of 1 % in the loads blocks many steps
 
 # The line search
 
