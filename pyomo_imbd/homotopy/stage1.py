@@ -17,6 +17,9 @@ from pyomo_imbd.subproblems.solver import SubproblemSolver
 NU1_PACE = Pace(first_step=0.3, failures=2, effort=25)
 # The cold start at 1 may take this many times a step's iterations.
 _TRIVIAL_EFFORT = 1.6
+# A step to 0 may take at least this many. Where many limits bind, it converges slowly, and a cold
+# start in its place is no shorter and can end at a dearer optimum.
+_ARRIVAL_EFFORT = 60
 
 
 def follow_nu1(
@@ -29,14 +32,14 @@ def follow_nu1(
     """
     program, choices = solver.program, solver.program.choices
     problems = {0.0: program.relaxed}
+    efforts = {1.0: round(_TRIVIAL_EFFORT * pace.effort), 0.0: max(_ARRIVAL_EFFORT, pace.effort)}
 
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
         weight = target * k_adj + lasting
         problem = with_proximal_term(choices, problems[target], weight, choices.home)
         point = predicted(point, problems[nu1].data, problem.data)
-        effort = round(_TRIVIAL_EFFORT * pace.effort) if target == 1 else pace.effort
-        goal = Goal(PATH_BARRIER, max_iterations=effort, fail_fast=True)
+        goal = Goal(PATH_BARRIER, max_iterations=efforts.get(target, pace.effort), fail_fast=True)
         return solver.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)
