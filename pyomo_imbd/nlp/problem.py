@@ -44,6 +44,10 @@ class Point:
     def replace(self, **changes: Any) -> Point:
         return replace(self, **changes)
 
+    def rescaled(self, factor: float) -> Point:
+        """For an objective `factor` times as large, at the same barrier."""
+        return self.magnified(factor).replace(barrier=self.barrier)
+
     def magnified(self, factor: float) -> Point:
         """The same point of the problem whose objective is `factor` times as large."""
         y, z_lower, z_upper = (factor * part for part in (self.y, self.z_lower, self.z_upper))

@@ -17,12 +17,8 @@ class LastRun(NamedTuple):
     relaxed_waypoint: Point | None = None
 
     def rescaled(self, factor: float) -> LastRun:
-        """For an objective `factor` times as large, at the same barriers."""
-
-        def scaled(point: Point) -> Point:
-            return point.magnified(factor).replace(barrier=point.barrier)
-
-        return LastRun(scaled(self.solution), *(point and scaled(point) for point in self[1:]))
+        waypoints = (point and point.rescaled(factor) for point in self[1:])
+        return LastRun(self.solution.rescaled(factor), *waypoints)
 
 
 class Memory:

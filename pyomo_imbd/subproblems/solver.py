@@ -105,8 +105,7 @@ class SubproblemSolver:
         if factor == 1:
             return self._nlp.solve(problem, start, goal)
         attempt = self._nlp.solve(problem.magnified(factor), start.magnified(factor), goal)
-        point = attempt.point.magnified(1 / factor).replace(barrier=attempt.point.barrier)
-        return attempt._replace(point=point, waypoint=None)
+        return attempt._replace(point=attempt.point.rescaled(1 / factor), waypoint=None)
 
     def _guarded(self, problem: Subproblem) -> Subproblem:
         """Undo the solvers' easing of the bounds past which a row is undefined, or a dear variable
