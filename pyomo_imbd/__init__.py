@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyomo_imbd.registration import register_with_pyomo as _register_with_pyomo
+from pyomo_imbd.plugin.registration import register_with_pyomo as _register_with_pyomo
 
 if TYPE_CHECKING:
     from pyomo_imbd import plot

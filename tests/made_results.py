@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_imbd import network as grid
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.steps import Step
 
 STEPS = (
     Step("stage1", 1.0, 0.0, True, 900.0, 1e-3, 7, 0.1),

@@ -15,7 +15,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any, NoReturn
 
-from pyomo_imbd.version import installed_version
+from pyomo_imbd.common.version import installed_version
 
 COMMANDS = (
     "solve",

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from pyomo_imbd.text import printable
+from pyomo_imbd.common.text import printable
 
 SOLVED, NO_SOLUTION, BAD_INPUT = 0, 1, 2
 

@@ -6,9 +6,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pyomo_imbd import kinds
-from pyomo_imbd.keywords import Keywords, Option
-from pyomo_imbd.options import Workers
+from pyomo_imbd.options import Workers, kinds
+from pyomo_imbd.options.keywords import Keywords, Option
 
 CASE = "a PSS/E RAW or MATPOWER file, or a GO folder"
 

@@ -6,12 +6,11 @@ import os
 from argparse import ArgumentParser
 from typing import TYPE_CHECKING, Any
 
-from pyomo_imbd import kinds
 from pyomo_imbd.cli import flags
 from pyomo_imbd.cli.cases import read_case
 from pyomo_imbd.cli.console import SOLVED, Console
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.options import READ, Reading
+from pyomo_imbd.options import READ, Reading, kinds
 
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network

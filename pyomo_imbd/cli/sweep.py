@@ -5,12 +5,11 @@ from __future__ import annotations
 from argparse import ArgumentParser
 from typing import Any
 
-from pyomo_imbd import kinds
 from pyomo_imbd.cli import flags
 from pyomo_imbd.cli.cases import read_case
 from pyomo_imbd.cli.console import NO_SOLUTION, SOLVED, Console
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.options import SWEEP
+from pyomo_imbd.options import SWEEP, kinds
 
 PURPOSE = "solve from random starts, or for several k_adj, and compare the optima"
 USAGE = "CASE [--k-adj K,K,...] [--starts N]"

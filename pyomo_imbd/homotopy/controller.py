@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pyomo_imbd.common.steps import Stage, Step, path_table
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.homotopy import paper
 from pyomo_imbd.homotopy.endings import Endings
@@ -23,7 +24,6 @@ from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.nlp.solvers.corrected import Corrected
 from pyomo_imbd.options import Options
-from pyomo_imbd.steps import Stage, Step, path_table
 from pyomo_imbd.subproblems import failure
 from pyomo_imbd.subproblems.certifying import certified
 from pyomo_imbd.subproblems.descent import final_goal, tie_broken

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import Summary, counted
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.devices import Kind, find_devices
 from pyomo_imbd.network.grid import Network
 from pyomo_imbd.network.state import State
-from pyomo_imbd.text import Summary, counted
 
 NOUNS: dict[Kind, str] = {"tap": "tap changer", "shift": "phase shifter", "shunt": "switched shunt"}
 

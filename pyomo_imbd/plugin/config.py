@@ -7,8 +7,7 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, NonNegativeInt, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
-from pyomo_imbd import kinds
-from pyomo_imbd.options import Options, Reporting
+from pyomo_imbd.options import Options, Reporting, kinds
 
 # Pyomo's domains also read text, as its options strings need. `Options` checks the other kinds.
 _DOMAINS = {

@@ -20,10 +20,10 @@ from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import Solution, SolverResults, SolverStatus
 
-from pyomo_imbd.kinds import number_or_text
+from pyomo_imbd.common.pyomo_private import attach_symbols
+from pyomo_imbd.options.kinds import number_or_text
 from pyomo_imbd.plugin.loader import VARIABLE_SUFFIXES, Loader
 from pyomo_imbd.plugin.solver import Imbd
-from pyomo_imbd.pyomo_private import attach_symbols
 
 # They are about problem files, of which there are none, or are read from the model.
 _WITHOUT_EFFECT = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing")

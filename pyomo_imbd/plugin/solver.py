@@ -11,12 +11,12 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from pyomo_imbd import interrupts
+from pyomo_imbd.common import interrupts
+from pyomo_imbd.common.version import installed_version
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.plugin.config import ImbdConfig
 from pyomo_imbd.plugin.loader import Loader
 from pyomo_imbd.plugin.log import Log
-from pyomo_imbd.version import installed_version
 
 if TYPE_CHECKING:
     from pyomo_imbd.homotopy.outcome import Outcome

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import Row, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.violations import violations
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.moves import KINDS, Move
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.text import Row, counted
 
 _MOST_OF_A_KIND = 8
 _DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1}

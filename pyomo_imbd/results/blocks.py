@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import counted, escaped, money, printable
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.text import counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import counted, escaped, money, printable
 from pyomo_imbd.results.runs import Run, alike, redispatch
 from pyomo_imbd.results.summaries import minimises_losses
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.text import counted, escaped, money, printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

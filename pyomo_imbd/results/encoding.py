@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd import network as grid
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.outages import OutageResult
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.steps import Step
 
 _RECORDS = {
     record.__name__: record

@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pyomo_imbd.common.text import Row, counted
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.text import Row, counted
 
 _MOST_NAMED = 5
 

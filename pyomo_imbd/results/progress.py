@@ -7,8 +7,8 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from pyomo_imbd.steps import Step
-from pyomo_imbd.text import stage_title
+from pyomo_imbd.common.steps import Step
+from pyomo_imbd.common.text import stage_title
 
 _SECONDS_BETWEEN_LOG_LINES = 2.0
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from pyomo_imbd.common.text import Row, Summary, counted, money
 from pyomo_imbd.results import schedule_storage, schedule_tables
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule_tables import Plan
 from pyomo_imbd.results.storage import Place
-from pyomo_imbd.text import Row, Summary, counted, money
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

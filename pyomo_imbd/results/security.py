@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import Row, counted, money
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.text import Row, counted, money
 
 _MOST_NAMED = 5
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
+    from pyomo_imbd.common.steps import Step
     from pyomo_imbd.network import Network, State
     from pyomo_imbd.network.faults import Finding
     from pyomo_imbd.network.objectives import Minimised
     from pyomo_imbd.network.physics import Complexes
     from pyomo_imbd.results.outages import OutageResult
     from pyomo_imbd.results.security import Securing
-    from pyomo_imbd.steps import Step
 
 Status = Literal["solved", "relaxed", "violating", "infeasible", "failed"]
 VERIFIED = "solved", "relaxed", "violating"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import NOT_THE_NETWORK, Row, Summary, counted, money
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import extra_load
@@ -15,7 +16,6 @@ from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.results import before_after, outages, security, tables
 from pyomo_imbd.results.figures import Figures
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.text import NOT_THE_NETWORK, Row, Summary, counted, money
 
 _MOST_NAMED = 3
 _MOST_FINDINGS = 10

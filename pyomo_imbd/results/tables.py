@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.network.faults import Finding
@@ -17,7 +18,6 @@ from pyomo_imbd.results import moves as moving
 from pyomo_imbd.results import outages, security
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.steps import Step
 
 # An interior-point solver stops just short of a binding limit: by less than this, in per unit.
 _BINDING = 1e-4

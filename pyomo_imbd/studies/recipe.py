@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyomo_imbd import interrupts
+from pyomo_imbd.common import interrupts
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.homotopy.outcome import Outcome
@@ -23,7 +24,6 @@ from pyomo_imbd.options import Posing
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.steps import Step
 from pyomo_imbd.studies.conclusion import conclude, doubt, with_marginal_losses
 from pyomo_imbd.studies.notices import left_undone
 from pyomo_imbd.studies.request import Request

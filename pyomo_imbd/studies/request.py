@@ -10,13 +10,13 @@ from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_imbd.keywords import Keywords
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.violations import Broken
 from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.options import Options, Posing, Reading, Reporting
+from pyomo_imbd.options.keywords import Keywords
 from pyomo_imbd.results.progress import Progress
 from pyomo_imbd.results.result import Result
-from pyomo_imbd.steps import Step
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any, overload
 
 from pyomo.core.base.block import BlockData
 
-from pyomo_imbd import interrupts
+from pyomo_imbd.common import interrupts
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
 from pyomo_imbd.opf.scattering import scatter

@@ -9,13 +9,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import State
 from pyomo_imbd.network.violations import Broken, broken_limits, severity
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.soft import excesses_of
 from pyomo_imbd.results.solution import VERIFIED, Solution
-from pyomo_imbd.steps import Step
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.request import Request
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.corrector.sensitivities import is_saddle
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error, row_factors
 from pyomo_imbd.nlp.problem import Subproblem
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems.descent import final_goal
 from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems.posing import with_proximal_term
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver

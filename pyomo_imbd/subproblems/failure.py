@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.problem import Point, Subproblem
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems.certifying import has_diverged
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, final_goal, finish
 from pyomo_imbd.subproblems.feasibility import INFEASIBLE_ABOVE, least_violation

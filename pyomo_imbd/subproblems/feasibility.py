@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems.descent import centre
 from pyomo_imbd.subproblems.solved import Solved
 from pyomo_imbd.subproblems.solver import SubproblemSolver

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import BOUND_EASING, Attempt, Goal, Point, Solver, Subproblem
 from pyomo_imbd.nlp.reduced import is_constant
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.screening import Screen
 from pyomo_imbd.subproblems.solved import TOLERANCE, Solved

@@ -6,10 +6,10 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_imbd as imbd
-from pyomo_imbd import kinds
 from pyomo_imbd.cli.arguments import parser
 from pyomo_imbd.cli.flags import add_options
-from pyomo_imbd.keywords import Group, Keywords, option
+from pyomo_imbd.options import kinds
+from pyomo_imbd.options.keywords import Group, Keywords, option
 
 
 def test_one_declaration_gives_the_keyword_its_check_its_help_and_the_flag():

@@ -14,7 +14,7 @@ import pytest
 
 import pyomo_imbd as imbd
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.registration import OLDEST_PYOMO
+from pyomo_imbd.plugin.registration import OLDEST_PYOMO
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -16,8 +16,8 @@ from pytest import approx
 from user_models import grid, objective, pumps, solve, values
 
 import pyomo_imbd as imbd
-from pyomo_imbd import interrupts
 from pyomo_imbd.cli import main
+from pyomo_imbd.common import interrupts
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.subproblems import stopping

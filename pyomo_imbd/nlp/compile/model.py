@@ -14,6 +14,7 @@ from pyomo.core import Constraint, Objective, SOSConstraint, value
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 
+from pyomo_imbd.common.pyomo_private import operands, shared_value
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.columns import Directory
@@ -22,7 +23,6 @@ from pyomo_imbd.nlp.compile.groups import Group
 from pyomo_imbd.nlp.compile.kinks import number_or_none
 from pyomo_imbd.nlp.compile.rows import Rows, scaling_factors
 from pyomo_imbd.nlp.compile.terms import Batch, Shape
-from pyomo_imbd.pyomo_private import operands, shared_value
 
 OBJECTIVE, PENALTY = 0, 1
 _UNDERSTOOD = ("Block", "Constraint", "Objective", "Suffix")

@@ -18,10 +18,10 @@ from pyomo.common.numeric_types import check_if_numeric_type, native_types
 from pyomo.core import Var
 from pyomo.core.expr import numeric_expr, relational_expr
 
+from pyomo_imbd.common.pyomo_private import operands
 from pyomo_imbd.nlp.arrays import Indices
 from pyomo_imbd.nlp.compile.columns import Column, Register, condensed, partition, picked
 from pyomo_imbd.nlp.compile.symbolic import OPERATIONS
-from pyomo_imbd.pyomo_private import operands
 
 VARIABLE, PARAMETER, CONSTANT = "variable", "parameter", "constant"
 Shape = tuple[str, ...]

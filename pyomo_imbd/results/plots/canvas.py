@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from pyomo_imbd.common.text import NOT_THE_NETWORK
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.summaries import minimises_losses
-from pyomo_imbd.text import NOT_THE_NETWORK
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result

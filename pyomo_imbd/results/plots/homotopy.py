@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_imbd.common.text import stage_title
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
@@ -19,7 +20,6 @@ from pyomo_imbd.results.plots.canvas import (
     heading,
     legend,
 )
-from pyomo_imbd.text import stage_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

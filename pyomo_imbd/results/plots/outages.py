@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.outages import worst_first
 from pyomo_imbd.results.plots.canvas import (
@@ -19,7 +20,6 @@ from pyomo_imbd.results.plots.canvas import (
     name_ticks,
     require_solution,
 )
-from pyomo_imbd.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

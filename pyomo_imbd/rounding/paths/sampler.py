@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.optimality import optimality_error
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.subproblems import failure
 from pyomo_imbd.subproblems.certifying import certified
 from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, final_goal, finish

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.network import Network
 from pyomo_imbd.nlp.arrays import Mask
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.options import Reading, Reporting, Workers
 from pyomo_imbd.rounding.paths.sampler import Sample
-from pyomo_imbd.steps import Stage
 from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.models import SharedModel

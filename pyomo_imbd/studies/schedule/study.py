@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyomo_imbd import interrupts
+from pyomo_imbd.common import interrupts
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.formats.profiles import Periods, read_profiles

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages import Contingency
@@ -20,7 +21,6 @@ from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.opf.transfer import state_in
 from pyomo_imbd.options import Options
 from pyomo_imbd.results.outages import OutageResult
-from pyomo_imbd.steps import Step
 from pyomo_imbd.studies.security import tuning
 from pyomo_imbd.studies.security.cuts import Cut, after_solve, foreseen, renewed, with_margins
 from pyomo_imbd.studies.security.step import Plan, take_step

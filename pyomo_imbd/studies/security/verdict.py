@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from pyomo_imbd.common.text import counted
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.reserves import RESERVES
@@ -14,7 +15,6 @@ from pyomo_imbd.results.solution import Solution, Status
 from pyomo_imbd.studies.security import tuning
 from pyomo_imbd.studies.security.rounds import Visit
 from pyomo_imbd.studies.security.survey import weight
-from pyomo_imbd.text import counted
 
 _MOST_NAMED = 5
 _STOPS = {"time limit": "the time limit cut the search short", "interrupt": "interrupted"}

@@ -13,13 +13,13 @@ from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from pyomo_imbd.common.version import installed_version
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.network import Network
 from pyomo_imbd.options import READ, SOLVE, Reading, Reporting, Starts
 from pyomo_imbd.results.encoding import encode
 from pyomo_imbd.results.result import Result
-from pyomo_imbd.version import installed_version
 
 if TYPE_CHECKING:
     from pyomo_imbd.studies.sweeps.models import Blueprint

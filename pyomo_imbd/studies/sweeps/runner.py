@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pyomo_imbd.common.text import money, printable
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.network import Network
@@ -22,7 +23,6 @@ from pyomo_imbd.results.result import Result, load_result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.sweeps.plan import Job, plan
-from pyomo_imbd.text import money, printable
 
 
 @SWEEP.shown_on

@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.opt import SolverStatus, check_optimal_termination
 
-from pyomo_imbd.pyomo_private import last_log
+from pyomo_imbd.common.pyomo_private import last_log
 
 _ITERATIONS = re.compile(r"(?:number|#) of iterations[ .]*[:=]\s*(\d+)|(\d+) iterations", re.I)
 

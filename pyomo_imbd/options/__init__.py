@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_imbd import kinds
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.keywords import Group, Keywords, option
-from pyomo_imbd.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
-from pyomo_imbd.steps import Step
+from pyomo_imbd.options import kinds
+from pyomo_imbd.options.keywords import Group, Keywords, option
+from pyomo_imbd.options.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 
 ROUNDINGS = "guided", "sensitivity", "nearest"
 OBJECTIVES = "cost", "losses"

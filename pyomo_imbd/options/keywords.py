@@ -11,7 +11,7 @@ from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.kinds import FILE, Kind
+from pyomo_imbd.options.kinds import FILE, Kind
 
 F = TypeVar("F", bound=Callable[..., Any])
 G = TypeVar("G", bound="Group")

@@ -1,0 +1,1 @@
+"""Small things that several layers use, and that depend on none of them."""
