@@ -20,7 +20,7 @@ _PRESSED = 0.1
 
 
 def optimality_error(problem: Subproblem, point: Point) -> float:
-    """The largest share of the forces on a variable that nothing balances.
+    """The largest relative KKT error: each residual as a share of the terms that it sums.
 
     With r = grad f + J.T @ y, and `room` the way to the bound that r pushes toward:
 
@@ -64,7 +64,7 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
 
 
 def is_pressed(problem: Subproblem, point: Point) -> Mask:
-    """The variables whose slope in the objective a bound carries nearly alone."""
+    """The variables at a bound whose multiplier, and not the rows', offsets their gradient."""
     slope = problem.lagrangian_gradient(point.replace(y=0 * point.y))
     offset = problem.lagrangian_gradient(point) - slope
     data, x = problem.data, point.x
@@ -92,7 +92,7 @@ def slopes_around(problem: Subproblem, x: Floats) -> Floats:
 
 
 def row_factors(problem: Subproblem, x: Floats) -> Floats:
-    """What brings the rows of tiny numbers up to 1, since solvers' tolerances are absolute."""
+    """Factors that scale very small rows up to 1, since solvers' tolerances are absolute."""
     functions = problem.functions()
     rows, columns = functions.jacobian_entries
     reach = np.bincount(

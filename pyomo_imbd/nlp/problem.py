@@ -155,18 +155,19 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class Goal:
-    """How far to solve.
+    """The termination criteria of one solve, and hints on how to start it.
 
     tight               End at a true optimum, with a barrier of about `barrier`. Otherwise, only
                         come near the central path at `barrier`.
-    feasible            Meet the rows tightly, even so.
+    feasible            Satisfy the rows tightly, even if the solve is not `tight`.
     fail_fast           Give up at the first sign of infeasibility.
     starts_near         A cold start is close to the solution.
     plain               Leave the solve to the NLP solver and its own defaults.
-    cutoff              May give up once the cost, less its constant, is set to end above this.
+    cutoff              Give up once the final cost, less its constant, is predicted above this.
     magnification       Multiplies the objective, for this solve.
-    stop, seconds       Is asked at each iteration; the time that is left.
-    breaks_omitted_row  May be asked of each iterate. If so, go back a step and give up.
+    stop, seconds       A test for giving up, called at each iteration; the time that is left.
+    breaks_omitted_row  Whether an iterate violates a row that is left out. If so, the solver
+                        may return the iterate before it, as `incomplete`.
     """
 
     barrier: float

@@ -1,4 +1,4 @@
-"""A sub-problem without its fixed variables and idle rows, in the callbacks of cyipopt."""
+"""A sub-problem without its fixed variables and unused rows, with cyipopt's callbacks."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def is_constant(problem: Subproblem) -> Mask:
     )
 
 
-class Rows(NamedTuple):
+class SolverRows(NamedTuple):
     """The rows that a solver gets, and the variables that it needs besides the model's.
 
     An elastic row has one for each bound that it may pass: `over` and `under` list those rows.
@@ -32,33 +32,35 @@ class Rows(NamedTuple):
     spare: int
 
     @staticmethod
-    def of(problem: Subproblem) -> Rows:
+    def of(problem: Subproblem) -> SolverRows:
         elastic, (lower, upper) = problem.elastic > 0, problem.row_bounds
         live = problem.kept & (elastic | ~is_constant(problem))
         over, under = (np.flatnonzero(live & elastic & np.isfinite(s)) for s in (upper, lower))
         variables = problem.free.sum() + len(over) + len(under)
-        return Rows(live, over, under, int(max(0, (live & (lower == upper)).sum() - variables + 1)))
+        return SolverRows(
+            live, over, under, int(max(0, (live & (lower == upper)).sum() - variables + 1))
+        )
 
 
-class Reduced:
-    """Its variables are the free ones, and then those that `Rows` adds."""
+class ReducedProblem:
+    """The NLP that a solver sees, in the free variables and then those that `SolverRows` adds."""
 
     def __init__(self, problem: Subproblem) -> None:
         self.problem = problem
         self.functions = functions = problem.functions()
         data, free = problem.data, problem.free
         entry_rows, entry_columns = functions.jacobian_entries
-        live, over, under, spare = Rows.of(problem)
+        live, over, under, spare = SolverRows.of(problem)
         row_at, column_at = np.cumsum(live) - 1, np.cumsum(free) - 1
         self.columns, self.rows = np.flatnonzero(free), np.flatnonzero(live)
         factors = np.ones(len(live)) if problem.row_factors is None else problem.row_factors
         self._factors = factors[live]
         self.row_lower, self.row_upper = ((factors * side)[live] for side in problem.row_bounds)
 
-        self._broken = row_at[np.r_[over, under]]
+        self._elastic_rows = row_at[np.r_[over, under]]
         self._signs = np.r_[-np.ones(len(over)), np.ones(len(under))]
         count = len(self.columns)
-        self._prices = np.r_[problem.elastic[live][self._broken], np.ones(spare)]
+        self._prices = np.r_[problem.elastic[live][self._elastic_rows], np.ones(spare)]
         self.lower = np.r_[data.lower[free], np.zeros(len(self._prices))]
         self.upper = np.r_[data.upper[free], np.full(len(self._prices), np.inf)]
 
@@ -70,11 +72,15 @@ class Reduced:
         self._gradient_weights = self._weights[entry_rows[self._in_objective]]
         self._objective_rows = np.flatnonzero(self._weights)
         self._jacobian_entries = (
-            np.r_[row_at[entry_rows[self._in_rows]], self._broken],
-            np.r_[column_at[entry_columns[self._in_rows]], count + np.arange(len(self._broken))],
+            np.r_[row_at[entry_rows[self._in_rows]], self._elastic_rows],
+            np.r_[
+                column_at[entry_columns[self._in_rows]], count + np.arange(len(self._elastic_rows))
+            ],
         )
-        self._pulled = np.flatnonzero(free & (problem.proximal_weight > 0))
-        first, second = (column_at[np.r_[side, self._pulled]] for side in functions.hessian_entries)
+        self._proximal = np.flatnonzero(free & (problem.proximal_weight > 0))
+        first, second = (
+            column_at[np.r_[side, self._proximal]] for side in functions.hessian_entries
+        )
         self._hessian_entries = first, second
         self._x = np.where(free, np.nan, data.lower)
         self._last = self._x[self.columns]
@@ -84,7 +90,7 @@ class Reduced:
         """A point as this problem's x, y, z_lower and z_upper."""
         warm = not point.is_cold
         x, y = point.x[self.columns], warm * point.y[self.rows] / self._factors
-        barrier, broken, count = point.barrier or 0.1, self._broken, len(self._broken)
+        barrier, broken, count = point.barrier or 0.1, self._elastic_rows, len(self._elastic_rows)
         extra = barrier / self._prices
         if count and warm:
             prices, values = self._prices[:count], self.constraints(np.r_[x, 0 * extra])[broken]
@@ -133,9 +139,9 @@ class Reduced:
         return np.concatenate([own + extra, self._prices])
 
     def constraints(self, x: Floats) -> Floats:
-        excess = self._signs * x[len(self.columns) :][: len(self._broken)]
+        excess = self._signs * x[len(self.columns) :][: len(self._elastic_rows)]
         values = self._factors * self._evaluate("values", x)[self.rows]
-        return values + np.bincount(self._broken, excess, len(values))
+        return values + np.bincount(self._elastic_rows, excess, len(values))
 
     def jacobian(self, x: Floats) -> Floats:
         entries = self._evaluate("jacobian", x)
@@ -147,8 +153,8 @@ class Reduced:
     def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
         weights = objective_factor * self._weights
         weights[self.rows] = y * self._factors
-        pulled = 2 * objective_factor * self.problem.proximal_weight[self._pulled]
-        return np.concatenate([self.functions.hessian(self._at(x), weights), pulled])
+        proximal = 2 * objective_factor * self.problem.proximal_weight[self._proximal]
+        return np.concatenate([self.functions.hessian(self._at(x), weights), proximal])
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:
         return self._jacobian_entries

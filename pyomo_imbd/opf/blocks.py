@@ -1,14 +1,22 @@
-"""The OPFs in a user's model, and whether one of them can be solved apart from the rest."""
+"""Find the OPFs in a user's model, and the network that each describes after the user's changes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from math import inf
 from typing import Any
 
-from pyomo.core import Constraint, Objective
+from pyomo.core import Constraint, Objective, value
 from pyomo.core.expr.visitor import IdentifyVariableVisitor
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import Branch, Bus, Device, Generator, Load, Network
+from pyomo_imbd.network.costs import with_first_price
+from pyomo_imbd.opf.devices import variable_of
+from pyomo_imbd.opf.switching import switched_out
+from pyomo_imbd.subproblems.factors import factors, factors_at
 
 
 def is_opf(block: Any) -> bool:
@@ -16,7 +24,7 @@ def is_opf(block: Any) -> bool:
 
 
 def opf_blocks(model: Any) -> list[Any]:
-    """The model itself if `build_model` built on it, or else each active block that it did."""
+    """The model itself if it is an OPF, and otherwise its active blocks that are."""
     if is_opf(model):
         return [model]
     return [block for block in model.block_data_objects(active=True) if is_opf(block)]
@@ -36,7 +44,7 @@ def variables_in(rows: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
 
 
 def refuse_a_part(block: Any) -> None:
-    """Solving a block that the rest of its model depends on would leave that rest broken."""
+    """Refuse to solve a block alone if it has no objective, or shares variables with the rest."""
     if block.parent_block() is None:
         return
     rows = rows_of(block)
@@ -54,3 +62,77 @@ def refuse_a_part(block: Any) -> None:
         f"{block.name} is one block of a larger model, and {reason}: solve the whole model, "
         "or get the tables of a solved block from imbd.result_of"
     )
+
+
+def undeformed(m: Any) -> AbstractContextManager[None]:
+    """A context in which `nu1` and `nu2` are 0. Their values are restored afterwards."""
+    return factors_at((factors(m, 1), factors(m, 2)), 0.0)
+
+
+def network_of(m: Any) -> Network:
+    """The network with the model's present loads, limits, prices, switches and fixed devices."""
+    network: Network = m.homotopy.network.value
+    tables: dict[str, list[Any]] = {
+        "buses": [_bus(m, bus) for bus in network.buses],
+        "generators": [_generator(m, unit, network.base_mva) for unit in network.generators],
+        "branches": [_branch(m, branch) for branch in network.branches],
+        "switched_shunts": list(network.switched_shunts),
+        "loads": [*network.loads, *_extra_loads(m, network)],
+    }
+    for device in network.devices:
+        if (variable := variable_of(m, device)).fixed and variable.value is not None:
+            table = tables["switched_shunts" if device.kind == "shunt" else "branches"]
+            table[device.index] = _locked(table[device.index], device, variable.value)
+    opened = {branch.key for branch in switched_out(m)}
+    tables["branches"] = [branch for branch in tables["branches"] if branch.key not in opened]
+    return network.replace(**tables)
+
+
+def _bus(m: Any, bus: Bus) -> Bus:
+    limited = m.voltage_limit if m.homotopy.posing["soft"] else m.vm
+    return replace(bus, **_bounds(limited[bus.number], "vmin", "vmax"))
+
+
+def _bounds(limited: Any, low: str, high: str) -> dict[str, Any]:
+    lower, upper = limited.lb, limited.ub
+    return {low: -inf if lower is None else lower, high: inf if upper is None else upper}
+
+
+def _generator(m: Any, unit: Generator, base: float) -> Generator:
+    limits = _bounds(m.pg[unit.key], "pmin", "pmax") | _bounds(m.qg[unit.key], "qmin", "qmax")
+    return replace(
+        unit, cost=with_first_price(unit.cost, base * value(m.price[unit.key])), **limits
+    )
+
+
+def _branch(m: Any, branch: Branch) -> Branch:
+    def holds(limits: Any) -> bool:
+        return branch.key in limits and limits[branch.key].active
+
+    rated = holds(m.thermal_from) and holds(m.thermal_to)
+    branch = replace(branch, rating=value(m.rating[branch.key]) if rated else inf)
+    return branch if holds(m.angle_limit) else replace(branch, angle_min=-inf, angle_max=inf)
+
+
+def _extra_loads(m: Any, network: Network) -> list[Load]:
+    extra = {
+        bus: complex(_drawn(m.pd[bus], m.p_injection[bus]), _drawn(m.qd[bus], m.q_injection[bus]))
+        for bus in m.buses
+    }
+    for load in network.loads:
+        extra[load.bus] -= complex(load.p, load.q)
+    return [Load(bus, s.real, s.imag, "(model)") for bus, s in extra.items() if abs(s) > 1e-12]
+
+
+def _drawn(load: Any, injection: Any) -> float:
+    """Before a solution is found, an injection's variables may have no values."""
+    return float(value(load) - (value(injection, exception=False) or 0.0))
+
+
+def _locked(element: Any, device: Device, setting: float) -> Any:
+    control, field = {
+        "tap": ("tap_changer", "ratio"),
+        "shift": ("phase_shifter", "shift"),
+        "shunt": ("bank", "b"),
+    }[device.kind]
+    return replace(element, **{control: replace(device.settings, locked=True), field: setting})

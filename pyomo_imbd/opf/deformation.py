@@ -1,20 +1,16 @@
-"""How `nu1` turns the grid into a shorted, unloaded one. At 0 nothing is changed."""
+"""The homotopy of Stage I: at `nu1` = 1 the grid is shorted and unloaded, and at 0 it is real."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo.core import Expression, NonNegativeReals, Param, Var, quicksum
 
 from pyomo_imbd.homotopy.declarations import add_factors
-from pyomo_imbd.network import Network
-from pyomo_imbd.subproblems.roles import (
-    ForOtherSolvers,
-    Penalty,
-    Stage1Only,
-    declare,
-    homotopy_block,
-)
+from pyomo_imbd.network import Network, phases
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.subproblems.roles import Penalty, Stage1Only, declare, homotopy_block
 
 # The mutable parameters of the block `homotopy`. Each says how the grid is at `nu1` = 1.
 _PARAMETERS = {
@@ -50,14 +46,14 @@ class Deformation:
         return actual if actual == trivial else actual + (trivial - actual) * self.nu1
 
     def flattened(self, trivial: float, actual: float) -> Any:
-        """The same for a fixed ratio or shift, in step with the voltage drops.
+        """Like `toward`, for a fixed ratio or shift, but at the rate at which voltage drops shrink.
 
         Any slower, and it would drive more current round a shorted loop than round the real one.
         """
         return actual if actual == trivial else actual + (trivial - actual) * self._flattening
 
     def voltage_limits(self, low: Any, high: Any) -> tuple[Any, Any]:
-        """Limits that open, where they must, to let a shorted grid have one voltage."""
+        """Widen limits that are too tight for the shorted grid, whose buses have one voltage."""
         (bottom, top), (lowest, highest) = self._flat_band, self._flat_ends
         return (
             low - (low - bottom) * self._flattening if low.value > lowest else low,
@@ -80,18 +76,24 @@ def variable_slack(m: Any) -> None:
     declare(h.penalty, Penalty())
 
 
-def objective_slack(m: Any, network: Network, nu: Deformation) -> None:
-    """Charge for the slack sources in `m.cost`, so that any solver can take a sub-problem."""
-    h = m.homotopy
-    # 0 in the real problem and otherwise 1, in operations that every solver knows.
-    is_deformed = nu.nu1 / (nu.nu1 + 1e-12)
-    h.slack_cost = Expression(expr=is_deformed * mean_price(m, network) * h.penalty)
-    declare(h.slack_cost, ForOtherSolvers())
-    m.cost.expr = m.cost.expr + h.slack_cost
+@dataclass(frozen=True, eq=False)
+class NoLoad:
+    """The unloaded grid: each bus's angle in `angles`, and each branch's first shift in `shifts`.
 
+    `idle` is the shift at which a branch would carry no current between those angles. It differs
+    from the branch's own where that is small, or drives a current round a loop.
+    """
 
-def mean_price(m: Any, network: Network) -> float:
-    """Of a per unit, at the starting outputs. The controller divides the objective by the like."""
-    outputs = ((unit.cost, m.pg[unit.key].value) for unit in network.generators)
-    prices = [abs(cost(p + 5e-4) - cost(p - 5e-4)) / 1e-3 for cost, p in outputs]
-    return max(sum(prices) / max(sum(price > 0 for price in prices), 1), 1.0)
+    angles: Floats
+    shifts: Floats
+    idle: Floats
+
+    @staticmethod
+    def of(network: Network, fixed: bool) -> NoLoad:
+        shifts = network.column("branches", "shift")
+        for device in network.devices:
+            if device.kind == "shift" and not fixed:
+                shifts[device.index] = device.home
+        angles = phases.no_load_angles(network, shifts)
+        across = phases.angles_across(network, angles)
+        return NoLoad(angles, shifts, across + phases.whole_turns(shifts - across))

@@ -17,7 +17,7 @@ _TRIVIAL = {"tap": 1.0, "shunt": 0.0}
 _KEY_LENGTH = {"tap": 3, "shift": 3, "shunt": 2}
 
 
-class Settings(NamedTuple):
+class SettingExpressions(NamedTuple):
     """What each free device puts into the equations, by its key."""
 
     tap: dict[Any, Any]
@@ -51,12 +51,12 @@ def variable_setting(m: Any, network: Network, fixed: bool, shared_with: Any) ->
 
 def expression_setting(
     m: Any, network: Network, nu: Deformation, fixed: bool, idle: Floats
-) -> Settings:
+) -> SettingExpressions:
     """The paper's split of each setting into a base, which `nu1` moves, and an adjustment."""
     h = m.homotopy
     h.devices = Set(initialize=[(d.kind, *d.key) for d in network.devices], dimen=None)
     h.base, h.adjustment = Expression(h.devices), Expression(h.devices)
-    settings = Settings({}, {}, {})
+    settings = SettingExpressions({}, {}, {})
     for device, index in zip(network.devices, h.devices, strict=True):
         prior = device.prior if fixed else device.home
         fade = nu.flattened if fixed and device.kind != "shunt" else nu.toward

@@ -1,26 +1,39 @@
-"""The recipe of the AC optimal power flow."""
+"""`build_model`: the variables and the network equations of the AC optimal power flow.
+
+Its limits are in `limits`, its objectives in `objectives`, and the equations that differ between
+polar and current-voltage form in `formulations`. `deformation` says how `nu1` enters them all.
+"""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import ConcreteModel
+from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Param, Set, Var
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network import Network, parallel
+from pyomo_imbd.network import Branch, Network, parallel
+from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.network.objectives import minimised_in
-from pyomo_imbd.opf import branches, buses, costs, devices, generation, losses
-from pyomo_imbd.opf.bands import constraint_band
-from pyomo_imbd.opf.deformation import Deformation, objective_slack, variable_slack
-from pyomo_imbd.opf.formulation import Formulation
-from pyomo_imbd.opf.iv import CurrentVoltage
-from pyomo_imbd.opf.phasing import Phasing
-from pyomo_imbd.opf.polar import Polar
-from pyomo_imbd.opf.soft import soften
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.opf.deformation import Deformation, NoLoad, variable_slack
+from pyomo_imbd.opf.devices import SettingExpressions, expression_setting, variable_setting
+from pyomo_imbd.opf.formulations import FORMULATIONS, DeformedBranch, Formulation, Pair, times
+from pyomo_imbd.opf.limits import constraint_angle, constraint_band, constraint_thermal, soften
+from pyomo_imbd.opf.objectives import (
+    credit_served_load,
+    objective_cost,
+    objective_losses,
+    objective_slack,
+)
+from pyomo_imbd.opf.switching import parameter_switch
 from pyomo_imbd.options import OBJECTIVES
+from pyomo_imbd.subproblems.roles import NeverElastic, RoundingChecked, declare
 
-FORMULATIONS: dict[str, Formulation] = {"polar": Polar(), "iv": CurrentVoltage()}
+_TIE_SCALE = 1e3
 
 
 def build_model(
@@ -55,42 +68,238 @@ def build_model(
         nu = Deformation(m)
         m.homotopy.network, m.homotopy.formulation = Shared(network), formulation
         m.homotopy.posing = {"minimised": minimised, "soft": soft, "bands": bands}
-        phasing = Phasing.of(network, fixed)
-        m.homotopy.phasing = Shared(phasing)
+        no_load = NoLoad.of(network, fixed)
+        m.homotopy.no_load = Shared(no_load)
 
-        buses.variable_voltage(m, network, nu)
-        form.variable_phase(m, network, phasing.angles)
-        branches.variable_flow(m, network)
-        generation.variable_output(m, network, nu)
-        generation.variable_dc_flow(m, network, nu)
-        devices.variable_setting(m, network, fixed, share_devices)
-        settings = devices.expression_setting(m, network, nu, fixed, phasing.idle)
+        variable_voltage(m, network, nu)
+        form.variable_phase(m, network, no_load.angles)
+        variable_flow(m, network)
+        variable_output(m, network, nu)
+        variable_dc_flow(m, network, nu)
+        variable_setting(m, network, fixed, share_devices)
+        settings = expression_setting(m, network, nu, fixed, no_load.idle)
         variable_slack(m)
 
-        branches.constraint_ohm(m, network, form, nu, settings, phasing.idle)
-        buses.constraint_balance(m, network, form, nu, settings)
-        branches.constraint_thermal(m, network, form)
-        branches.constraint_angle(m, network, form, nu, phasing)
-        generation.constraint_capability(m, network, nu)
+        constraint_ohm(m, network, form, nu, settings, no_load.idle)
+        constraint_balance(m, network, form, nu, settings)
+        constraint_thermal(m, network, form)
+        constraint_angle(m, network, form, nu, no_load)
+        constraint_capability(m, network, nu)
         if bands:
             constraint_band(m, network, nu, soft)
 
-        costs.objective_cost(m, network)
+        objective_cost(m, network)
         objective_slack(m, network, nu)
         if minimised == "generation":
-            losses.credit_served_load(m, network, nu)
+            credit_served_load(m, network, nu)
         if minimised == "losses":
-            losses.objective_losses(m, network, nu)
+            objective_losses(m, network, nu)
         if soft:
             soften(m, network)
     return m
 
 
 class Shared:
-    """Holds something immutable on a model, so that a clone does not copy it."""
+    """Wraps an immutable value on a model, so that the model's clones share it."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Shared:
         return self
+
+
+def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
+    buses = network.buses
+    m.buses = Set(initialize=[bus.number for bus in buses], dimen=1)
+    m.vmin = Param(m.buses, initialize={bus.number: bus.vmin for bus in buses}, mutable=True)
+    m.vmax = Param(m.buses, initialize={bus.number: bus.vmax for bus in buses}, mutable=True)
+    m.vm = Var(m.buses, bounds={i: nu.voltage_limits(m.vmin[i], m.vmax[i]) for i in m.buses})
+    for bus, vm in zip(buses, m.vm.values(), strict=True):
+        vm.set_value(min(max(1.0, bus.vmin), bus.vmax), skip_validation=True)
+    declare(m.vm, RoundingChecked())
+
+
+def variable_flow(m: Any, network: Network) -> None:
+    """The flow through each series impedance.
+
+    Written in voltages alone, flows would halve the KKT system, but stiff branches then give
+    its Hessian so much negative curvature that Newton's method stalls.
+    """
+    m.branches = Set(initialize=[branch.key for branch in network.branches], dimen=3)
+    m.homotopy.flow_real = Var(m.branches, initialize=0.0)
+    m.homotopy.flow_imaginary = Var(m.branches, initialize=0.0)
+
+
+def variable_output(m: Any, network: Network, nu: Deformation) -> None:
+    units = network.generators
+    m.generators = Set(initialize=[unit.key for unit in units], dimen=2)
+    for limit in ("pmin", "pmax", "qmin", "qmax"):
+        values = {unit.key: getattr(unit, limit) for unit in units}
+        m.add_component(limit, Param(m.generators, initialize=values, mutable=True))
+    m.pg = _bounded_variable(m.generators, [(m.pmin[key], m.pmax[key]) for key in m.generators], nu)
+    m.qg = _bounded_variable(m.generators, [(m.qmin[key], m.qmax[key]) for key in m.generators], nu)
+    for unit in units:
+        m.pg[unit.key].set_value(_middle(unit.pmin, unit.pmax), skip_validation=True)
+        m.qg[unit.key].set_value(_middle(unit.qmin, unit.qmax), skip_validation=True)
+
+
+def variable_dc_flow(m: Any, network: Network, nu: Deformation) -> None:
+    links = network.dc_lines
+    m.dc_lines = Set(initialize=[link.key for link in links], dimen=3)
+    m.dc_p = _bounded_variable(m.dc_lines, [(k.pmin, k.pmax) for k in links], nu)
+    m.dc_q_from = _bounded_variable(m.dc_lines, [(k.q_from_min, k.q_from_max) for k in links], nu)
+    m.dc_q_to = _bounded_variable(m.dc_lines, [(k.q_to_min, k.q_to_max) for k in links], nu)
+
+
+def _bounded_variable(index: Any, limits: Sequence[tuple[Any, Any]], nu: Deformation) -> Any:
+    bounds = {key: nu.limits(*pair) for key, pair in zip(index, limits, strict=True)}
+    return Var(index, bounds=bounds or None)
+
+
+def _middle(low: float, high: float) -> float:
+    return (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low), high)
+
+
+def constraint_ohm(
+    m: Any,
+    network: Network,
+    form: Formulation,
+    nu: Deformation,
+    settings: SettingExpressions,
+    idle: Floats,
+) -> None:
+    """Ohm's law in impedance form, which holds for a tie too, and the flows at the two ends."""
+    h = m.homotopy
+    from_flows, to_flows, real, imaginary = {}, {}, {}, {}
+    flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
+    for branch, flow, idle_shift in zip(network.branches, flows, idle.tolist(), strict=True):
+        key, deformed = branch.key, _deformed(branch, nu, settings, idle_shift)
+        at_from, at_to, error = form.series_flows(m, deformed, flow)
+        # In units of flow, so that the solver's tolerance holds for the balance too.
+        scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
+        real[key], imaginary[key] = scale * error[0] == 0, scale * error[1] == 0
+        from_flows[key], to_flows[key] = _with_shunts(m, form, deformed, at_from, at_to)
+    m.ohm_real = Constraint(m.branches, rule=real)
+    m.ohm_imaginary = Constraint(m.branches, rule=imaginary)
+    declare(m.ohm_real, NeverElastic())
+    declare(m.ohm_imaginary, NeverElastic())
+    parameter_switch(m)
+    h.flow_names = [
+        [part.local_name for part in form.expression_flow(m, side, flows)]
+        for side, flows in (("from", from_flows), ("to", to_flows))
+    ]
+
+
+def _deformed(
+    branch: Branch, nu: Deformation, settings: SettingExpressions, idle_shift: float
+) -> DeformedBranch:
+    ratio, shift = settings.tap.get(branch.key), settings.shift.get(branch.key)
+    series_factor = nu.shorting
+    if branch.correction is not None:
+        setting = ratio if branch.correction.by == "tap" else shift
+        series_factor = series_factor / impedance_factor(branch, setting)
+    ratio = nu.flattened(1.0, branch.ratio) if ratio is None else ratio
+    shift = nu.flattened(idle_shift, branch.shift) if shift is None else shift
+    return DeformedBranch(branch, ratio, shift, series_factor, nu.fading)
+
+
+def _with_shunts(
+    m: Any, form: Formulation, deformed: DeformedBranch, at_from: Pair, at_to: Pair
+) -> tuple[Pair, Pair]:
+    branch, half = deformed.branch, deformed.branch.charging / 2
+
+    def add(flow: Pair, bus: int, shunt: complex, charging: Any) -> Pair:
+        if not (shunt or half):
+            return flow
+        g, b = (
+            times(deformed.shunt_factor, shunt.real),
+            times(deformed.shunt_factor, shunt.imag + charging),
+        )
+        to_ground = form.shunt_flow(m, bus, g, b)
+        return flow[0] + to_ground[0], flow[1] + to_ground[1]
+
+    return (
+        add(at_from, branch.from_bus, branch.from_shunt, half and half / deformed.ratio**2),
+        add(at_to, branch.to_bus, branch.to_shunt, half),
+    )
+
+
+def constraint_balance(
+    m: Any, network: Network, form: Formulation, nu: Deformation, settings: SettingExpressions
+) -> None:
+    """What is supplied at a bus, less what leaves it, is zero."""
+    h = m.homotopy
+    supplied, leaving = _supplied(m, network, nu), _leaving(m, network, form, nu, settings)
+    real, imaginary = {}, {}
+    for bus in m.buses:
+        supply = form.flow_of(m, bus, _total(supplied[bus]))
+        out = _total(leaving[bus])
+        real[bus] = supply[0] + nu.nu1 * h.p_slack[bus] - out[0] == 0
+        imaginary[bus] = supply[1] + nu.nu1 * h.q_slack[bus] - out[1] == 0
+    m.p_balance = Constraint(m.buses, rule=real)
+    m.q_balance = Constraint(m.buses, rule=imaginary)
+
+
+def _supplied(m: Any, network: Network, nu: Deformation) -> dict[int, list[Pair]]:
+    """The powers into each bus, loads counted negative."""
+    pd, qd = dict.fromkeys(m.buses, 0.0), dict.fromkeys(m.buses, 0.0)
+    for load in network.loads:
+        pd[load.bus] += load.p
+        qd[load.bus] += load.q
+    m.pd = Param(m.buses, initialize=pd, mutable=True)
+    m.qd = Param(m.buses, initialize=qd, mutable=True)
+    m.p_injection = Expression(m.buses, initialize=0.0)
+    m.q_injection = Expression(m.buses, initialize=0.0)
+
+    drawing = -nu.loading
+    powers = {
+        i: [(m.p_injection[i], m.q_injection[i]), (drawing * m.pd[i], drawing * m.qd[i])]
+        for i in m.buses
+    }
+    for load in network.loads:
+        if load.p_current or load.q_current or load.p_admittance or load.q_admittance:
+            vm = m.vm[load.bus]
+            p = times(load.p_current, vm) + times(load.p_admittance, vm**2)
+            q = times(load.q_current, vm) + times(load.q_admittance, vm**2)
+            powers[load.bus].append((times(drawing, p), times(drawing, q)))
+    for key in m.generators:
+        powers[key[0]].append((m.pg[key], m.qg[key]))
+    for link in network.dc_lines:
+        sent = m.dc_p[link.key]
+        delivered = (1 - link.loss_share) * sent - link.loss_fixed * nu.loading
+        powers[link.from_bus].append((-sent, m.dc_q_from[link.key]))
+        powers[link.to_bus].append((delivered, m.dc_q_to[link.key]))
+    return powers
+
+
+def _leaving(
+    m: Any, network: Network, form: Formulation, nu: Deformation, settings: SettingExpressions
+) -> dict[int, list[Pair]]:
+    """The flows from each bus into its branches and shunts."""
+    flows = defaultdict(list)
+    for end, names in enumerate(m.homotopy.flow_names):
+        real, imaginary = (m.component(name).values() for name in names)
+        for key, flow in zip(m.branches, zip(real, imaginary, strict=True), strict=True):
+            flows[key[end]].append(flow)
+    for shunt in network.fixed_shunts:
+        g, b = times(nu.fading, shunt.g), times(nu.fading, shunt.b)
+        flows[shunt.bus].append(form.shunt_flow(m, shunt.bus, g, b))
+    for bank in network.switched_shunts:
+        b = settings.shunt.get(bank.key, nu.toward(0.0, bank.b))
+        flows[bank.bus].append(form.shunt_flow(m, bank.bus, times(bank.g_per_b, b), b))
+    return flows
+
+
+def _total(pairs: list[Pair]) -> Pair:
+    return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
+
+
+def constraint_capability(m: Any, network: Network, nu: Deformation) -> None:
+    m.capability = ConstraintList()
+    for unit in network.generators:
+        p, q = m.pg[unit.key], m.qg[unit.key]
+        for a, b, c in unit.capability:
+            m.capability.add(a * p + b * q <= c * nu.loading)
+        if unit.q_per_p is not None:
+            m.capability.add(q == unit.q_per_p * p)

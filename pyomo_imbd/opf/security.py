@@ -22,29 +22,13 @@ from pyomo.core import (
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.opf.soft import excesses_of
+from pyomo_imbd.opf.limits import limits_kept  # noqa: F401
 from pyomo_imbd.subproblems.roles import Penalty, declare
-
-# What the final barrier may leave of a soft limit's excess, which is in units of the objective.
-_UNBROKEN = 1e-4
-
-
-@contextmanager
-def limits_kept(m: Any) -> Iterator[None]:
-    """Meanwhile, the soft limits that the model's point keeps are hard ones."""
-    kept = [excess for excess in excesses_of(m) if not excess.fixed and excess.value < _UNBROKEN]
-    for excess in kept:
-        excess.fix(max(excess.value, 0.0))
-    try:
-        yield
-    finally:
-        for excess in kept:
-            excess.unfix()
 
 
 @contextmanager
 def security_block(m: Any) -> Iterator[Any]:
-    """A block that lasts as long as the context, as do its terms in the model's objective."""
+    """A temporary block. It is removed on exit, with whatever was added to the objective."""
     block = Block(concrete=True)
     objective = next(m.component_data_objects(Objective, active=True), None)
     m.add_component(unique_component_name(m, "security"), block)
@@ -67,8 +51,9 @@ def constraint_cuts(
     prices: Sequence[float],
     slope: float,
 ) -> None:
-    """Each cut has the place of its limit in `prices`. Those are multiples of `slope`, the
-    objective's own, so that the breaches keep its scale.
+    """Add each cut, which comes with the index of its limit in `prices`, as a soft constraint.
+
+    The prices are multiples of `slope`, the objective's typical gradient, to keep its scale.
     """
     m = block.parent_block()
     quantities = _quantities(m, network)
@@ -94,7 +79,7 @@ def penalty_step(block: Any, weights: Sequence[tuple[Any, float]]) -> None:
 
 
 def _quantities(m: Any, network: Network) -> list[Any]:
-    """The variable or expression of each."""
+    """The model's variable or expression for each quantity that a cut can involve."""
     named = [
         component[element.key]
         for component, table in ((m.component(name), table) for name, table in QUANTITIES.items())

@@ -1,34 +1,40 @@
-"""Move an operating point into a model, and a solution out of it."""
+"""Put an operating point into a model as its start, and read a solution out of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
+from pyomo.core import Var, value
 
 from pyomo_imbd.homotopy.outcome import Outcome
-from pyomo_imbd.network import Network, State
+from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import CompiledModel
 from pyomo_imbd.nlp.problem import BOUND_EASING
+from pyomo_imbd.opf.blocks import is_opf, undeformed
+from pyomo_imbd.opf.deformation import NoLoad
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.opf.formulation import Formulation
-from pyomo_imbd.opf.model import FORMULATIONS
+from pyomo_imbd.opf.formulations import FORMULATIONS, Formulation
+from pyomo_imbd.subproblems.roles import Setting, declared
 
+# More than this across an impedance is taken for a stale angle, if the balance is better without.
+_PLAUSIBLE_DROP = math.radians(25)
+# A setting this near its range is outside it only because the solver relaxed its bounds.
 _EASED = 100 * BOUND_EASING
 _OUTPUTS = ("vm", "pg", "qg", "dc_p", "dc_q_from", "dc_q_to")
 
 
 def load_state(m: Any, network: Network, state: State) -> None:
     """Give the model's free variables the values of an operating point."""
-    form, phasing = _formulation(m), m.homotopy.phasing.value
-    state = phasing.with_shifts_in_angles(network, state)
-    shifts = _shifts_taken(m, network, state)
-    angles = phasing.model_angles(network, state, shifts)
+    form, no_load = _formulation(m), m.homotopy.no_load.value
+    state = _with_shifts_in_angles(no_load, network, state)
+    shifts = _reachable_shifts(m, network, state)
+    angles = _model_angles(no_load, network, state, shifts)
     for name in _OUTPUTS:
         _set(m.component(name).values(), getattr(state, name))
     form.load_voltage(
@@ -36,12 +42,75 @@ def load_state(m: Any, network: Network, state: State) -> None:
     )
     devices = network.devices
     _set((variable_of(m, d) for d in devices), np.array([state.setting(d) for d in devices]))
-    behind = _behind(network, replace(state, shift=shifts), angles)
+    behind = _voltage_behind_ratio(network, replace(state, shift=shifts), angles)
     flow = form.flow_per_power(behind, flows(network, state).series)
     _set(m.homotopy.flow_real.values(), flow.real)
     _set(m.homotopy.flow_imaginary.values(), flow.imag)
     for block, power, start in m.homotopy.block_starts:
         block.value = min(max(value(power) - start, 0.0), block.ub)
+
+
+def _with_shifts_in_angles(no_load: NoLoad, network: Network, state: State) -> State:
+    """Add the large phase shifts to angles that omit them, as a flat or unsolved file's do."""
+    if not no_load.angles.any():
+        return state
+    across = phases.angles_across(network, state.va)
+    stored, unshifted = phases.wrapped(across - state.shift), phases.wrapped(across)
+    left_out = (abs(state.shift) >= phases.LARGE_SHIFT) & (abs(unshifted) < abs(stored))
+    drops = np.where(left_out, unshifted, stored)
+    drops[abs(drops) > _PLAUSIBLE_DROP] = 0.0
+    tree = phases.spanning_tree(network, state.shift)
+    mended = state.va + phases.summed_along(tree, drops - stored, len(state.va))
+    options = state, replace(state, va=mended)
+    return min(options, key=lambda option: abs(flows(network, option).mismatch).sum())
+
+
+def _model_angles(no_load: NoLoad, network: Network, state: State, shifts: Floats) -> Floats:
+    """Bus angles that give the state's flows under `shifts`, unwrapped and 0 at the references."""
+    angles = state.va.copy()
+    for reference, island in zip(network.references, network.islands, strict=True):
+        places = [network.bus_index[bus] for bus in island]
+        angles[places] -= state.va[network.bus_index[reference]]
+    change = shifts - state.shift
+    drops = (
+        phases.angles_across(network, angles - no_load.angles) + change + (no_load.idle - shifts)
+    )
+    steps = change - phases.whole_turns(drops)
+    if not steps.any():
+        return angles
+    tree = phases.spanning_tree(network, shifts)
+    return angles + phases.summed_along(tree, steps, len(angles))
+
+
+def load_random_start(model: Any, seed: Sequence[int]) -> None:
+    """Draw each free variable that has two bounds, or settings, evenly between them.
+
+    Flows keep their values: those of random voltages would be huge in a stiff branch.
+    """
+    generator = np.random.default_rng(seed)
+    ends = {id(v): (role.values[0], role.values[-1]) for v, role in declared(model, Setting)}
+    with undeformed(model):
+        for variable in model.component_data_objects(Var, active=True):
+            low, high = variable.bounds
+            if None in (low, high):
+                low, high = ends.get(id(variable), (low, high))
+            if not variable.fixed and None not in (low, high):
+                variable.set_value(low + (high - low) * generator.random(), skip_validation=True)
+    for block in filter(is_opf, model.block_data_objects(active=True)):
+        angles = block.homotopy.no_load.value.angles.tolist()
+        voltage = {i: (block.vm[i].value, at) for i, at in zip(block.buses, angles, strict=True)}
+        FORMULATIONS[block.homotopy.formulation].load_voltage(block, voltage)
+
+
+def carried_over(state: State, source: Network, target: Network) -> State:
+    """`state` for each element that both networks have, and `target`'s own for the others."""
+    stored = State.stored_in(target)
+    for name, table in State.tables().items():
+        places = {element.key: k for k, element in enumerate(getattr(source, table))}
+        for k, element in enumerate(getattr(target, table)):
+            if element.key in places:
+                getattr(stored, name)[k] = getattr(state, name)[places[element.key]]
+    return stored
 
 
 def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State:
@@ -78,7 +147,9 @@ def _state(m: Any, network: Network, read: Callable[[Any], Floats]) -> State:
     if len(network.branches) < len(flow):  # Some are switched out.
         closed = {branch.key for branch in network.branches}
         flow = flow[[key in closed for key in m.branches]]
-    series = form.power_per_flow(_behind(network, State(va=angles, **arrays), angles), flow)
+    series = form.power_per_flow(
+        _voltage_behind_ratio(network, State(va=angles, **arrays), angles), flow
+    )
     return State(va=angles, tie_flow=series[network.column("branches", "is_tie", bool)], **arrays)
 
 
@@ -95,7 +166,7 @@ def _formulation(m: Any) -> Formulation:
     return FORMULATIONS[m.homotopy.formulation]
 
 
-def _shifts_taken(m: Any, network: Network, state: State) -> Floats:
+def _reachable_shifts(m: Any, network: Network, state: State) -> Floats:
     """The state's shifts, as far as the model is free to take them."""
     shifts = network.column("branches", "shift")
     for device in network.devices:
@@ -106,7 +177,7 @@ def _shifts_taken(m: Any, network: Network, state: State) -> Floats:
     return shifts
 
 
-def _behind(network: Network, state: State, angles: Floats) -> Complexes:
+def _voltage_behind_ratio(network: Network, state: State, angles: Floats) -> Complexes:
     """The voltage behind each branch's ratio."""
     start = network.places("branches", "from_bus")
     return np.asarray(

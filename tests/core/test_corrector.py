@@ -6,9 +6,8 @@ import pytest
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.corrector.factors import Patterns
+from pyomo_imbd.nlp.corrector.kkt import KktSystem, Numbering, PatternCache
 from pyomo_imbd.nlp.corrector.newton import correct
-from pyomo_imbd.nlp.corrector.saddle import Numbering, SaddleSystem
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
@@ -94,9 +93,9 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     is_inequality, compliance = np.arange(rows) < seed % 3, rng.uniform(0.1, 1, rows)
     dense[columns:, columns:] = -np.diag(is_inequality * compliance)
     numbering = Numbering(
-        rng.permutation(15)[: rows + columns], lambda: np.triu_indices(15), Patterns()
+        rng.permutation(15)[: rows + columns], lambda: np.triu_indices(15), PatternCache()
     )
-    system = SaddleSystem(lower.nonzero(), jacobian.nonzero(), is_inequality, numbering)
+    system = KktSystem(lower.nonzero(), jacobian.nonzero(), is_inequality, numbering)
     a, b = np.full(columns, 1e-6), 1e-9 + is_inequality * compliance
     is_minimum = system.factorise(lower[lower.nonzero()], jacobian.ravel(), a, b)
     assert is_minimum == ((np.linalg.eigvalsh(dense) < 0).sum() == rows)

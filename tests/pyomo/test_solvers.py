@@ -9,9 +9,9 @@ from user_models import declarations, grid, objective, pumps, solve, values, wit
 
 import pyomo_imbd as imbd
 from pyomo_imbd.nlp.problem import Goal
-from pyomo_imbd.nlp.solvers.external import mirror
-from pyomo_imbd.nlp.solvers.external.finding import find_solver
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
+from pyomo_imbd.nlp.solvers.pyomo_solver import find_solver
+from pyomo_imbd.nlp.solvers.pyomo_subproblem import PyomoSubproblem
 from pyomo_imbd.subproblems.program import Program
 
 SOLVERS = ["cyipopt", "pounce", "asl:pounce"]
@@ -137,13 +137,13 @@ def test_a_solver_object_keeps_its_own_options(executable, tmp_path, interface):
 @needs_sh
 def test_multipliers_are_worked_out_for_a_solver_that_gives_none(executable, monkeypatch):
     executable("terse")
-    point = mirror.Mirror.point
+    point = PyomoSubproblem.point
 
     def without_duals(self, *arguments):
         self.model.dual.clear()
         return point(self, *arguments)
 
-    monkeypatch.setattr(mirror.Mirror, "point", without_duals)
+    monkeypatch.setattr(PyomoSubproblem, "point", without_duals)
     m = with_suffixes(grid())
     solve(m, solver="terse")
     assert_same_solution(m, reference())

@@ -1,19 +1,83 @@
-"""Values, Jacobian and Hessian of a model's rows, as sparse arrays."""
+"""Values, Jacobian and Hessian of a model's rows, as sparse arrays.
+
+The terms of one shape form a group, whose formula is differentiated once and evaluated for all.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
-from pyomo_imbd.nlp.compile.groups import Group
-from pyomo_imbd.nlp.compile.tape import BoundTape, multiply_absorbing
+from pyomo_imbd.nlp.compile.symbolic import BoundTape, Graph, Node, Tape, multiply_absorbing
+from pyomo_imbd.nlp.compile.terms import CONSTANT, PARAMETER, VARIABLE, Batch, Shape
+
+_ARITY = dict.fromkeys(("add", "mul", "div", "pow", "<", "<=", "==", "max", "min"), 2) | {"if": 3}
 
 
-class Pattern(NamedTuple):
+class TermGroup:
+    """The formula's inputs are its columns of variables, then parameters, then constants.
+
+    `first` lists the inputs that have a derivative, and `second` the pairs that have one.
+    """
+
+    def __init__(self, shape: Shape, batches: Sequence[Batch]) -> None:
+        self.rows = np.concatenate([batch.rows for batch in batches])
+        kinds = [token for token in shape if token in (VARIABLE, PARAMETER, CONSTANT)]
+        columns: dict[str, list[Any]] = {VARIABLE: [], PARAMETER: [], CONSTANT: []}
+        graph = Graph()
+        sources: list[Node | tuple[str, int]] = []
+        for place, kind in enumerate(kinds):
+            column = np.concatenate([batch.leaves[place] for batch in batches])
+            if kind == CONSTANT and (column == column[0]).all():
+                sources.append(graph.constant(column[0]))
+            else:
+                sources.append((kind, _place_once(column, columns[kind])))
+        self.variables: list[Indices] = columns[VARIABLE]
+        self._parameters: list[Indices] = columns[PARAMETER]
+        self._constants: list[Floats] = columns[CONSTANT]
+
+        count = len(self.variables)
+        offsets = {VARIABLE: 0, PARAMETER: count, CONSTANT: count + len(self._parameters)}
+        operands = (
+            s if isinstance(s, Node) else graph.input(offsets[s[0]] + s[1]) for s in sources
+        )
+        formula = _parse(iter(shape), operands)
+        first = {i: formula.derivative(i) for i in range(count)}
+        first = {i: node for i, node in first.items() if not node.equals(0)}
+        second = {(i, j): first[i].derivative(j) for i in first for j in first if j <= i}
+        second = {pair: node for pair, node in second.items() if not node.equals(0)}
+        self.first, self.second = list(first), list(second)
+        self.is_nonsmooth = graph.is_nonsmooth(count)
+        self.tapes = Tape([formula]), Tape(list(first.values())), Tape(list(second.values()))
+
+    def data(self, parameters: Floats, terms: Indices) -> list[Any]:
+        """The inputs that are not variables, for some of the terms."""
+        columns = [parameters[column[terms]] for column in self._parameters]
+        columns += [column[terms] for column in self._constants]
+        return [column[0] if (column == column[0]).all() else column for column in columns]
+
+
+def _place_once(column: Any, columns: list[Any]) -> int:
+    for place, other in enumerate(columns):
+        if column[-1] == other[-1] and np.array_equal(column, other):
+            return place
+    columns.append(column)
+    return len(columns) - 1
+
+
+def _parse(tokens: Iterator[str], operands: Iterator[Node]) -> Node:
+    token = next(tokens)
+    if token in (VARIABLE, PARAMETER, CONSTANT):
+        return next(operands)
+    first, *others = (_parse(tokens, operands) for _ in range(_ARITY.get(token, 1)))
+    return -first if token == "neg" else first.apply(token, *others)
+
+
+class Sparsity(NamedTuple):
     """The nonzeros of a matrix. `places[g][k]` is where group g's k-th derivative is added."""
 
     rows: Indices
@@ -24,7 +88,7 @@ class Pattern(NamedTuple):
 class Structure:
     """The sparsity of the whole model's Jacobian, and of the lower triangle of its Hessian."""
 
-    def __init__(self, groups: Sequence[Group], rows: int, columns: int) -> None:
+    def __init__(self, groups: Sequence[TermGroup], rows: int, columns: int) -> None:
         self.groups, self.shape = groups, (rows, columns)
         self._parameters = np.zeros(0)
         self._parts: dict[tuple[int, bool], _Part] = {}
@@ -34,17 +98,17 @@ class Structure:
             [[(np.maximum(a, b), np.minimum(a, b)) for a, b in group] for group in pairs]
         )
 
-    def _pattern(self, entries: list[list[tuple[Indices, Indices]]]) -> Pattern:
+    def _pattern(self, entries: list[list[tuple[Indices, Indices]]]) -> Sparsity:
         width = max(self.shape[1], 1)
         keys = [row * width + column for group in entries for row, column in group]
         unique, places = np.unique(_joined(keys), return_inverse=True)
         shapes = [(len(e), len(g.rows)) for e, g in zip(entries, self.groups, strict=True)]
         pieces = np.split(_narrowed(places), np.cumsum([a * b for a, b in shapes], dtype=np.intp))
         by_group = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
-        return Pattern(_narrowed(unique // width), _narrowed(unique % width), by_group)
+        return Sparsity(_narrowed(unique // width), _narrowed(unique % width), by_group)
 
     def parts(self, parameters: Floats, rows: Mask) -> list[_Part]:
-        """Sub-problems mostly have the same, so each group's last whole and partial one is kept."""
+        """Each group's terms in `rows`. They are cached, as sub-problems mostly share them."""
         if not np.array_equal(parameters, self._parameters):
             self._parameters, self._parts = parameters.copy(), {}
         parts = []
@@ -61,7 +125,7 @@ class Structure:
 class _Part:
     """The terms of one group that lie in the chosen rows."""
 
-    def __init__(self, number: int, group: Group, terms: Indices, parameters: Floats) -> None:
+    def __init__(self, number: int, group: TermGroup, terms: Indices, parameters: Floats) -> None:
         self.number, self.group, self.terms = number, group, terms
         self.pick = slice(None) if len(terms) == len(group.rows) else terms
         self.rows = group.rows[self.pick]
@@ -144,7 +208,7 @@ class Functions:
         pattern = self._structure.hessian
         return self._select(pattern, self._free[pattern.rows] & self._free[pattern.columns])
 
-    def _select(self, pattern: Pattern, wanted: Mask) -> _Selection:
+    def _select(self, pattern: Sparsity, wanted: Mask) -> _Selection:
         places = _joined([pattern.places[p.number][:, p.pick].ravel() for p in self._parts])
         used = np.zeros(len(wanted), bool)
         used[places] = True

@@ -17,11 +17,8 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_imbd.common.pyomo_private import operands, shared_value
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
-from pyomo_imbd.nlp.compile.columns import Directory
-from pyomo_imbd.nlp.compile.functions import Structure
-from pyomo_imbd.nlp.compile.groups import Group
-from pyomo_imbd.nlp.compile.kinks import number_or_none
-from pyomo_imbd.nlp.compile.rows import Rows, scaling_factors
+from pyomo_imbd.nlp.compile.functions import Structure, TermGroup
+from pyomo_imbd.nlp.compile.rows import Reformulation, number_or_none, scaling_factors
 from pyomo_imbd.nlp.compile.terms import Batch, Shape
 
 OBJECTIVE, PENALTY = 0, 1
@@ -44,7 +41,7 @@ class Data:
     row_upper: Floats
 
 
-class _Moving(NamedTuple):
+class _Mutable(NamedTuple):
     """The items of a list that are not plain numbers, and their places in it."""
 
     places: Indices
@@ -54,9 +51,9 @@ class _Moving(NamedTuple):
 class CompiledModel:
     """Row 0 is the objective and row 1 the sum of `penalties`. The active constraints follow.
 
-    `bodies` holds each row's Pyomo expression and `components` its owner, or None for a row of
-    our own. `extra_variables` are numbered even if no row uses them. Each body and its bounds have
-    been multiplied by its entry in `row_scales`, which follows the `scaling_factor` suffix.
+    `bodies` holds each row's Pyomo expression and `components` its owner, or None for an auxiliary
+    row. `extra_variables` are numbered even if no row uses them. Each body and its bounds have been
+    multiplied by its entry in `row_scales`, which follows the `scaling_factor` suffix.
     """
 
     def __init__(
@@ -68,15 +65,15 @@ class CompiledModel:
         self._sense = getattr(self.objective, "sense", None)
         self._scales = scaling_factors(model, constraints)
         with PauseGC():
-            split = Rows(self.objective, sum(penalties), constraints, self._scales)
-            terms, rows = split.terms, split.items
+            reformulated = Reformulation(self.objective, sum(penalties), constraints, self._scales)
+            terms, rows = reformulated.terms, reformulated.items
             self._origins = [row.source for row in rows]
             groups = [self._group(shape, batches) for shape, batches in terms.batches.items()]
             terms.variables.number(extra_variables)
-            self.variables = Directory(terms.variables.items)
-            self.parameters = Directory(terms.parameters.items)
+            self.variables = IdIndex(terms.variables.items)
+            self.parameters = IdIndex(terms.parameters.items)
             self.components = [self.objective, None, *constraints]
-            self._owners = Directory(self.components)
+            self._owners = IdIndex(self.components)
             self.components += [None] * (len(rows) - len(self.components))
             self.bodies = [row.scaled(row.body) for row in rows]
             self._row_lower = [row.scaled(row.lower) for row in rows]
@@ -84,14 +81,14 @@ class CompiledModel:
         self.row_scales = np.array([row.scale for row in rows])
         # The variables that stand in for long sums. The last rows define them, in this order.
         self.stand_ins = self.columns_of(variable for variable, *_ in terms.sums)
-        self.named, self._helpers = split.named, split.helpers
-        self._assumptions = split.assumptions
-        self._moving_bounds: dict[str, _Moving] = {}
+        self.named, self._auxiliaries = reformulated.named, reformulated.auxiliaries
+        self._assumptions = reformulated.assumptions
+        self._mutable_bounds: dict[str, _Mutable] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
 
-    def _group(self, shape: Shape, batches: list[Batch]) -> Group:
+    def _group(self, shape: Shape, batches: list[Batch]) -> TermGroup:
         try:
-            return Group(shape, batches)
+            return TermGroup(shape, batches)
         except RecursionError:
             name = self.row_name(batches[0].rows[0])
             raise InputError(f"cannot differentiate {name}: it is nested too deeply") from None
@@ -122,7 +119,7 @@ class CompiledModel:
     def kinked_rows(self) -> list[str]:
         """The names of the components in which an abs, max, min or Expr_if has no derivative."""
         groups = self.structure.groups
-        rows = sorted({row for g in groups if g.is_kinked for row in g.rows.tolist()})
+        rows = sorted({row for g in groups if g.is_nonsmooth for row in g.rows.tolist()})
         return list(dict.fromkeys(map(self.row_name, rows)))
 
     def rows_of(self, constraints: Iterable[Any]) -> Indices:
@@ -149,17 +146,17 @@ class CompiledModel:
             "row_lower": self._row_lower,
             "row_upper": self._row_upper,
         }
-        self._moving_bounds = {side: _moving(bounds) for side, bounds in sides.items()}
+        self._mutable_bounds = {side: _mutable(bounds) for side, bounds in sides.items()}
         arrays = {
-            side: _numbers(sides[side], moving, -np.inf if side.endswith("lower") else np.inf)
-            for side, moving in self._moving_bounds.items()
+            side: _numbers(sides[side], mutable, -np.inf if side.endswith("lower") else np.inf)
+            for side, mutable in self._mutable_bounds.items()
         }
         exempt = set(map(id, self._extra_variables if fixed_anywhere is None else fixed_anywhere))
         for column, variable in fixed:
             if id(variable) not in exempt:
                 arrays["lower"][column], arrays["upper"][column] = _fixed_bounds(variable)
         parameters = self.parameters.items
-        return Data(_numbers(parameters, _moving(parameters), np.nan), **arrays)
+        return Data(_numbers(parameters, _mutable(parameters), np.nan), **arrays)
 
     def reread(self, data: Data, changed: Sequence[Any]) -> Data:
         """`data` after a few parameters have changed: much quicker than `read`."""
@@ -168,7 +165,7 @@ class CompiledModel:
             if (place := self.parameters.find(parameter)) is not None:
                 arrays["parameters"][place] = parameter.value
         ids, known = set(map(id, changed)), dict[int, Any]()
-        for side, (places, bounds) in self._moving_bounds.items():
+        for side, (places, bounds) in self._mutable_bounds.items():
             arrays[side] = getattr(data, side).copy()
             for k, bound in zip(places.tolist(), bounds, strict=True):
                 if id(bound) in ids or bound.is_expression_type():
@@ -177,8 +174,8 @@ class CompiledModel:
 
     def values(self) -> Floats:
         """The variables' values; NaN where there is none."""
-        for helper, meaning in self._helpers:
-            helper.value = number_or_none(meaning)
+        for auxiliary, meaning in self._auxiliaries:
+            auxiliary.value = number_or_none(meaning)
         return np.array([variable.value for variable in self.variables.items], float)
 
     def load(self, x: Floats) -> None:
@@ -229,14 +226,14 @@ def _identities(objective: Any, constraints: list[Any], *others: Sequence[Any]) 
     return [*owners, *(owner.expr for owner in owners), *(item for o in others for item in o)]
 
 
-def _moving(bounds: Sequence[Any]) -> _Moving:
+def _mutable(bounds: Sequence[Any]) -> _Mutable:
     places = [k for k, bound in enumerate(bounds) if bound.__class__ not in native_types]
-    return _Moving(np.array(places, np.intp), [bounds[k] for k in places])
+    return _Mutable(np.array(places, np.intp), [bounds[k] for k in places])
 
 
-def _numbers(items: Sequence[Any], moving: _Moving, missing: float) -> Floats:
+def _numbers(items: Sequence[Any], mutable: _Mutable, missing: float) -> Floats:
     plain, known = list(items), dict[int, Any]()
-    for k, item in zip(moving.places.tolist(), moving.items, strict=True):
+    for k, item in zip(mutable.places.tolist(), mutable.items, strict=True):
         try:
             plain[k] = float(shared_value(item, known) if item.is_expression_type() else item())
         except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError):
@@ -246,3 +243,27 @@ def _numbers(items: Sequence[Any], moving: _Moving, missing: float) -> Floats:
         if items[k] is not None:
             raise InputError(f"{items[k]} has no numeric value")
     return np.where(np.isnan(numbers), missing, numbers)
+
+
+class IdIndex:
+    """Looks up the index of a Pyomo object in a fixed list, in a sixth of a dict's memory."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self.items, ids = items, _ids(items)
+        order = np.argsort(ids, kind="stable")
+        # With a last entry for whatever is not found.
+        self._ids, self._places = np.r_[ids[order], np.iinfo(np.intp).max], np.r_[order, -1]
+
+    def find(self, item: Any) -> int | None:
+        at = self._ids.searchsorted(id(item))
+        return int(self._places[at]) if self._ids[at] == id(item) else None
+
+    def find_all(self, items: Iterable[Any]) -> Indices:
+        """Each one's place, or -1."""
+        ids = _ids(items)
+        at = self._ids.searchsorted(ids)
+        return np.where(self._ids[at] == ids, self._places[at], -1)
+
+
+def _ids(items: Iterable[Any]) -> Indices:
+    return np.fromiter(map(id, items), np.intp)

@@ -1,17 +1,17 @@
 """Split Pyomo expressions into additive terms, and sort the terms by shape.
 
 A shape is a term's operations in prefix order, with a placeholder for each leaf. A model of any
-size has only a few dozen shapes. All rows are walked together, a column of nodes at a time, and
-part company only where their nodes differ.
+size has only a few dozen shapes. All rows are walked together, a column of nodes at a time, so that
+Python's built-ins do the looping. A column is split only where its nodes differ.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
-from itertools import chain
-from operator import attrgetter, methodcaller
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, count, repeat
+from operator import attrgetter, is_, methodcaller
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type, native_types
@@ -20,12 +20,10 @@ from pyomo.core.expr import numeric_expr, relational_expr
 
 from pyomo_imbd.common.pyomo_private import operands
 from pyomo_imbd.nlp.arrays import Indices
-from pyomo_imbd.nlp.compile.columns import Column, Register, condensed, partition, picked
 from pyomo_imbd.nlp.compile.symbolic import OPERATIONS
 
 VARIABLE, PARAMETER, CONSTANT = "variable", "parameter", "constant"
 Shape = tuple[str, ...]
-
 # A nonlinear function of a longer sum would have a large dense Hessian.
 _LONG_SUM = 12
 # What else must agree for nodes of one kind to have the same operation and number of operands.
@@ -50,6 +48,9 @@ _KINDS = (
     (relational_expr.InequalityExpression, "inequality"),
     (relational_expr.RangedExpression, "range"),
 )
+# A node for each row or term. A column of one node may stand for that node in all of them.
+Column = Sequence[Any]
+Key = TypeVar("Key")
 
 
 class UnsupportedExpression(Exception):
@@ -76,7 +77,7 @@ class _Walk(NamedTuple):
     pending: list[Column]
 
     def part(self, places: Indices) -> _Walk:
-        leaves, pending = ([picked(c, places) for c in cs] for cs in (self.leaves, self.pending))
+        leaves, pending = ([_picked(c, places) for c in cs] for cs in (self.leaves, self.pending))
         return _Walk(self.rows[places], self.tokens.copy(), leaves, pending)
 
 
@@ -90,7 +91,7 @@ class Terms:
 
     def __init__(self) -> None:
         self.batches: dict[Shape, list[Batch]] = defaultdict(list)
-        self.variables, self.parameters = Register(), Register()
+        self.variables, self.parameters = IdNumbering(), IdNumbering()
         self.named: list[tuple[Column, Column]] = []
         self.sums: list[tuple[Any, Any, int]] = []
         self.rounded: list[Any] = []
@@ -107,7 +108,7 @@ class Terms:
                 kind, parts = _agreed(self._products(kind, nodes))
             if parts:
                 for places in reversed(parts):
-                    part = picked(nodes, places), tuple(picked(f, places) for f in factors)
+                    part = _picked(nodes, places), tuple(_picked(f, places) for f in factors)
                     waiting.append((rows[places], *part))
             elif inner := self._opened(kind, rows, nodes, factors):
                 waiting += [inner] if len(inner[0]) else []
@@ -122,7 +123,7 @@ class Terms:
             summands = list(map(attrgetter("args"), nodes))
             places = np.repeat(np.arange(len(nodes)), list(map(len, summands)))
             nodes = list(chain.from_iterable(summands))
-            return rows[places], nodes, tuple(picked(factor, places) for factor in factors)
+            return rows[places], nodes, tuple(_picked(factor, places) for factor in factors)
         if kind == "named":
             return rows, self._bodies(nodes, rows), factors
         if kind == "neg":
@@ -132,7 +133,7 @@ class Terms:
             return rows, sums, (*factors, [1 / s for s in scales] if kind == "sum over" else scales)
         if kind == CONSTANT and not all(nodes):
             places = np.flatnonzero(np.array(nodes, float))
-            return rows[places], picked(nodes, places), tuple(picked(f, places) for f in factors)
+            return rows[places], _picked(nodes, places), tuple(_picked(f, places) for f in factors)
         return None
 
     def _products(self, kind: str, nodes: Column) -> list[str]:
@@ -159,7 +160,7 @@ class Terms:
             walk = walks.pop()
             parts: list[Indices] = []
             while walk.pending and not parts:
-                nodes = condensed(walk.pending[-1])
+                nodes = _condensed(walk.pending[-1])
                 kind, parts = self._kind_of(nodes)
                 if kind in _DETAILS:
                     _, parts = _agreed(list(map(_DETAILS[kind], nodes)))
@@ -238,7 +239,7 @@ class Terms:
 def _agreed(keys: list[Any]) -> tuple[Any, list[Indices]]:
     if keys.count(keys[0]) == len(keys):
         return keys[0], []
-    return None, [places for _, places in partition(keys)]
+    return None, [places for _, places in _partition(keys)]
 
 
 def _kind(node: Any) -> str:
@@ -254,7 +255,7 @@ def _kind(node: Any) -> str:
 
 
 def new_variable(name: str) -> Any:
-    """One of the compiler's own, which belongs to no block."""
+    """An auxiliary variable, which belongs to no block."""
     variable = Var(name=name)
     variable.construct()
     return variable
@@ -262,3 +263,47 @@ def new_variable(name: str) -> Any:
 
 def _is_fixed(node: Any) -> bool:
     return node.__class__ in native_types or not node.is_potentially_variable()
+
+
+def _partition(keys: Sequence[Key]) -> Iterator[tuple[Key, Indices]]:
+    """Each distinct key, in the order in which they come, with the places where it stands."""
+    codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
+    coded = np.fromiter(map(codes.__getitem__, keys), np.intp, len(keys))
+    places = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
+    return zip(codes, places, strict=True)
+
+
+def _picked(column: Any, places: Indices) -> Any:
+    if len(column) == 1:
+        return column
+    if isinstance(column, np.ndarray):
+        return column[places]
+    return list(map(column.__getitem__, places.tolist()))
+
+
+def _condensed(column: Column) -> Column:
+    """One node, if the column holds no other."""
+    first = column[0]
+    is_shared = first is column[-1] and all(map(is_, column, repeat(first)))
+    return column[:1] if is_shared else column
+
+
+class IdNumbering:
+    """Numbers Pyomo objects in the order in which they are first met."""
+
+    def __init__(self) -> None:
+        self.items: list[Any] = []
+        self._numbers: dict[int, int] = {}
+
+    def _find_all(self, items: Sequence[Any]) -> Indices:
+        return np.fromiter(map(self._numbers.get, map(id, items), repeat(-1)), np.intp, len(items))
+
+    def number(self, items: Sequence[Any]) -> Indices:
+        numbers = self._find_all(items)
+        if (places := np.flatnonzero(numbers < 0)).size:
+            unknown = _picked(items, places)
+            new = dict(zip(map(id, unknown), unknown, strict=True))
+            self._numbers.update(zip(new, count(len(self.items))))
+            self.items += new.values()
+            numbers[places] = self._find_all(unknown)
+        return numbers

@@ -15,11 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.corrector import tuning
-from pyomo_imbd.nlp.corrector.numbering import numbering_of
-from pyomo_imbd.nlp.corrector.saddle import SaddleSystem
+from pyomo_imbd.nlp.corrector.kkt import KktSystem, numbering_of
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point
-from pyomo_imbd.nlp.reduced import Reduced
+from pyomo_imbd.nlp.reduced import ReducedProblem
+
+STEEPEST_ROW = 100.0  # as in IPOPT, a row is scaled to at most this slope
+# Added to the diagonal, since QDLDL does not pivot, and refined away.
+PRIMAL_SHIFT, DUAL_SHIFT = 1e-6, 1e-9
+LARGEST_FITTED_MULTIPLIER = 1e3  # Waechter and Biegler's lambda_max: more is discarded
+CONCAVE_DAMPING = 300.0  # how many times the common damping a concave variable may take
 
 
 class Iterate(NamedTuple):
@@ -44,7 +48,7 @@ class Direction(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """`theta` is the scaled residuals' sum of sizes."""
+    """What the filter compares. `theta` is the 1-norm of the scaled residuals."""
 
     residual: Floats
     theta: float
@@ -59,7 +63,7 @@ class Merit(NamedTuple):
 class BarrierProblem:
     """A reduced problem with equations and bounds alone."""
 
-    def __init__(self, problem: Reduced) -> None:
+    def __init__(self, problem: ReducedProblem) -> None:
         self._problem, self._count = problem, len(problem.lower)
         self.constant = problem.problem.objective_weight * problem.problem.constant
         self._inequalities = slacks = np.flatnonzero(problem.row_lower < problem.row_upper)
@@ -73,7 +77,7 @@ class BarrierProblem:
         self._sides = np.r_[np.ones(len(below)), -np.ones(len(above))]
         self._entries = problem.jacobianstructure()
         is_inequality = problem.row_lower < problem.row_upper
-        self._system = SaddleSystem(
+        self._system = KktSystem(
             problem.hessianstructure(), self._entries, is_inequality, numbering_of(problem)
         )
 
@@ -94,15 +98,19 @@ class BarrierProblem:
         z = np.where(z > 0, z, 1.0 if cold and not is_near else barrier / room)
         slopes = np.ones(len(y))
         np.maximum.at(slopes, self._entries[0], abs(self._problem.jacobian(x)))
-        self.row_scales = np.minimum(1.0, tuning.STEEPEST_ROW / slopes)
-        self._dual_shift = tuning.DUAL_SHIFT * slopes
-        self._shifts = np.r_[np.full(count, tuning.PRIMAL_SHIFT), -self._dual_shift]
-        return self._fitted(Iterate(v, 0 * y, z, room), is_near) if cold else Iterate(v, y, z, room)
+        self.row_scales = np.minimum(1.0, STEEPEST_ROW / slopes)
+        self._dual_shift = DUAL_SHIFT * slopes
+        self._shifts = np.r_[np.full(count, PRIMAL_SHIFT), -self._dual_shift]
+        return (
+            self._with_least_squares_multipliers(Iterate(v, 0 * y, z, room), is_near)
+            if cold
+            else Iterate(v, y, z, room)
+        )
 
-    def _fitted(self, at: Iterate, is_near: bool) -> Iterate:
-        """With the multipliers that balance the gradient best.
+    def _with_least_squares_multipliers(self, at: Iterate, is_near: bool) -> Iterate:
+        """The iterate with least-squares multipliers.
 
-        Near a solution, the bounds that a point touches take their share of it.
+        Near a solution, the multipliers of the active bounds are fitted too.
         """
         hessian = np.zeros(len(self._problem.hessianstructure()[0]))
         stiffness = is_near * 100 * at.z / at.room
@@ -113,7 +121,7 @@ class BarrierProblem:
         z = np.maximum(at.z - stiffness * self.room_change(step), at.z / 100)
         return (
             Iterate(at.v, y, z, at.room)
-            if abs(y).max(initial=0) < tuning.LARGEST_FITTED_MULTIPLIER
+            if abs(y).max(initial=0) < LARGEST_FITTED_MULTIPLIER
             else at
         )
 
@@ -158,7 +166,7 @@ class BarrierProblem:
         room = self.room_change(step)
         return Direction(step, y_step, (barrier - at.z * room) / at.room - at.z, room)
 
-    def response_to_products(self, at: Iterate, change: Floats) -> Direction:
+    def centrality_correction(self, at: Iterate, change: Floats) -> Direction:
         """How the direction changes with the target of each  room * z,  without refinement."""
         push = self._spread(self._sides * change / at.room)
         step, y_step = self._solve(-push, np.zeros(len(at.y)), refine=False)
@@ -170,8 +178,8 @@ class BarrierProblem:
         own = self._problem.gradient(at.v[: self._count]) @ step.v[: self._count]
         return float(own - barrier * (step.room / at.room).sum())
 
-    def yield_to(self, force: Floats) -> Floats:
-        """How the model's variables yield to a force on them, from the last factorisation."""
+    def sensitivity(self, force: Floats) -> Floats:
+        """The variables' change if `force` is taken off the gradient, from the last factors."""
         right = np.zeros(self._count + len(self._problem.rows))
         right[: len(force)] = force
         return self._system.estimate(right)[: len(force)]
@@ -179,7 +187,7 @@ class BarrierProblem:
     def factorise(
         self, at: Iterate, dampings: Iterable[float], spare_convex: bool = True
     ) -> float | None:
-        """The first damping with which the step would go downhill, if there is one."""
+        """Factorise with each damping in turn, and return the first with the right inertia."""
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
         curvature = self._spread(at.z / at.room)
         # Where damping is needed, concave variables take theirs first, which spares the others.
@@ -190,28 +198,30 @@ class BarrierProblem:
             if self._factorise(
                 at,
                 hessian,
-                curvature + damping + np.minimum(concave, tuning.CONCAVE_DAMPING * damping),
+                curvature + damping + np.minimum(concave, CONCAVE_DAMPING * damping),
             ):
                 return damping
         return None
 
     def _factorise(self, at: Iterate, hessian: Floats, curvature: Floats) -> bool:
         # An inequality's own variable is eliminated, which leaves its row a diagonal entry.
-        self._compliance = 1 / curvature[self._count :]
-        give = self._dual_shift.copy()
-        give[self._inequalities] += self._compliance
+        self._inverse_curvature = 1 / curvature[self._count :]
+        dual_diagonal = self._dual_shift.copy()
+        dual_diagonal[self._inequalities] += self._inverse_curvature
         jacobian = self._problem.jacobian(at.v[: self._count])
         return self._system.factorise(
-            hessian, jacobian, curvature[: self._count] + tuning.PRIMAL_SHIFT, give
+            hessian, jacobian, curvature[: self._count] + PRIMAL_SHIFT, dual_diagonal
         )
 
     def _solve(self, force: Floats, residual: Floats, refine: bool = True) -> tuple[Floats, Floats]:
         count, slacks = self._count, self._inequalities
         right = -np.concatenate([force[:count], residual])
-        right[count + slacks] -= self._compliance * force[count:]
+        right[count + slacks] -= self._inverse_curvature * force[count:]
         whole = self._system.solve(right, self._shifts) if refine else self._system.estimate(right)
         step, y_step = whole[:count], whole[count:]
-        return np.concatenate([step, self._compliance * (y_step[slacks] - force[count:])]), y_step
+        return np.concatenate(
+            [step, self._inverse_curvature * (y_step[slacks] - force[count:])]
+        ), y_step
 
     def _spread(self, by_bound: Floats) -> Floats:
         return np.bincount(self._bounded, by_bound, len(self._lower)).astype(float, copy=False)

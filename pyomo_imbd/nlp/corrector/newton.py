@@ -1,47 +1,118 @@
-"""Newton's method on the perturbed KKT conditions: the corrector of the homotopy.
+"""The homotopy's corrector: a primal-dual interior-point method, with IPOPT as its fallback.
 
-It is Algorithm A of Waechter and Biegler (2006), whose equation numbers stand here, without the
-second-order correction and the restoration phase: where the steps stall, IPOPT takes over. It
-exists because QDLDL factorises a grid's matrix several times faster than MUMPS.
+It is Algorithm A of Waechter and Biegler ("WB"), "On the implementation of an interior-point filter
+line-search algorithm for large-scale nonlinear programming", Math. Program. 106 (2006), with their
+symbols and equation numbers. It has no second-order correction and no restoration phase: where the
+steps stall, IPOPT takes over. It exists because QDLDL factorises a grid's KKT matrix several times
+faster than MUMPS. Barrier parameters and errors are in units of the scaled objective.
 """
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.corrector import tuning
-from pyomo_imbd.nlp.corrector.barrier import BarrierProblem, Direction, Iterate
-from pyomo_imbd.nlp.corrector.centrality import Step, lengthened
-from pyomo_imbd.nlp.corrector.damping import Damping
-from pyomo_imbd.nlp.corrector.filter import Filter
-from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
-from pyomo_imbd.nlp.reduced import Reduced
+from pyomo_imbd.nlp.corrector.barrier import BarrierProblem, Direction, Iterate, Merit
+from pyomo_imbd.nlp.corrector.kkt import pattern_cache
+from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
+from pyomo_imbd.nlp.reduced import ReducedProblem
+
+# The barrier
+
+COLD_BARRIER = 0.1  # WB's mu_0
+KAPPA_EPSILON = 10.0  # WB: a barrier problem is solved once its error is this many barriers
+SMALL_ERROR = 0.1  # or once it is this small: waiting longer costs steps, and saves none later
+BARRIER_DIVISOR = 10.0  # twice WB's 1 / kappa_mu, since most starts are near the path
+THETA_MU = 1.5  # WB: the exponent that lowers a small barrier superlinearly
+S_MAX = 100.0  # WB: the mean multiplier above which the dual error is scaled down
+# In barriers: how far complementarity may be off, to lower the barrier and to end.
+CENTRED_TO_GO_ON, CENTRED_TO_END = 10.0, 5.0
+WAYPOINT_BARRIER = 1e-5  # the least: below it, a change of 1 % in the loads blocks many steps
+
+# The line search
+
+TAU_MIN = 0.99  # WB: the least share of the way to a bound that a step may go
+GAMMA_THETA, GAMMA_PHI = 1e-5, 1e-8  # WB's sufficient decrease, at IPOPT's values
+S_THETA, S_PHI = 1.1, 2.3  # WB: the exponents of the switching condition
+ETA_PHI = 1e-8  # Armijo's share of the predicted decrease, at IPOPT's value
+THETA_MIN, THETA_MAX = 1e-4, 1e4  # WB: in multiples of the first infeasibility
+ROUNDING = 1e-13  # the share of the barrier objective that is rounding error
+HALVINGS = 10  # a shorter step is better left to IPOPT's restoration phase
+SHORT_STEP, SHORT_STEPS = 0.02, 6  # so many steps in a row, of this share of Newton's, are a stall
+BLOCKED_STEP = 1e-3  # a share of Newton's step that is too short for the filter to judge
+SINGULAR_STEP = 1e10  # in multiples of the point's own size: the matrix must have been singular
+CUTOFF_MARGIN = 0.1  # the share of  y @ c  by which the predicted objective may be too high
+
+# Centrality correctors. On the paper's cases they save a quarter of the iterations.
+
+CORRECTORS = 4  # at most, in one iteration; eight gain no more
+LONG_STEP = 0.9  # a share of Newton's step that needs none
+TRIAL_STEP_INCREASE = 0.3  # each aims at a step of 1.5 times the length, and this much more
+BETA_MAX = 10.0  # in barriers: Gondzio's beta_max, and 1 / beta_min
+CORRECTOR_WEIGHTS = 1.0, 0.5  # the shares of a corrector that are tried
+LEAST_LENGTHENING = 0.03  # of the reach: a corrector that gains less is the last
+
+# Damping, WB's delta_w, at the values of their Algorithm IC unless noted
+
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-6, 1e10  # the least is PRIMAL_SHIFT
+DAMPING_DECAY, DAMPING_GROWTH, FIRST_DAMPING_GROWTH = 3.0, 8.0, 100.0
+# Where the optimum is a flat valley, damped steps creep along it for ever. Once so many of them
+# together gain less than this share of the objective, this damping makes them stand still.
+CREEP_STEPS, CREEP_GAIN, SETTLING_DAMPING = 5, 5e-6, 1.0
 
 _HEADING = "iter      objective   inf_pr   inf_du       mu alpha_pr  (Newton corrector)"
 
 
+class CorrectorWithFallback:
+    """Tries the corrector warm, then cold, and then hands the same start to the full `solver`.
+
+    With `fail_fast` there is only the first try. The caller checks an optimum of either.
+    """
+
+    def __init__(self, solver: Solver, tee: bool = False) -> None:
+        self.solver, self._tee = solver, tee
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        if goal.plain:
+            return self.solver.solve(problem, start, goal)
+        quick = correct(problem, start, goal, self._tee)
+        if not (quick.converged or quick.incomplete or goal.fail_fast) and start.barrier:
+            # The start's multipliers may be what is wrong with it.
+            again = correct(problem, start.cold(), goal, self._tee)
+            quick = again._replace(iterations=quick.iterations + again.iterations)
+        if quick.converged or quick.incomplete or goal.fail_fast or goal.stop():
+            return quick
+        pattern_cache(problem.model).forget()  # the solver needs the memory
+        full = self.solver.solve(problem, start, goal)
+        return full._replace(iterations=quick.iterations + full.iterations)
+
+
 def correct(problem: Subproblem, start: Point, goal: Goal, tee: bool = False) -> Attempt:
-    """`tee` prints a line for each iteration, in IPOPT's words."""
-    if problem.penalty_weight:  # Only the sum can be foretold, and a cutoff is on the cost alone.
+    """Solve by the corrector alone. `tee` prints each iteration, with IPOPT's column names."""
+    if problem.penalty_weight:  # Only the sum can be predicted, and a cutoff is on the cost alone.
         goal = replace(goal, cutoff=np.inf)
     with np.errstate(all="ignore"):
-        attempt = _Newton(BarrierProblem(Reduced(problem)), start, goal).run(tee)
+        attempt = _InteriorPoint(BarrierProblem(ReducedProblem(problem)), start, goal).run(tee)
     if tee:
         print(f"EXIT: {attempt.message}\n", flush=True)
     return attempt
 
 
-class _Newton:
+class _InteriorPoint:
+    """One solve. `run` is the main loop: test, lower the barrier, find a step, search its line."""
+
     def __init__(self, problem: BarrierProblem, start: Point, goal: Goal) -> None:
         self._problem, self._goal = problem, goal
-        if_cold = tuning.COLD_BARRIER if goal.tight and not goal.starts_near else goal.barrier
+        if_cold = COLD_BARRIER if goal.tight and not goal.starts_near else goal.barrier
         self._mu = max(start.barrier or if_cold, goal.barrier)
         self._at = problem.first_iterate(start, self._mu, goal.starts_near)
         self._merit = problem.merit(self._at.v)
-        self._filter, self._damping = Filter(self._merit), Damping()
+        self._filter, self._inertia = Filter(self._merit), InertiaCorrection()
         self._waypoint: Point | None = None
 
     def run(self, tee: bool) -> Attempt:
@@ -58,8 +129,8 @@ class _Newton:
             if iteration == goal.max_iterations or goal.stop():
                 break
             before, alpha = self._at, self._step(gradient)
-            short_steps = short_steps + 1 if alpha < tuning.SHORT_STEP else 0
-            if alpha == 0 or short_steps == tuning.SHORT_STEPS:
+            short_steps = short_steps + 1 if alpha < SHORT_STEP else 0
+            if alpha == 0 or short_steps == SHORT_STEPS:
                 message = "Newton's method stalled"
                 break
             if self._passes_cutoff():
@@ -85,7 +156,7 @@ class _Newton:
         """(5)  |grad f + J.T y - z| / s_d,  with  s_d = max(1, mean multiplier / s_max)"""
         at = self._at
         mean = (abs(at.y).sum() + at.z.sum()) / max(len(at.y) + len(at.z), 1)
-        return self._problem.dual_error(at, gradient) / max(1.0, mean / tuning.S_MAX)
+        return self._problem.dual_error(at, gradient) / max(1.0, mean / S_MAX)
 
     def _is_centred(self, within: float) -> bool:
         products = self._at.room * self._at.z
@@ -97,43 +168,43 @@ class _Newton:
         error = max(dual_error, primal_errors.max(initial=0))
         while (
             self._mu > goal.barrier
-            and error <= max(tuning.KAPPA_EPSILON * self._mu, tuning.SMALL_ERROR)
-            and self._is_centred(tuning.CENTRED_TO_GO_ON)
+            and error <= max(KAPPA_EPSILON * self._mu, SMALL_ERROR)
+            and self._is_centred(CENTRED_TO_GO_ON)
         ):
-            if goal.tight and self._mu >= tuning.WAYPOINT_BARRIER:
+            if goal.tight and self._mu >= WAYPOINT_BARRIER:
                 self._waypoint = self._point(self._at)
-            lowered = min(self._mu / tuning.BARRIER_DIVISOR, self._mu**tuning.THETA_MU)
+            lowered = min(self._mu / BARRIER_DIVISOR, self._mu**THETA_MU)
             self._mu = max(goal.barrier, lowered)
             self._filter.clear()
-            self._damping.forget_creep()
+            self._inertia.forget_creep()
 
     def _meets_goal(self, dual_error: float) -> bool:
         goal = self._goal
-        tolerance = max(goal.dual_tolerance, self._damping.is_settling * goal.acceptable_dual)
+        tolerance = max(goal.dual_tolerance, self._inertia.is_settling * goal.acceptable_dual)
         return bool(
             self._mu == goal.barrier
-            and self._is_centred(tuning.CENTRED_TO_END)
+            and self._is_centred(CENTRED_TO_END)
             and dual_error <= tolerance
             and abs(self._merit.residual).max(initial=0) <= goal.primal_tolerance
         )
 
     def _passes_cutoff(self) -> bool:
-        """f + y @ c  foretells the final objective to second order, and mostly from below."""
+        """f + y @ c  predicts the final objective to second order, and mostly from below."""
         if self._goal.cutoff == np.inf:
             return False
         merit = self._merit
-        owed = float(self._at.y @ merit.residual)
-        foretold = merit.objective - self._problem.constant + owed
-        return foretold - tuning.CUTOFF_DOUBT * abs(owed) > self._goal.cutoff
+        correction = float(self._at.y @ merit.residual)
+        predicted = merit.objective - self._problem.constant + correction
+        return predicted - CUTOFF_MARGIN * abs(correction) > self._goal.cutoff
 
     def _direction(self, gradient: Floats) -> tuple[Direction, float] | None:
-        """With the least damping that gives one, and that damping."""
-        problem, at, dampings = self._problem, self._at, self._damping.candidates()
+        """Newton's direction, and the least damping that gives the matrix the right inertia."""
+        problem, at, dampings = self._problem, self._at, self._inertia.candidates()
         if not np.isfinite(gradient).all():
             return None
         while (damping := problem.factorise(at, dampings)) is not None:
             step = problem.direction(at, gradient, self._merit.residual, self._mu)
-            if damping or abs(step.v).max() < tuning.SINGULAR_STEP * max(abs(at.v).max(), 1.0):
+            if damping or abs(step.v).max() < SINGULAR_STEP * max(abs(at.v).max(), 1.0):
                 return step, damping
         return None
 
@@ -142,13 +213,13 @@ class _Newton:
         if (found := self._direction(gradient)) is None:
             return 0.0
         (direction, damping), at = found, self._at
-        tau = max(tuning.TAU_MIN, 1 - self._mu)
-        newtons = Step.of(direction, at, tau)
-        longer = lengthened(self._problem, at, newtons, self._mu, tau)
-        alpha = 0.0 if longer is newtons else self._line_search(longer, 1)
-        if alpha := alpha or self._line_search(newtons, tuning.HALVINGS):
+        tau = max(TAU_MIN, 1 - self._mu)
+        newton_step = Step.of(direction, at, tau)
+        longer = _with_centrality_correctors(self._problem, at, newton_step, self._mu, tau)
+        alpha = 0.0 if longer is newton_step else self._line_search(longer, 1)
+        if alpha := alpha or self._line_search(newton_step, HALVINGS):
             cost = self._merit.objective - self._problem.constant
-            self._damping.note(damping, self._merit.phi(self._mu), cost)
+            self._inertia.note(damping, self._merit.phi(self._mu), cost)
         return alpha
 
     def _line_search(self, step: Step, tries: int) -> float:
@@ -156,7 +227,7 @@ class _Newton:
         (direction, alpha, alpha_z), problem, at, mu = step, self._problem, self._at, self._mu
         slope = problem.slope(at, direction, mu)
         # Bounds that are new to a near start block its steps until their multipliers have grown.
-        is_blocked = self._goal.starts_near and alpha < tuning.BLOCKED_STEP
+        is_blocked = self._goal.starts_near and alpha < BLOCKED_STEP
         for _ in range(tries):
             v = at.v + alpha * direction.v
             merit = problem.merit(v)
@@ -166,3 +237,126 @@ class _Newton:
                 return alpha
             alpha /= 2
         return 0.0
+
+
+class Filter:
+    """WB's filter. It accepts a step that lowers the infeasibility theta or the barrier objective
+    phi, and never returns to a pair that an earlier point dominates.
+    """
+
+    def __init__(self, first: Merit) -> None:
+        size = max(1.0, first.theta)
+        self._theta_min, self._theta_max = THETA_MIN * size, THETA_MAX * size
+        self._entries: list[tuple[float, float]] = []
+
+    def clear(self) -> None:
+        self._entries.clear()
+
+    def accepts(self, old: Merit, new: Merit, mu: float, alpha: float, slope: float) -> bool:
+        """For a step of length `alpha`, along which phi has this slope:
+
+        (18)  theta+ < (1 - gamma_theta) theta  or  phi+ <= phi - gamma_phi theta
+        (19)  slope < 0  and  alpha (-slope)**s_phi > theta**s_theta          switching
+        (20)  phi+ <= phi + eta_phi alpha slope                               Armijo
+        """
+        old_phi = old.phi(mu)
+        phi = new.phi(mu) - ROUNDING * abs(old_phi)
+        if not (np.isfinite(phi) and new.theta <= self._theta_max):
+            return False
+        if any(new.theta >= entry[0] and phi >= entry[1] for entry in self._entries):
+            return False
+        is_switching = slope < 0 and alpha * np.power(-slope, S_PHI) > old.theta**S_THETA
+        if is_switching and old.theta <= self._theta_min:
+            is_armijo = phi <= old_phi + ETA_PHI * alpha * slope
+            return is_armijo
+        margin = (1 - GAMMA_THETA) * old.theta, old_phi - GAMMA_PHI * old.theta
+        if new.theta >= margin[0] and phi > margin[1]:
+            return False
+        self._entries.append(margin)
+        return True
+
+
+class InertiaCorrection:
+    """WB's Algorithm IC: the damping delta_w that is added to the Hessian's diagonal.
+
+    Where damped steps creep along a flat valley, it `is_settling`: it damps heavily to end them.
+    """
+
+    def __init__(self) -> None:
+        self.is_settling, self._last = False, 0.0
+        self._recent: deque[tuple[float, float]] = deque(maxlen=CREEP_STEPS)
+
+    def candidates(self) -> Iterator[float]:
+        if self.is_settling:
+            damping = SETTLING_DAMPING
+        else:
+            yield 0.0
+            lowered = max(self._last / DAMPING_DECAY, LEAST_DAMPING)
+            damping = lowered if self._last else FIRST_DAMPING
+        while damping < MOST_DAMPING:
+            yield damping
+            damping *= DAMPING_GROWTH if self._last else FIRST_DAMPING_GROWTH
+
+    def note(self, damping: float, phi: float, cost: float) -> None:
+        """A step with this damping has reached the barrier objective `phi`."""
+        self._last = damping or self._last
+        self._recent.append((phi, damping))
+        phis, dampings = zip(*self._recent, strict=True)
+        is_creeping = np.ptp(phis) < CREEP_GAIN * abs(cost) and any(dampings)
+        if len(phis) == CREEP_STEPS and (self.is_settling or is_creeping):
+            self.is_settling = not self.is_settling  # if it did not settle, it was not there yet
+            self._recent.clear()
+
+    def forget_creep(self) -> None:
+        self._recent.clear()
+        self.is_settling = False
+
+
+class Step(NamedTuple):
+    """A direction, and how far the bounds let its primal part and their multipliers go."""
+
+    direction: Direction
+    alpha: float
+    alpha_z: float
+
+    @staticmethod
+    def of(direction: Direction, at: Iterate, tau: float) -> Step:
+        primal = _fraction_to_boundary(at.room, direction.room, tau)
+        return Step(direction, primal, _fraction_to_boundary(at.z, direction.z, tau))
+
+    @property
+    def reach(self) -> float:
+        return 2 * self.alpha + self.alpha_z
+
+
+def _with_centrality_correctors(
+    problem: BarrierProblem, at: Iterate, step: Step, mu: float, tau: float
+) -> Step:
+    """Lengthen a step that a few bounds cut short, with further solves on the same factors.
+
+    See Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming"
+    (1996). Mehrotra's second-order term gained nothing beside these.
+    """
+    for _ in range(CORRECTORS):
+        if min(step.alpha, step.alpha_z) >= LONG_STEP:
+            break
+        correction = problem.centrality_correction(at, _toward_centre(at, step, mu))
+        tried = (step.direction.plus(correction, weight) for weight in CORRECTOR_WEIGHTS)
+        best = max((Step.of(each, at, tau) for each in tried), key=lambda each: each.reach)
+        if not best.reach > step.reach + LEAST_LENGTHENING:
+            break
+        step = best
+    return step
+
+
+def _toward_centre(at: Iterate, step: Step, mu: float) -> Floats:
+    """The change that would bring a longer step's complementarity products back near `mu`."""
+    alpha, alpha_z = (min(1.0, 1.5 * a + TRIAL_STEP_INCREASE) for a in (step.alpha, step.alpha_z))
+    products = (at.room + alpha * step.direction.room) * (at.z + alpha_z * step.direction.z)
+    low, high = mu / BETA_MAX, mu * BETA_MAX
+    return np.maximum(products.clip(low, high) - products, -high)
+
+
+def _fraction_to_boundary(room: Floats, change: Floats, tau: float) -> float:
+    """The largest alpha <= 1 with  room + alpha change >= (1 - tau) room."""
+    return tau / max(-float((change / room).min(initial=0)), tau)

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.corrector.barrier import BarrierProblem
 from pyomo_imbd.nlp.problem import Point, Subproblem
-from pyomo_imbd.nlp.reduced import Reduced
+from pyomo_imbd.nlp.reduced import ReducedProblem
 
 _DAMPINGS = (0.0, *np.logspace(-4, 8, 7))
 # Negative curvature of the scaled objective that is more than a flat valley's rounding error.
@@ -16,16 +16,16 @@ _CONCAVE = 1e-3
 
 def is_saddle(problem: Subproblem, point: Point) -> bool:
     """Whether the objective curves downward in a direction that the constraints allow."""
-    barrier = BarrierProblem(Reduced(problem))
+    barrier = BarrierProblem(ReducedProblem(problem))
     at = barrier.first_iterate(point, point.barrier or 1e-9, is_near=True)
     return barrier.factorise(at, [_CONCAVE], spare_convex=False) is None
 
 
 class Sensitivities:
-    """How the free variables of a centred point follow when one of them is pushed."""
+    """How the free variables of a point on the central path change with the objective."""
 
     def __init__(self, problem: Subproblem, point: Point) -> None:
-        reduced = Reduced(problem)
+        reduced = ReducedProblem(problem)
         self._size, self._columns = len(point.x), reduced.columns
         self._barrier = BarrierProblem(reduced)
         at = self._barrier.first_iterate(point, point.barrier or 1e-3, is_near=True)
@@ -36,7 +36,7 @@ class Sensitivities:
         change, force = np.zeros((2, self._size))
         force[columns] = forces
         if self._usable:
-            change[self._columns] = self._barrier.yield_to(force[self._columns])
+            change[self._columns] = self._barrier.sensitivity(force[self._columns])
         return change
 
     def of(self, column: int) -> Floats:

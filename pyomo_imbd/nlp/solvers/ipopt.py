@@ -1,10 +1,11 @@
-"""IPOPT through cyipopt, warm-started in primals, duals and barrier."""
+"""IPOPT through cyipopt, and its port POUNCE, warm-started in primals, duals and barrier."""
 
 from __future__ import annotations
 
 import re
 import sys
 from collections.abc import Mapping
+from copy import copy
 from importlib import import_module
 from importlib.util import find_spec
 from numbers import Real
@@ -12,13 +13,12 @@ from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
-from pyomo_imbd.nlp.reduced import Reduced
+from pyomo_imbd.nlp.reduced import ReducedProblem
 
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
 _INVALID_OPTION = -12
 _RESTORATION = 1
 _MOST_FRACTION = 0.5  # IPOPT refuses to push a start past the middle of its bounds
-
 # Stock MUMPS settings take 5 to 20 times as long on a grid's KKT matrix.
 _LINEAR_ALGEBRA = {
     "mumps_permuting_scaling": 0,
@@ -28,7 +28,7 @@ _LINEAR_ALGEBRA = {
     "perturb_always_cd": "yes",
     "min_refinement_steps": 0,
 }
-# Up to this many variables a last resort can afford them, and they are the more robust.
+# Up to this many variables a last resort can afford the stock ones, which are more robust.
 _SMALL = 5_000
 # How the names of IPOPT's options for whole numbers end. Its other numbers are real.
 _COUNTS = re.compile(
@@ -36,7 +36,7 @@ _COUNTS = re.compile(
     r"|order|block_size|amalgamation|flag|page|file_size|maxstore|nemin|coarse_size|row_fill"
     r"|corrections|percent|mumps_\w*scaling|variables)$"
 )
-# They say when to stop, which on the way along a path is for us to say.
+# The user's values for these apply to final solves only, and not to the homotopy's steps.
 _STOPPING_RULES = ("tol", "dual_inf_tol", "constr_viol_tol", "compl_inf_tol", "mu_target")
 
 
@@ -167,7 +167,7 @@ class Ipopt:
         )
 
 
-class _Monitored(Reduced):
+class _Monitored(ReducedProblem):
     """Follows the iterations, and ends them when the goal says so."""
 
     def __init__(self, problem: Subproblem, goal: Goal) -> None:
@@ -196,3 +196,49 @@ class _Monitored(Reduced):
         if self.goal.stop():
             self.reason = "stopped"
         return not self.reason
+
+
+class Pounce(Ipopt):
+    """A port of IPOPT, with cyipopt's interface and linear algebra of its own."""
+
+    MODULE, PACKAGE = "pounce", "pounce-solver"
+
+    def _own_options(self, stock: bool) -> dict[str, Any]:
+        return {}
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        try:
+            return super().solve(problem, start, goal)
+        except RuntimeError as error:
+            # It checks its options only when it solves.
+            if not (self.options and "OPTION_INVALID" in str(error)):
+                raise
+            option = str(error).partition(":")[0]
+            name = option.removeprefix("option ").partition("=")[0]
+            if "is not a numeric option" in str(error) and name not in self._mistyped:
+                self._mistyped.add(name)
+                return self.solve(problem, start, goal)
+            raise InputError(f"the solver refuses the {option}") from error
+
+
+class ExactBounds:
+    """Solves again without IPOPT's bound relaxation if an optimum violates a row by too much.
+
+    The relaxation helps where a problem has no interior, but it grows with the size of a bound.
+    """
+
+    def __init__(self, solver: Any) -> None:
+        self.solver = solver
+
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        first: Attempt = self.solver.solve(problem, start, goal)
+        if not (first.converged and goal.tight):
+            return first
+        rows = problem.functions().values(first.point.x)
+        excess = problem.excess(rows)[problem.kept & (problem.elastic == 0)]
+        if excess.max(initial=0.0) <= 2 * goal.primal_tolerance:
+            return first
+        exact = copy(self.solver)
+        exact.options = {"bound_relax_factor": 0.0} | exact.options
+        second: Attempt = exact.solve(problem, first.point, goal)
+        return second._replace(iterations=first.iterations + second.iterations)

@@ -1,1 +1,1 @@
-"""Sub-problems on any NLP solver that Pyomo can call."""
+"""Moved; this package is temporary."""
