@@ -68,6 +68,7 @@ def cost(case, **options):
 
 @both_formulations
 @pytest.mark.parametrize("circuits", ["1", "12"], ids=["radial", "parallel"])
+@pytest.mark.slow
 def test_the_cost_is_the_same_under_every_shift(circuits, formulation):
     network = feeder(*(transformer(1, 2, 0, id=id) for id in circuits), transformer(2, 3, 0))
     right, rng = cost(network), random.Random(circuits + formulation)
@@ -82,6 +83,7 @@ def test_the_cost_is_the_same_under_every_shift(circuits, formulation):
 @pytest.mark.parametrize(
     "options", [{}, {"fixed": True}, {"start": "case"}, {"no_stage1": True}], ids=str
 )
+@pytest.mark.slow
 def test_a_meshed_grid_with_every_element_can_be_turned_bus_by_bus(options, formulation):
     network, rng = with_everything(1), random.Random(str(options) + formulation)
     shifted = turned(network, {bus: rng.choice(STEPS) for bus in range(2, 9)})

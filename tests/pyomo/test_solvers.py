@@ -51,6 +51,7 @@ def assert_same_solution(m, other):
         assert m.rc[m.vm[bus]] == pytest.approx(other.rc[other.vm[bus]], rel=1e-2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_three_solvers_agree_on_617_buses_and_on_the_signs_of_their_duals(shared):
     network = imbd.read(shared / "cases" / "go" / "617")
     costs, duals = [], []
