@@ -21,7 +21,7 @@ import scipy.sparse.linalg  # noqa: F401
 
 with atheris.instrument_imports(include=["pyomo_imbd"]):
     from pyomo_imbd.errors import InputError
-    from pyomo_imbd.formats import psse
+    from pyomo_imbd.formats import read
     from pyomo_imbd.network import State
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -69,13 +69,13 @@ def read_and_write(data, folder):
     if costs:
         (folder / ("case.json" if costs.startswith(b"{") else "case.rop")).write_bytes(costs)
     try:
-        network = psse.read(folder)
+        network = read(folder)
     except InputError:
         return
     for name, content in network.source.solved_files(network, State.stored_in(network)).items():
         (folder / name).write_bytes(content)
     try:
-        again = psse.read(folder / "solved.raw")
+        again = read(folder / "solved.raw")
     except InputError as error:
         # Absurd input can give set points beyond the largest number that is read.
         assert "finite number" in error.cause or "above 0" in error.cause, error

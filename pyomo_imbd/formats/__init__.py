@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
 from dataclasses import replace
-from math import inf
-from pathlib import Path
+from math import inf, isfinite
 from typing import Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import collector, locate, options, packed
-from pyomo_imbd.network import Network, editing
+from pyomo_imbd.formats import cases, collector
+from pyomo_imbd.network import Control, Network, editing
+from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.options import READ, Reading
 
 __all__ = ["read"]
-
-# Loading these can run code, so that is left to the tools that wrote them.
-_LOADED_IN_PYTHON = ".py", ".json", ".p", ".pickle", ".xlsx"
-_HINT = "load a PYPOWER or pandapower case in Python, and pass that to imbd.solve"
-_ONLY_RAW = "a dialect can be chosen only when a RAW file is read"
 
 
 @READ.shown_on
@@ -32,12 +25,12 @@ def read(case: Any, **keywords: Any) -> Network:
     """
     READ.refuse_others("read", keywords)
     asked = Reading(**keywords)
-    tap_changer = None if asked.taps is None else options.tap_range(asked.taps)
-    band = None if asked.voltage is None else options.voltage_range(asked.voltage)
+    tap_changer = None if asked.taps is None else _tap_range(asked.taps)
+    band = None if asked.voltage is None else _voltage_range(asked.voltage)
     unrated = asked.rating == "none"
 
     with collector.paused():
-        network = _read_case(case, asked.dialect, None if unrated else asked.rating)
+        network = cases.read(case, dialect=asked.dialect, rating=None if unrated else asked.rating)
     if not isinstance(case, Network):
         network = _noting_freed_references(network)
     if unrated:
@@ -63,7 +56,7 @@ def read(case: Any, **keywords: Any) -> Network:
 def _with_voltage_limits(network: Network, low: float, high: float) -> Network:
     """In a pandapower net, the voltage of a source that is not controllable is no limit."""
     limited = editing.with_voltage_limits(network, low, high)
-    if not getattr(network.source, "holds_voltages", False):
+    if not rules_of(network).fixes_source_voltages:
         return limited
     sources = {unit.bus for unit in network.generators}
     held = {b.number: b for b in network.buses if b.vmin == b.vmax and b.number in sources}
@@ -84,43 +77,30 @@ def _noting_freed_references(network: Network) -> Network:
     return editing.with_notices(network, [notice])
 
 
-def _read_file(path: Path, dialect: str | None, rating: str) -> Network:
-    from pyomo_imbd.formats import matpower
-
-    if packed.plain(path).suffix.lower() in _LOADED_IN_PYTHON:
-        raise InputError(f"a case is a .raw, .m or .mat file or a GO folder; {_HINT}", path)
-    if not matpower.recognises(path):
-        from pyomo_imbd.formats import psse
-
-        return psse.read(path, dialect=dialect, rating=rating)
-    if dialect is not None:
-        raise InputError(_ONLY_RAW, path)
-    return matpower.read_file(path, rating)
+def _tap_range(value: Any) -> Control:
+    low, high, positions = _numbers("taps", value, "LOW:HIGH:POSITIONS", "0.9:1.1:33")
+    if not positions.is_integer():
+        raise InputError(f"taps: POSITIONS must be a whole number, not {positions:g}")
+    try:
+        return Control.evenly(low, high, int(positions))
+    except InputError as error:
+        raise InputError(f"taps: {error.cause}") from None
 
 
-def _read_case(case: Any, dialect: str | None, rating: str | None) -> Network:
-    from pyomo_imbd.formats import matpower
+def _voltage_range(value: Any) -> tuple[float, float]:
+    low, high = _numbers("voltage", value, "LOW:HIGH", "0.95:1.05")
+    return low, high
 
-    if isinstance(case, str | os.PathLike):
-        path = locate.case_file(Path(case).expanduser())
-        try:
-            return _read_file(path, dialect, rating or "A")
-        except InputError as error:
-            raise locate.other_format(path) or error from None
-    if dialect is not None:
-        raise InputError(_ONLY_RAW)
-    is_pandapower = isinstance(case, Mapping) and "ext_grid" in case
-    if isinstance(case, Mapping) and not is_pandapower:
-        return matpower.read_dictionary(case, rating or "A")
-    if not (is_pandapower or isinstance(case, Network)):
-        raise InputError(
-            "a case is a path, a PYPOWER dictionary, a pandapower net or a Network, "
-            f"not {type(case).__name__}"
-        )
-    if rating is not None:
-        raise InputError("a rating can be chosen only when a RAW or MATPOWER case is read")
-    if isinstance(case, Network):
-        return case
-    from pyomo_imbd.formats import pandapower
 
-    return pandapower.read(case)
+def _numbers(option: str, value: Any, form: str, example: str) -> list[float]:
+    try:
+        parts = value.replace(",", ".").split(":") if isinstance(value, str) else value
+        numbers = [float(part) for part in parts]
+    except (TypeError, ValueError, OverflowError):
+        numbers = []
+    if len(numbers) != len(form.split(":")) or not all(map(isfinite, numbers)):
+        raise InputError(f"{option} must be {form}, such as {example}, not {value!r}")
+    if not 0 < numbers[0] <= numbers[1] < 10:
+        cause = f"{option} is in per unit, with 0 < LOW <= HIGH < 10 as in {example}, not {value!r}"
+        raise InputError(cause)
+    return numbers

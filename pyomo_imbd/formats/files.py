@@ -136,16 +136,16 @@ def write_atomically(path: PathLike, data: bytes, *, inputs: Iterable[PathLike] 
         with suppress(OSError):
             if path.samefile(source):
                 raise InputError("this is an input file; choose another place to write", path)
-    draft = path.parent / f".imbd-{secrets.token_hex(6)}.part"
+    temporary = path.parent / f".imbd-{secrets.token_hex(6)}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "xb") as file:
+        with open(temporary, "xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        os.replace(temporary, path)
     except OSError as error:
         raise InputError(f"the file cannot be written: {error.strerror}", path) from None
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.sheet import Row, Rows, Sheet
+from pyomo_imbd.formats.sheet import Rows, Sheet, SheetRow
 from pyomo_imbd.network import Cost, Generator, Network, Piecewise, Polynomial
 from pyomo_imbd.network.editing import with_notices
 
@@ -31,7 +31,7 @@ def apply_costs(network: Network, costs: Rows) -> Network:
     for unit in network.generators:
         at_bus.setdefault(unit.bus, []).append(unit)
 
-    rows_of: dict[tuple[int, str], list[Row]] = {}
+    rows_of: dict[tuple[int, str], list[SheetRow]] = {}
     others, unmatched = [], []
     for row in sheet.rows:
         if row["bus"].casefold() in _ALL_OTHERS:
@@ -71,7 +71,7 @@ def apply_costs(network: Network, costs: Rows) -> Network:
     return with_notices(network.replace(notices=kept), notices, generators=generators)
 
 
-def _cost(rows: list[Row], base_mva: float) -> Cost:
+def _cost(rows: list[SheetRow], base_mva: float) -> Cost:
     """One row is a polynomial; several are blocks of output, each at its own price."""
     if len(rows) == 1:
         row = rows[0]

@@ -60,12 +60,14 @@ class Sheet:
         if names := ", ".join(self._unknown):
             self.notices.append(f"Columns of the {title} that are not read: {names}.")
 
-    def _workbook_rows(self, sheets: Mapping[str, list[workbook.Line]], title: str) -> list[Row]:
+    def _workbook_rows(
+        self, sheets: Mapping[str, list[workbook.Line]], title: str
+    ) -> list[SheetRow]:
         """Of the sheets that have the header: the one named `title`, or else the first."""
         starts = {}
         for name, lines in sheets.items():
             for start, (_, cells) in enumerate(lines[:_HEADER_WITHIN]):
-                if not self._missing(cells):
+                if not self.missing_columns(cells):
                     starts[name] = start
                     if sum(map(bool, cells)) > 1:  # A lone heading may yet prove to be a title.
                         break
@@ -80,19 +82,19 @@ class Sheet:
                 f"Of the sheets {', '.join(starts)}, the {title} are those of {name}."
             )
         (line, cells), *body = sheets[name][starts[name] :]
-        header = self._header(map(from_text, cells), line)
+        header = self.columns_of(map(from_text, cells), line)
         rows = [self._row(header, cells, line) for line, cells in body if cells[0][:1] != "#"]
         self.decimal_mark = _decimal_mark(rows, ",")
         return rows
 
-    def _file_rows(self, file: TextFile) -> list[Row]:
-        start, delimiter = self._find_header(file)
+    def _file_rows(self, file: TextFile) -> list[SheetRow]:
+        start, delimiter = self.find_header(file)
         reader = csv.reader(
             (line + "\n" for line in file.lines[start:]), delimiter=delimiter, skipinitialspace=True
         )
         rows, line = [], start + 1
         try:
-            header = self._header(next(reader), line)
+            header = self.columns_of(next(reader), line)
             line = start + reader.line_num + 1
             for cells in reader:
                 if "".join(cells).strip() and not cells[0].startswith("#"):
@@ -105,27 +107,27 @@ class Sheet:
         self.decimal_mark = _decimal_mark(rows, delimiter)
         return rows
 
-    def _find_header(self, file: TextFile) -> tuple[int, str]:
+    def find_header(self, file: TextFile) -> tuple[int, str]:
         tried = []
         for start, line in enumerate(file.lines[:_HEADER_WITHIN]):
             for delimiter in ",;\t|":
                 tried.append((start + 1, line.split(delimiter)))
-                if not self._missing(tried[-1][1]):
+                if not self.missing_columns(tried[-1][1]):
                     return start, delimiter
         raise self._no_header(tried)
 
-    def _missing(self, cells: list[str]) -> Sequence[str]:
+    def missing_columns(self, cells: list[str]) -> Sequence[str]:
         """The columns that keep a row from being the header. One heading alone is a title."""
         names = {self._spellings.get(_plain(cell)) for cell in cells}
         missing = [name for name in self._required if name not in names]
         return missing if missing or len(names) > 1 else self._required or ["header"]
 
     def _no_header(self, tried: list[workbook.Line]) -> InputError:
-        line, cells = min(tried, key=lambda row: len(self._missing(row[1])), default=(1, []))
+        line, cells = min(tried, key=lambda row: len(self.missing_columns(row[1])), default=(1, []))
         cause = f"a header row is needed, with the columns {', '.join(self._required)} among others"
-        return InputError(cause, self.path, line, self._missing(cells)[0])
+        return InputError(cause, self.path, line, self.missing_columns(cells)[0])
 
-    def _header(self, cells: Iterable[str], line: int) -> list[str | None]:
+    def columns_of(self, cells: Iterable[str], line: int) -> list[str | None]:
         """Each cell's column; empty for one that is not read, and None for one with no title."""
         header: list[str | None] = []
         for cell in cells:
@@ -144,7 +146,7 @@ class Sheet:
             header.append(name if cell.strip() or not header else None)
         return header
 
-    def _row(self, header: list[str | None], cells: list[str], line: int) -> Row:
+    def _row(self, header: list[str | None], cells: list[str], line: int) -> SheetRow:
         for k, cell in enumerate(cells):
             if cell.strip() and (k >= len(header) or header[k] is None):
                 cause = (
@@ -152,19 +154,21 @@ class Sheet:
                 )
                 raise InputError(cause, self.path, line, str(k + 1))
         named = zip(header, cells, strict=False)
-        return Row(self, line, {name: from_text(cell.strip()) for name, cell in named if name})
+        return SheetRow(self, line, {name: from_text(cell.strip()) for name, cell in named if name})
 
-    def _python_rows(self, rows: Any) -> Iterator[Row]:
+    def _python_rows(self, rows: Any) -> Iterator[SheetRow]:
         if hasattr(rows, "to_dict"):
             rows = rows.astype(object).where(rows.notna(), None).to_dict("records")
         for line, row in enumerate(rows if isinstance(rows, Iterable) else [rows], 1):
             if not isinstance(row, Mapping):
                 raise InputError("give a path, a list of dictionaries or a DataFrame", self.path)
-            yield self._row(self._header(map(str, row), line), list(map(_cell, row.values())), line)
+            yield self._row(
+                self.columns_of(map(str, row), line), list(map(_cell, row.values())), line
+            )
 
 
 @dataclass(frozen=True)
-class Row:
+class SheetRow:
     sheet: Sheet
     line: int
     cells: dict[str, str]
@@ -243,7 +247,7 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _decimal_mark(rows: list[Row], delimiter: str) -> str:
+def _decimal_mark(rows: list[SheetRow], delimiter: str) -> str:
     """The mark in the numbers that can be read only one way, or else the likely one."""
     cells = (
         _unformatted(cell)

@@ -12,9 +12,8 @@ from pyomo_imbd.network.elements import (
     Load,
     SwitchedShunt,
 )
-from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.settings import Band, Bank, Control
-from pyomo_imbd.network.state import State
 from pyomo_imbd.network.summary import as_html
 
 # Given here, since the summary needs the equations, and they need the class.

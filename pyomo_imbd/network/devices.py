@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.elements import Branch, SwitchedShunt
@@ -15,6 +16,8 @@ from pyomo_imbd.network.settings import Bank, Control
 
 Kind = Literal["tap", "shift", "shunt"]
 _NOUNS = {"tap": "tap changer", "shift": "phase shifter"}
+
+_SAME_SETTING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -85,3 +88,16 @@ def alike(one: Device, other: Device) -> bool:
     a, b = (np.array(d.settings.values) - d.settings.values[0] for d in (one, other))
     same_kind = (one.kind, one.settings.continuous) == (other.kind, other.settings.continuous)
     return same_kind and len(a) == len(b) and np.allclose(a * b[-1], b * a[-1], rtol=0, atol=1e-11)
+
+
+def operations(device: Device, settings: Sequence[float]) -> NDArray[np.intp]:
+    """How often a device operates in each period, over a sequence of its settings.
+
+    A transformer counts its steps; a shunt or a continuous device counts 1 for any change.
+    The first period counts from the available setting that is nearest to the case's own.
+    """
+    path = np.array([device.home, *settings])
+    if device.kind == "shunt" or device.settings.continuous:
+        return (abs(np.diff(path)) > _SAME_SETTING).astype(np.intp)
+    values = device.settings.values
+    return abs(np.diff(np.interp(path, values, range(len(values))).round())).astype(np.intp)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_imbd.network import Network
-from pyomo_imbd.network.bands import controlled
 from pyomo_imbd.network.elements import Bus
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.verification import TOLERANCE
+from pyomo_imbd.network.verification import TOLERANCE, controlled
 
 MOST_FINDINGS = 12
 
@@ -30,10 +29,10 @@ def obvious_faults(network: Network) -> list[Finding]:
     """Crossed limits if there are any, and else shortages: the most local first, then the worst."""
     if crossed := _worst_first(_crossed_limits(network)):
         return crossed[:MOST_FINDINGS]
-    balance = _Balance(network)
-    cut_off, short = _island_shortages(network, balance)
-    unfilled = _worst_first(_unfilled_sources(network, balance))
-    return [*unfilled, *cut_off, *_bottlenecks(network, balance), *short][:MOST_FINDINGS]
+    bounds = _PowerBounds(network)
+    cut_off, short = _island_shortages(network, bounds)
+    unfilled = _worst_first(_unfilled_sources(network, bounds))
+    return [*unfilled, *cut_off, *_bottlenecks(network, bounds), *short][:MOST_FINDINGS]
 
 
 def band_faults(network: Network) -> list[Finding]:
@@ -69,7 +68,7 @@ def _crossed_limits(network: Network) -> Iterator[Finding]:
             yield Finding(f"crossed {what} limits", element, float(scale * gaps[k]), unit)
 
 
-class _Balance:
+class _PowerBounds:
     """For each bus, the least that its elements can draw and the most that they can supply."""
 
     def __init__(self, network: Network) -> None:
@@ -110,7 +109,7 @@ class _Balance:
         return self.at_buses(table, sizes * np.where(sizes == 0, 1.0, voltage) ** power)
 
 
-def _unfilled_sources(network: Network, balance: _Balance) -> Iterator[Finding]:
+def _unfilled_sources(network: Network, bounds: _PowerBounds) -> Iterator[Finding]:
     """Islands that are short for a missing machine, or for limits of 0 that nobody meant."""
     base, column = network.base_mva, network.column
     at_zero = [u for u in network.generators if u.pmin == u.pmax == 0 or u.qmin == u.qmax == 0]
@@ -122,10 +121,10 @@ def _unfilled_sources(network: Network, balance: _Balance) -> Iterator[Finding]:
     makes_real = np.min([column("branches", "r"), near.real, far.real], axis=0) < 0
     capacitive = [-column("branches", "x"), column("branches", "charging"), near.imag, far.imag]
     real, reactive = (
-        np.where(balance.at_buses("branches", makers, "from_bus") > 0, -np.inf, short)
+        np.where(bounds.at_buses("branches", makers, "from_bus") > 0, -np.inf, short)
         for makers, short in (
-            (makes_real, balance.load - balance.supply),
-            (np.max(capacitive, axis=0) > 0, balance.reactive_load - balance.reactive_supply),
+            (makes_real, bounds.load - bounds.supply),
+            (np.max(capacitive, axis=0) > 0, bounds.reactive_load - bounds.reactive_supply),
         )
     )
     for island in map(set, network.islands):
@@ -142,24 +141,26 @@ def _unfilled_sources(network: Network, balance: _Balance) -> Iterator[Finding]:
                 yield Finding("reactive limits not filled in", unit.label, base * mvar, "Mvar")
 
 
-def _island_shortages(network: Network, balance: _Balance) -> tuple[list[Finding], list[Finding]]:
+def _island_shortages(
+    network: Network, bounds: _PowerBounds
+) -> tuple[list[Finding], list[Finding]]:
     """The loads that have no source, and the islands that have too little."""
     column, base = network.column, network.base_mva
     # A negative resistance or conductance makes power, so no shortage is certain there.
     conductances = (column("branches", end, complex).real for end in ("from_shunt", "to_shunt"))
     is_active = np.min([column("branches", "r"), *conductances], axis=0) < 0
-    makers = balance.at_buses("branches", is_active, "from_bus")
-    served = balance.at_buses("loads", np.ones(len(network.loads))) > 0
+    makers = bounds.at_buses("branches", is_active, "from_bus")
+    served = bounds.at_buses("loads", np.ones(len(network.loads))) > 0
 
     cut_off, short = [], []
     for island in network.islands:
         places = np.array([network.bus_index[bus] for bus in island])
-        load, supply = balance.load[places], balance.supply[places].sum()
+        load, supply = bounds.load[places], bounds.supply[places].sum()
         if not load.sum() - supply > TOLERANCE or makers[places].any():
             continue
         if supply <= 0 and load.max() > 0:
             for k in places[(load > 0) & served[places]]:
-                bus, amount = network.buses[k].label, float(base * balance.load[k])
+                bus, amount = network.buses[k].label, float(base * bounds.load[k])
                 cut_off.append(Finding("load cut off from any source", bus, amount, "MW"))
         else:
             where = f"the island of {network.buses[places[load.argmax()]].label}"
@@ -168,16 +169,16 @@ def _island_shortages(network: Network, balance: _Balance) -> tuple[list[Finding
     return _worst_first(cut_off), _worst_first(short)
 
 
-def _bottlenecks(network: Network, balance: _Balance) -> Iterator[Finding]:
+def _bottlenecks(network: Network, bounds: _PowerBounds) -> Iterator[Finding]:
     """Each bus that needs more than its branches' ratings, followed by its weakest branches."""
     rating, base = network.column("branches", "rating"), network.base_mva
     by_current = network.column("branches", "current_limited", bool)
     limit = np.zeros(len(network.buses))
     for end in ("from_bus", "to_bus"):
-        voltage = np.where(by_current, balance.vmax[network.places("branches", end)], 1.0)
-        limit += balance.at_buses("branches", rating * voltage, end)
-    real = (balance.load - balance.supply).clip(0)
-    reactive = (balance.reactive_load - balance.reactive_supply).clip(0)
+        voltage = np.where(by_current, bounds.vmax[network.places("branches", end)], 1.0)
+        limit += bounds.at_buses("branches", rating * voltage, end)
+    real = (bounds.load - bounds.supply).clip(0)
+    reactive = (bounds.reactive_load - bounds.reactive_supply).clip(0)
     excess = np.where(limit > 0, np.hypot(real, reactive) - limit, 0.0)
 
     for k in sorted(np.flatnonzero(excess > TOLERANCE).tolist(), key=lambda k: -excess[k]):

@@ -1,19 +1,18 @@
-"""The immutable `Network`."""
+"""The immutable `Network`, the `Source` that it was read from, and its operating `State`."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network import tables
 from pyomo_imbd.network.costs import Polynomial
 from pyomo_imbd.network.devices import Device, find_devices, find_gangs
 from pyomo_imbd.network.elements import (
@@ -27,9 +26,60 @@ from pyomo_imbd.network.elements import (
     Load,
     SwitchedShunt,
 )
+from pyomo_imbd.network.settings import Floats
 
-TABLES = ("buses", "branches", "generators", "loads", "fixed_shunts", "switched_shunts", "dc_lines")
 E = TypeVar("E", bound=Element)
+
+# Each array of a state, and the table and field where a network stores it.
+_STORED = {
+    "vm": ("buses", "vm"),
+    "va": ("buses", "va"),
+    "pg": ("generators", "p"),
+    "qg": ("generators", "q"),
+    "tap": ("branches", "ratio"),
+    "shift": ("branches", "shift"),
+    "shunt": ("switched_shunts", "b"),
+    "dc_p": ("dc_lines", "p"),
+    "dc_q_from": ("dc_lines", "q_from"),
+    "dc_q_to": ("dc_lines", "q_to"),
+}
+
+_TABLES: dict[type, str] = {
+    Bus: "buses",
+    Branch: "branches",
+    Generator: "generators",
+    Load: "loads",
+    FixedShunt: "fixed_shunts",
+    SwitchedShunt: "switched_shunts",
+    DcLine: "dc_lines",
+}
+TABLES = tuple(_TABLES.values())
+
+
+class PowerFlowRules(NamedTuple):
+    """Where the tools behind the formats differ on what a case means."""
+
+    # After an outage a unit regulates to its set point, and not to the voltage that it had.
+    keeps_set_points: bool = True
+    # Equal voltage limits at a generator's bus are its set point, which new limits leave alone.
+    fixes_source_voltages: bool = False
+
+
+class Source(Protocol):
+    """What a reader keeps of a case, so that a solution can be written back in its format."""
+
+    @property
+    def format(self) -> str: ...
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """The files that were read, which no output may replace."""
+
+    @property
+    def rules(self) -> PowerFlowRules: ...
+
+    def solved_files(self, network: Network, state: Any) -> dict[str, bytes]:
+        """The case with `state` in it, by file name."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +101,7 @@ class Network:
     interval_hours: float = 1.0
     name: str = field(default="network", compare=False)
     notices: Sequence[str] = field(default=(), compare=False)
-    source: Any = field(default=None, compare=False)
+    source: Source | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in (*TABLES, "notices"):
@@ -74,27 +124,48 @@ class Network:
 
     def replace(self, **changes: Any) -> Network:
         """A copy with whole tables, or other fields, replaced."""
-        return dataclasses.replace(self, **changes)
+        return replace(self, **changes)
 
     def find(self, kind: type[E], *buses: int, id: str | None = None) -> E:
         """The one element of a class at a bus, or between two: `find(Branch, 4, 7)`."""
-        return tables.find(self._tables, kind, buses, id)
+        found: list[Any] = [
+            element
+            for element in getattr(self, _table(kind))
+            if sorted(_buses(element)) == sorted(buses) and (id is None or element.id == str(id))
+        ]
+        if len(found) == 1:
+            return found[0]
+        where = f"{kind.__name__} at {'-'.join(map(str, buses))}"
+        if found:
+            ids = [element.id for element in found]
+            raise InputError(f"there is more than one {where}: give an id of {ids}")
+        raise InputError(f"there is no {where}{'' if id is None else f' with id {id}'} in service")
 
     def add(self, *elements: Element) -> Network:
         """A copy with more elements."""
-        return self.replace(**tables.add(self._tables, elements))
+        added = _by_table(elements).items()
+        return self.replace(**{table: (*getattr(self, table), *new) for table, new in added})
 
     def change(self, element: Element, /, **changes: Any) -> Network:
         """A copy in which some fields of one element are changed."""
-        return self.replace(**tables.change(self._tables, element, changes))
+        table = _table(type(element))
+        elements = list(getattr(self, table))
+        (place,) = _places(elements, [element])
+        elements[place] = replace(elements[place], **changes)
+        return self.replace(**{table: elements})
 
     def remove(self, *elements: Element) -> Network:
         """A copy without these elements. A bus takes with it all that touches it."""
-        return self.replace(**tables.remove(self._tables, elements))
-
-    @property
-    def _tables(self) -> tables.Tables:
-        return {name: getattr(self, name) for name in TABLES}
+        by_table, kept = _by_table(elements), {}
+        dead = {bus.key for bus in by_table["buses"]}
+        for table in TABLES:
+            gone = set(_places(getattr(self, table), by_table[table]))
+            kept[table] = [
+                element
+                for place, element in enumerate(getattr(self, table))
+                if place not in gone and dead.isdisjoint(_buses(element))
+            ]
+        return self.replace(**kept)
 
     @cached_property
     def has_stand_in_costs(self) -> bool:
@@ -139,20 +210,11 @@ class Network:
     @cached_property
     def islands(self) -> list[list[int]]:
         """Bus numbers joined by AC branches, in the order of `buses`."""
-        # Importing a graph library takes longer than solving a small case.
-        neighbours: dict[int, list[int]] = {number: [] for number in self.bus_index}
-        for branch in self.branches:
-            neighbours[branch.from_bus].append(branch.to_bus)
-            neighbours[branch.to_bus].append(branch.from_bus)
-        islands = []
-        for number in self.bus_index:
-            island, reached = [], [number]
-            while reached:
-                if (bus := reached.pop()) in neighbours:
-                    island.append(bus)
-                    reached += neighbours.pop(bus)
-            if island:
-                islands.append(sorted(island, key=self.bus_index.__getitem__))
+        ends = (self.places("branches", end) for end in ("from_bus", "to_bus"))
+        island_of = connected_components(len(self.buses), *ends).tolist()
+        islands: list[list[int]] = [[] for _ in range(max(island_of) + 1)]
+        for number, island in zip(self.bus_index, island_of, strict=True):
+            islands[island].append(number)
         return islands
 
     @cached_property
@@ -172,3 +234,100 @@ class Network:
             f"<Network {self.name}: {len(self.buses):,} buses, {len(self.branches):,} branches, "
             f"{len(self.generators):,} generators, {len(self.devices):,} free devices>"
         )
+
+
+def connected_components(size: int, start: ArrayLike, end: ArrayLike) -> NDArray[np.intp]:
+    """For each node of a graph, the number of its component, in the order of their first nodes.
+
+    By hooking and pointer jumping (Shiloach and Vishkin). Importing SciPy's or networkx's routine
+    takes longer than solving a small case.
+    """
+    nodes, start, end = np.arange(size), np.asarray(start, np.intp), np.asarray(end, np.intp)
+    root = nodes.copy()
+    while len(start):
+        np.minimum.at(root, np.maximum(start, end), np.minimum(start, end))
+        while not np.array_equal(above := root[root], root):
+            root = above
+        start, end = root[start], root[end]
+        apart = np.flatnonzero(start != end)
+        start, end = start[apart], end[apart]
+    return (np.cumsum(root == nodes, dtype=np.intp) - 1)[root]
+
+
+def rules_of(network: Network) -> PowerFlowRules:
+    return network.source.rules if network.source else PowerFlowRules()
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Arrays in the order of the network's tables; `tap` and `shift` cover every branch.
+
+    Voltages do not tell what a tie carries, so `tie_flow` does, for each tie in turn. Where it
+    is None, the ties carry whatever balances their buses best.
+    """
+
+    vm: Floats
+    va: Floats
+    pg: Floats
+    qg: Floats
+    tap: Floats
+    shift: Floats
+    shunt: Floats
+    dc_p: Floats
+    dc_q_from: Floats
+    dc_q_to: Floats
+    tie_flow: NDArray[np.complex128] | None = None
+
+    @staticmethod
+    def stored_in(network: Network) -> State:
+        arrays: dict[str, Any] = {name: network.column(*at) for name, at in _STORED.items()}
+        return State(**arrays)
+
+    @staticmethod
+    def tables() -> dict[str, str]:
+        """The network's table that each array follows."""
+        return {name: table for name, (table, _) in _STORED.items()}
+
+    def setting(self, device: Device) -> float:
+        return float(getattr(self, device.kind)[device.index])
+
+    def store_in(self, network: Network) -> Network:
+        """A copy of `network` whose elements hold this state."""
+        tables = {}
+        for table in {table for table, _ in _STORED.values()}:
+            columns = {
+                field: getattr(self, name).tolist()
+                for name, (owner, field) in _STORED.items()
+                if owner == table
+            }
+            tables[table] = [
+                replace(element, **{field: values[k] for field, values in columns.items()})
+                for k, element in enumerate(getattr(network, table))
+            ]
+        return network.replace(**tables)
+
+
+def _table(kind: type) -> str:
+    if kind not in _TABLES:
+        names = ", ".join(element.__name__ for element in _TABLES)
+        raise InputError(f"a network's elements are {names}, not {kind!r}")
+    return _TABLES[kind]
+
+
+def _buses(element: Element) -> tuple[Any, ...]:
+    return (element.number,) if isinstance(element, Bus) else element.key[:-1]
+
+
+def _by_table(elements: Iterable[Element]) -> dict[str, list[Element]]:
+    tables: dict[str, list[Element]] = {table: [] for table in TABLES}
+    for element in elements:
+        tables[_table(type(element))].append(element)
+    return tables
+
+
+def _places(table: Sequence[Element], elements: list[Element]) -> list[int]:
+    places = {element.key: place for place, element in enumerate(table)}
+    for element in elements:
+        if element.key not in places:
+            raise InputError(f"{element.label} is not in this network")
+    return [places[element.key] for element in elements]

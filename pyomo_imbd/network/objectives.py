@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 from pyomo_imbd.network import physics
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.state import State
+from pyomo_imbd.network.grid import Network, State
 
 # `generation` is the stand-in cost of 1 per MWh, with no reward for serving less load.
 Minimised = Literal["cost", "losses", "generation"]

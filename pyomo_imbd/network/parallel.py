@@ -11,8 +11,7 @@ import numpy as np
 
 from pyomo_imbd.network.devices import Device, alike
 from pyomo_imbd.network.editing import DEVICE_FIELDS
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.state import State
+from pyomo_imbd.network.grid import Network, State
 
 
 def parallel_groups(network: Network) -> list[list[Device]]:

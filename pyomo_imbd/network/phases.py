@@ -17,7 +17,7 @@ from pyomo_imbd.network.settings import Floats
 LARGE_SHIFT = math.radians(15) - 1e-9
 
 
-class Link(NamedTuple):
+class TreeEdge(NamedTuple):
     """A branch of a tree, by place. `sign` is 1 if the child is its from bus, or else -1."""
 
     parent: int
@@ -35,15 +35,15 @@ def wrapped(angle: Any) -> Any:
     return angle - whole_turns(angle)
 
 
-def spanning_tree(network: Network, shifts: Floats) -> list[Link]:
+def spanning_tree(network: Network, shifts: Floats) -> list[TreeEdge]:
     """Outward from each reference, through the least shifts, so round a shifter if it can."""
     starts, ends = (network.places("branches", end).tolist() for end in ("from_bus", "to_bus"))
-    leaving: list[list[tuple[float, Link]]] = [[] for _ in network.buses]
+    leaving: list[list[tuple[float, TreeEdge]]] = [[] for _ in network.buses]
     for k, size in enumerate(abs(wrapped(shifts)).tolist()):
-        leaving[starts[k]].append((size, Link(starts[k], ends[k], k, -1)))
-        leaving[ends[k]].append((size, Link(ends[k], starts[k], k, 1)))
+        leaving[starts[k]].append((size, TreeEdge(starts[k], ends[k], k, -1)))
+        leaving[ends[k]].append((size, TreeEdge(ends[k], starts[k], k, 1)))
 
-    def grown_from(root: int) -> Iterator[Link]:
+    def grown_from(root: int) -> Iterator[TreeEdge]:
         reached, frontier = {root}, sorted(leaving[root])
         while frontier:
             _, link = heapq.heappop(frontier)
@@ -57,7 +57,7 @@ def spanning_tree(network: Network, shifts: Floats) -> list[Link]:
     return [link for bus in network.references for link in grown_from(network.bus_index[bus])]
 
 
-def summed_along(tree: list[Link], across: Floats, buses: int) -> Floats:
+def summed_along(tree: list[TreeEdge], across: Floats, buses: int) -> Floats:
     """Bus angles that are 0 at the references, and differ by `across` over the tree's branches."""
     angles, steps = [0.0] * buses, across.tolist()
     for parent, child, branch, sign in tree:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.network.elements import Branch
-from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 Complexes = NDArray[np.complex128]
 
@@ -131,3 +129,33 @@ def _balancing_flows(
         lsqr(incidence, -part, atol=1e-14, btol=1e-14)[0] for part in (mismatch.real, mismatch.imag)
     )
     return np.asarray(p + 1j * q, complex)
+
+
+def impedance_factor(branch: Branch, setting: Any) -> Any:
+    """The correction at `setting`, an expression, or at the branch's own where that is None.
+
+    Corners are rounded off between positions, so the factor has a slope everywhere and is still
+    exact at every available setting and at the present one.
+    """
+    table = branch.correction
+    assert table is not None
+    control = branch.tap_changer if table.by == "tap" else branch.phase_shifter
+    if setting is None or control is None:
+        return table.factor(branch.ratio, branch.shift)
+    exact = np.array([*control.values, branch.ratio if table.by == "tap" else branch.shift])
+    slopes = np.r_[0.0, np.diff(table.factors) / np.diff(table.settings), 0.0]
+    factor = table.factors[0]
+    for knot, bend in zip(table.settings, np.diff(slopes).tolist(), strict=True):
+        if knot <= exact.min():
+            factor += bend * (setting - knot)
+        elif knot < exact.max():
+            gaps = abs(exact - knot)
+            reach = 1e-6 if control.continuous else float(gaps[gaps > 1e-9].min(initial=1.0))
+            factor += bend * _ramp(setting - knot, reach)
+    return factor
+
+
+def _ramp(x: Any, reach: float) -> Any:
+    """max(x, 0) at 0 and beyond `reach`, with a continuous slope."""
+    nearness = 1 - abs(x) / reach
+    return (x + abs(x) * (1 - ((nearness + abs(nearness)) / 2) ** 2)) / 2

@@ -136,7 +136,7 @@ class Bank:
         if self.continuous or low == high:
             totals = np.array([low, high], float)
         elif self.switching == "ordered":
-            totals = np.r_[self._ladder(-1), self._ladder(1)]
+            totals = np.r_[self._ordered_totals(-1), self._ordered_totals(1)]
         else:
             totals = np.r_[low, 0.0, high, _sampled_totals(self.blocks, high - low)]
         return tuple((np.unique(totals.round(12)) + 0.0).tolist())
@@ -152,14 +152,14 @@ class Bank:
         if self.switching == "any":
             return _nearest_combination(self.blocks, value)
         sign = 1 if value > 0 else -1
-        left = int(np.abs(self._ladder(sign) - value).argmin())
+        left = int(np.abs(self._ordered_totals(sign) - value).argmin())
         steps = []
         for count, size in self.blocks:
             steps.append(min(count, left) if size * sign > 0 else 0)
             left -= steps[-1]
         return tuple(steps)
 
-    def _ladder(self, sign: int) -> Floats:
+    def _ordered_totals(self, sign: int) -> Floats:
         sizes = [size for steps, size in self.blocks if size * sign > 0 for _ in range(steps)]
         return np.cumsum([0.0, *sizes])
 

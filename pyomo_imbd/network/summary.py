@@ -10,8 +10,7 @@ import numpy as np
 from pyomo_imbd.common.text import Summary, counted
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.devices import Kind, find_devices
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.state import State
+from pyomo_imbd.network.grid import Network, State
 
 NOUNS: dict[Kind, str] = {"tap": "tap changer", "shift": "phase shifter", "shunt": "switched shunt"}
 
@@ -28,7 +27,7 @@ def network_facts(network: Network) -> dict[str, Any]:
     known = np.isfinite(mismatch[worst])
     return {
         "name": network.name,
-        "format": getattr(network.source, "format", None),
+        "format": network.source.format if network.source else None,
         "buses": len(network.buses) - stars,
         "star_points": stars,
         "generators": len(network.generators),

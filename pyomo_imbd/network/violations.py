@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.bands import band_excesses
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.state import State
-from pyomo_imbd.network.verification import TOLERANCE, excesses
+from pyomo_imbd.network.grid import Network, State
+from pyomo_imbd.network.verification import TOLERANCE, band_excesses, excesses
 
 # The change of voltage that counts as much as a per-unit change of power.
 VOLTAGE_UNIT = 0.05

@@ -87,7 +87,7 @@ def test_updating_the_factors_finds_what_newtons_method_does(monkeypatch):
     network = dispatched(1)
     analysis = Analysis(network, solve_power_flow(network).state, tolerance=1e-9)
     quick = list(map(analysis.after, each_element(network)))
-    monkeypatch.setattr(updating, "_MOST_STEPS", 1)
+    monkeypatch.setattr(updating, "MOST_STEPS", 1)
     for outage in quick:
         slow = analysis.after(outage.contingency)
         assert slow.status == outage.status

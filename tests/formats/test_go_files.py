@@ -9,7 +9,7 @@ from pytest import approx
 from raw_text import ROP, Raw, mismatch_mva, shaken, written
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import psse
+from pyomo_imbd.formats import read
 from pyomo_imbd.network import State
 from pyomo_imbd.network.physics import cost, flows
 
@@ -81,7 +81,7 @@ def test_a_bad_cost_file_is_blamed(name, text, message, tmp_path):
 @pytest.mark.parametrize("case", ["go/ieee14", "go/617", "paper/A"])
 def test_the_independent_checker_sees_the_same_state(case, shared, checker, tmp_path):
     folder = shared / "cases" / case
-    network = psse.read(folder)
+    network = read(folder)
     state = shaken(network)
     again = written(network, state, tmp_path)
     solution = checker.read_solution(tmp_path / "solution_BASECASE.txt")
@@ -93,19 +93,19 @@ def test_the_independent_checker_sees_the_same_state(case, shared, checker, tmp_
 
 
 def test_there_is_no_solution_file_for_settings_between_positions(shared):
-    network = psse.read(shared / "cases/go/ieee14")
+    network = read(shared / "cases/go/ieee14")
     files = network.source.solved_files(network, State.stored_in(network))
     assert sorted(files) == ["solved.json", "solved.raw"]
 
 
 def test_the_stored_state_balances_with_impedance_correction(shared):
-    assert mismatch_mva(psse.read(shared / "cases/go/617")) < 0.02
+    assert mismatch_mva(read(shared / "cases/go/617")) < 0.02
 
 
 @pytest.mark.parametrize(
     ("case", "counts"), [("B", (6867, 759, 5, 161)), ("F", (12209, 0, 5, 724))]
 )
 def test_the_paper_s_devices_are_found(case, counts, shared):
-    network = psse.read(shared / "cases/paper" / case, dialect="go2")
+    network = read(shared / "cases/paper" / case, dialect="go2")
     kinds = [device.kind for device in network.devices]
     assert (len(network.buses), *map(kinds.count, ("tap", "shift", "shunt"))) == counts

@@ -4,7 +4,7 @@ import pytest
 from raw_text import Raw, everything, read_text
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import psse
+from pyomo_imbd.formats import read
 
 # The broken case, how the line to blame starts, the field, and words of the cause.
 BROKEN = [
@@ -85,7 +85,7 @@ def test_a_wrong_revision_is_not_read_as_another_grid(real, stated, tmp_path):
 
 def test_bad_options_and_paths(tmp_path):
     with pytest.raises(InputError, match=r"there is no \.raw, \.m or \.mat file here"):
-        psse.read(tmp_path)
+        read(tmp_path)
     with pytest.raises(InputError, match="dialect must be"):
         Raw().read(tmp_path, dialect="go3")
     with pytest.raises(InputError, match="rating must be"):

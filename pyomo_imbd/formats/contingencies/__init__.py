@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 from math import isfinite
 from pathlib import Path
@@ -12,9 +13,11 @@ from typing import Any, NamedTuple, get_args
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import change_table, con_file
-from pyomo_imbd.formats.contingencies.catalogue import Catalogue, Entry
-from pyomo_imbd.formats.contingencies.shares import with_shares
-from pyomo_imbd.formats.files import read_text
+from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
+from pyomo_imbd.formats.files import read_text, sibling
+from pyomo_imbd.formats.psse import RawSource
+from pyomo_imbd.formats.psse.records import Layout, Row, is_data, split
+from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.network import Network, editing
 from pyomo_imbd.network.elements import Element
 from pyomo_imbd.network.outages import Contingency, every_single_outage
@@ -25,6 +28,9 @@ __all__ = ["ContingencyList", "read_contingencies"]
 MOST_CONTINGENCIES = 200_000
 _MATLAB = re.compile(r"\s*(function\b|define_constants\b|\w+\s*=\s*\[)")
 _FORMS = "a file, 'all', a list of elements or of groups of them, or a dictionary of those by label"
+
+# To PSS/E, R is a governor's droop, which is a few per cent. The GO rules make it the share itself.
+_STEEPEST_DROOP = 0.2
 
 
 class ContingencyList(NamedTuple):
@@ -54,13 +60,13 @@ def read_contingencies(given: Any, network: Network) -> ContingencyList:
 def _in_file(path: Path, network: Network) -> Iterator[Entry]:
     file = read_text(path)
     is_matlab = path.suffix.lower() == ".m" or any(map(_MATLAB.match, file.lines[:200]))
-    return (change_table if is_matlab else con_file).entries(file, Catalogue(network))
+    return (change_table if is_matlab else con_file).entries(file, ElementIndex(network))
 
 
 def _in_python(given: Any, network: Network) -> Iterator[Entry]:
     if not isinstance(given, Iterable) or isinstance(given, bytes):
         raise InputError(f"contingencies must be {_FORMS}, not {type(given).__name__}")
-    catalogue = Catalogue(network)
+    index = ElementIndex(network)
     pairs = given.items() if isinstance(given, Mapping) else ((None, item) for item in given)
     for label, item in pairs:
         if isinstance(item, Contingency):
@@ -69,9 +75,9 @@ def _in_python(given: Any, network: Network) -> Iterator[Entry]:
         elements: list[Element] = []
         for each in item if is_group else [item]:
             if isinstance(each, str):
-                elements += catalogue.labelled(each)
+                elements += index.labelled(each)
             elif isinstance(each, get_args(Element)):
-                elements.append(catalogue.own(each))
+                elements.append(index.own(each))
             else:
                 raise InputError(
                     f"contingencies: {each!r} is not an element; give one from the network, as "
@@ -118,3 +124,51 @@ def _on_limits(network: Network) -> Iterator[str]:
     buses = [bus for bus in network.buses if not bus.star]
     if count := sum(None in (bus.emergency_vmin, bus.emergency_vmax) for bus in buses):
         yield f"Buses with no emergency voltage limits, which keep the normal ones: {count:,}."
+
+
+def with_shares(network: Network) -> Network:
+    """With each unit's share of lost power, from the R in the `.inl` file beside a RAW case.
+
+    Shares that were set in Python stay.
+    """
+    source = network.source
+    if not isinstance(source, RawSource) or not (path := sibling(source.text.path, ".inl")):
+        return network
+    if any(unit.participation is not None for unit in network.generators):
+        return network
+    sizes = {
+        (abs(row.integer("I")), row.text("ID", "1").upper()): row.number("MBASE", 0.0)
+        for row in parse(source.text).rows("generator")
+    }
+    shares = _read_inl(path, sizes)
+    is_droop = source.dialect == "psse" and max(shares.values(), default=0) <= _STEEPEST_DROOP
+    if is_droop:
+        shares = {key: r and (sizes[key] or network.base_mva) / r for key, r in shares.items()}
+    notices = [f"Units share lost power by {'MBASE over ' * is_droop}the R in {path.name}."]
+    keys = [(unit.bus, unit.id.upper()) for unit in network.generators]
+    if missing := sum(key in sizes and key not in shares for key in keys):
+        notices.append(f"Units that are not in {path.name}, and take no share: {missing:,}.")
+    units = [
+        replace(unit, participation=shares.get(key, 0.0))
+        for unit, key in zip(network.generators, keys, strict=True)
+    ]
+    return editing.with_notices(network, notices, generators=units)
+
+
+def _read_inl(path: Path, units: dict[tuple[int, str], float]) -> dict[tuple[int, str], float]:
+    layout, shares = Layout.of(path, "I ID H PMAX PMIN R D"), {}
+    for number, line in enumerate(read_text(path).lines, 1):
+        if not is_data(line) or not (fields := split(line)):
+            continue
+        if fields[0].strip().upper() in ("0", "Q"):
+            break
+        row = Row(fields, number, layout)
+        key = row.integer("I"), row.text("ID", "1").upper()
+        if key not in units:
+            raise row.error("ID", f"the case has no generator {key[1]} at bus {key[0]}")
+        if key in shares:
+            raise row.error("ID", f"generator {key[1]} at bus {key[0]} is here twice")
+        shares[key] = row.number("R")
+        if shares[key] < 0:
+            raise row.error("R", f"must not be negative, but is {shares[key]:g}")
+    return shares

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies.catalogue import Catalogue, Entry
+from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.matlab.script import Script
-from pyomo_imbd.formats.matpower.columns import INDEXERS, ISOLATED
+from pyomo_imbd.formats.matpower.case import INDEXERS, ISOLATED
 from pyomo_imbd.network.elements import Element
 
 # What idx_ct returns, in the order in which it does.
@@ -41,7 +41,7 @@ _ONLY_OUTAGES = (
 )
 
 
-def entries(file: TextFile, catalogue: Catalogue) -> Iterator[Entry]:
+def entries(file: TextFile, index: ElementIndex) -> Iterator[Entry]:
     """Rows with one label are one contingency, wherever they stand."""
     named: dict[float, list[tuple[int | None, list[Element]]]] = defaultdict(list)
     for line, (label, _, table, row, *change) in _rows(file):
@@ -50,7 +50,7 @@ def entries(file: TextFile, catalogue: Catalogue) -> Iterator[Entry]:
                 raise InputError(_ONLY_OUTAGES)
             if not (label.is_integer() and row.is_integer()):
                 raise InputError("the label and the row must be whole numbers")
-            named[label].append((line, catalogue.in_row(kind, int(row))))
+            named[label].append((line, index.in_row(kind, int(row))))
         except InputError as error:
             raise InputError(error.cause, file.path, line) from None
     for label, rows in named.items():

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies.catalogue import Catalogue, Entry
+from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.network.elements import Branch, Element
 
@@ -50,7 +50,7 @@ _NOT_SUPPORTED = {
 }
 
 
-def entries(file: TextFile, catalogue: Catalogue) -> Iterator[Entry]:
+def entries(file: TextFile, index: ElementIndex) -> Iterator[Entry]:
     entry: Entry | None = None
     elements: list[Element] = []
     for number, line in enumerate(file.lines, 1):
@@ -69,7 +69,7 @@ def entries(file: TextFile, catalogue: Catalogue) -> Iterator[Entry]:
                     yield entry._replace(elements=tuple(elements))
                 entry = None
             elif keyword != "BUSNUMBERS":
-                named = _named(words, catalogue)
+                named = _named(words, index)
                 if entry is None:
                     raise InputError("this outage is in no block from CONTINGENCY to END")
                 elements += named
@@ -95,7 +95,7 @@ def _words(line: str) -> list[str]:
     return words
 
 
-def _named(words: list[str], catalogue: Catalogue) -> list[Element]:
+def _named(words: list[str], index: ElementIndex) -> list[Element]:
     """The elements in service that a statement takes out."""
     plain = [word.upper() for word in words]
     plain = plain[: plain.index("COM")] if "COM" in plain else plain
@@ -106,16 +106,16 @@ def _named(words: list[str], catalogue: Catalogue) -> list[Element]:
     if match := _BRANCH.fullmatch(statement):
         buses = tuple(int(bus) for bus in match.groups()[1:4] if bus and int(bus))
         if len(buses) == 2 and match[1] == "BRANCH":
-            return catalogue.find("branch", buses, match[5] or "1")
+            return index.find("branch", buses, match[5] or "1")
         if len(buses) == 3:
-            legs = catalogue.find("three-winding transformer", buses, match[5] or "1")
+            legs = index.find("three-winding transformer", buses, match[5] or "1")
             # THREEWINDING opens only the winding at its first bus.
             first = [leg for leg in legs if isinstance(leg, Branch) and leg.from_bus == buses[0]]
             return legs if match[1] == "BRANCH" else [*first]
     if match := _AT_BUS.fullmatch(statement):
-        return catalogue.find(_NOUNS[match[1]], (int(match[3]),), match[2] or None)
+        return index.find(_NOUNS[match[1]], (int(match[3]),), match[2] or None)
     if match := _WHOLE_BUS.fullmatch(statement):
-        return catalogue.find("bus", (int(match[1]),), None)
+        return index.find("bus", (int(match[1]),), None)
     why = _NOT_SUPPORTED.get(words[0].upper(), _KNOWN)
     raise InputError(f"the statement {' '.join(words)[:80]!r} is not known: {why}")
 

@@ -1,4 +1,4 @@
-"""What one row of the controls table says about a device's settings."""
+"""What one row of the controls table says about a device's settings and band."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.sheet import Row
-from pyomo_imbd.network import Bank, Control
+from pyomo_imbd.formats.sheet import SheetRow
+from pyomo_imbd.network import Band, Bank, Branch, Control, Network, SwitchedShunt
 from pyomo_imbd.network.settings import Blocks
 
 # Each column, and its other spellings.
@@ -53,6 +53,12 @@ _LOCKED = {
 _SWITCHING = {"any discrete": "any", "ordered": "ordered", "continuous": "continuous"}
 _TIMES = re.compile(r" ?[xX*\u00d7] ?")
 
+# How `band_on` names a flow. For a voltage it has the bus's number.
+FLOWS = {"real power": "MW", "reactive power": "Mvar"}
+_BAND_COLUMNS = "band_low", "band_high", "band_on"
+# A voltage above this is in kV or in per cent.
+_HIGHEST_VOLTAGE = 2.0
+
 
 def user_unit(kind: str, base_mva: float) -> float:
     """How many of the table's units (ratio, degrees, Mvar) make one of the network's."""
@@ -64,7 +70,7 @@ def same(given: Any, present: Any) -> bool:
     return np.shape(given) == np.shape(present) and np.allclose(given, present, 1e-9, 1e-9)
 
 
-def read_settings(row: Row, kind: str, present: Any, unit: float) -> Control | Bank | None:
+def read_settings(row: SheetRow, kind: str, present: Any, unit: float) -> Control | Bank | None:
     """`present`, which may be None, with what the row changes. An empty cell changes nothing."""
     unused = "values" if kind == "shunt" else "blocks"
     if row[unused]:
@@ -101,7 +107,7 @@ def read_settings(row: Row, kind: str, present: Any, unit: float) -> Control | B
     return None
 
 
-def _max_operations(row: Row) -> int | None:
+def _max_operations(row: SheetRow) -> int | None:
     if row["max_operations"].casefold() == "none":
         return None
     if (most := row.whole("max_operations")) < 0:
@@ -109,7 +115,9 @@ def _max_operations(row: Row) -> int | None:
     return most
 
 
-def _control(row: Row, kind: str, present: Control | None, unit: float, switching: str) -> Control:
+def _control(
+    row: SheetRow, kind: str, present: Control | None, unit: float, switching: str
+) -> Control:
     continuous = switching == "continuous" if switching else bool(present and present.continuous)
     if row["values"]:
         values = tuple(sorted(row.parse("values", word) / unit for word in _words(row["values"])))
@@ -136,7 +144,7 @@ def _control(row: Row, kind: str, present: Control | None, unit: float, switchin
     return replace(present, values=values, continuous=continuous)
 
 
-def _bank(row: Row, present: Bank | None, unit: float, switching: Any) -> Bank | None:
+def _bank(row: SheetRow, present: Bank | None, unit: float, switching: Any) -> Bank | None:
     if row["blocks"]:
         blocks = tuple(_block(row, word, unit) for word in _words(row["blocks"]))
     elif any(row[column] for column in _RANGE):
@@ -156,14 +164,14 @@ def _words(cell: str) -> list[str]:
     return [word.rstrip(",") for word in words if word != "+"]
 
 
-def _block(row: Row, word: str, unit: float) -> tuple[int, float]:
+def _block(row: SheetRow, word: str, unit: float) -> tuple[int, float]:
     steps, times, size = word.partition("x")
     if not re.fullmatch("[0-9]{1,9}", steps) or not times:
         raise row.error("blocks", f"write each block as steps x Mvar, such as 4x5, not {word!r}")
     return int(steps), row.parse("blocks", size) / unit
 
 
-def _even_blocks(row: Row, unit: float, continuous: bool) -> Blocks:
+def _even_blocks(row: SheetRow, unit: float, continuous: bool) -> Blocks:
     low, high = row.number("low") / unit, row.number("high") / unit
     if not low <= 0 <= high or low == high:
         raise row.error("low", "a shunt can be off, so its range must include 0")
@@ -176,3 +184,57 @@ def _even_blocks(row: Row, unit: float, continuous: bool) -> Blocks:
     size = (high - low) / steps
     blocks = (round(reactors), -size), (steps - round(reactors), size)
     return tuple(block for block in blocks if block[0])
+
+
+def band_unit(quantity: str, base_mva: float) -> float:
+    return base_mva if quantity in FLOWS else 1.0
+
+
+def with_band(
+    row: SheetRow,
+    settings: Control | Bank | None,
+    element: Branch | SwitchedShunt,
+    network: Network,
+) -> Control | Bank | None:
+    """An empty cell changes nothing, and `none` in any of the three takes the band away."""
+    given = [column for column in _BAND_COLUMNS if row[column]]
+    if not given:
+        return settings
+    if settings is None:
+        raise row.error(given[0], "this has no settings yet, so it cannot hold a band")
+    if any(row[column].casefold() == "none" for column in given):
+        return replace(settings, band=None)
+
+    present = settings.band
+    quantity, bus = _subject(row, present, element, network)
+    unit = band_unit(quantity, network.base_mva)
+    kept = (present.low, present.high) if present and present.quantity == quantity else None
+    low, high = (
+        kept[k] if kept and not row[column] else row.number(column) / unit
+        for k, column in enumerate(_BAND_COLUMNS[:2])
+    )
+    if kept and same((low, high), kept):
+        low, high = kept
+    elif low > high:
+        raise row.error("band_low", "this is above band_high")
+    elif quantity == "voltage" and not (high > 0 and low < _HIGHEST_VOLTAGE):
+        raise row.error("band_low", "a voltage band is in per unit, such as 0.98 to 1.02")
+    return replace(settings, band=Band(low, high, quantity, bus))
+
+
+def _subject(
+    row: SheetRow, present: Band | None, element: Branch | SwitchedShunt, network: Network
+) -> tuple[Any, int | None]:
+    """The quantity, and for a voltage its bus."""
+    if not row["band_on"]:
+        if present:
+            return present.quantity, present.bus
+        if isinstance(element, SwitchedShunt):
+            return "voltage", element.bus
+        raise row.error("band_on", "give the bus whose voltage the band is for, or MW or Mvar")
+    for quantity, unit in FLOWS.items():
+        if row["band_on"].casefold() == unit.casefold() and isinstance(element, Branch):
+            return quantity, None
+    if (bus := row.whole("band_on")) not in network.bus_index:
+        raise row.error("band_on", f"there is no bus {bus} in service")
+    return "voltage", bus

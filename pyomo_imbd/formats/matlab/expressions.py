@@ -20,8 +20,14 @@ from pyomo_imbd.formats.matlab.arrays import (
     numeric,
     scalar,
 )
-from pyomo_imbd.formats.matlab.literals import Literal, Span, take_plain_matrix, take_plain_row
-from pyomo_imbd.formats.matlab.scanner import STRING, Scanner
+from pyomo_imbd.formats.matlab.scanner import (
+    STRING,
+    Literal,
+    Scanner,
+    Span,
+    take_plain_matrix,
+    take_plain_row,
+)
 
 NAME = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
 OPEN = re.compile(r"\(")
@@ -46,7 +52,7 @@ class Variable:
     literal: Literal | None = None
 
 
-class Evaluator:
+class ExpressionReader:
     """Reads expressions at a scanner's cursor. After an error, `column` is the cell it is in."""
 
     def __init__(self, scanner: Scanner, variables: dict[str, Variable]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.matlab.arrays import numeric
-from pyomo_imbd.formats.matlab.expressions import NAME, NOT_RUN, OPEN, Evaluator, Variable
+from pyomo_imbd.formats.matlab.expressions import NAME, NOT_RUN, OPEN, ExpressionReader, Variable
 from pyomo_imbd.formats.matlab.scanner import Scanner
 
 _GAP, _END, _EQUALS = re.compile(r"[;,\s]*"), re.compile(r"[;,\n]|\Z"), re.compile(r"=(?!=)")
@@ -42,7 +42,7 @@ class Script:
         self.end = len(self.scanner.text)
         self.computes = False  # Whether any matrix is changed after it is written out.
         self._indexers, self._columns = indexers, columns
-        self._evaluator = Evaluator(self.scanner, self.variables)
+        self._reader = ExpressionReader(self.scanner, self.variables)
         # For each open `if`: whether its present branch applies, and whether any has.
         self._branches: list[tuple[bool, bool]] = []
         try:
@@ -88,7 +88,7 @@ class Script:
         if word != "else" and settled:
             self.scanner.skip_statement()
         elif word != "else":
-            condition = numeric(self._evaluator.variable().value)  # type: ignore[arg-type]
+            condition = numeric(self._reader.variable().value)  # type: ignore[arg-type]
             chosen = bool(condition.size and condition.all())
         self._branches.append((chosen, settled or chosen))
 
@@ -141,15 +141,15 @@ class Script:
             self.variables[name] = Variable(np.array([[float(number)]]))
 
     def _assignment(self, name: str, start: int) -> None:
-        scanner, evaluator = self.scanner, self._evaluator
+        scanner, reader = self.scanner, self._reader
         subscripts = None
         if scanner.take(OPEN):
             if name not in self.variables:
                 raise self._unsupported(start)
-            array = numeric(evaluator.lookup(name))
-            subscripts = evaluator.subscripts(array)
+            array = numeric(reader.lookup(name))
+            subscripts = reader.subscripts(array)
         scanner.expect(_EQUALS)
-        result = evaluator.variable()
+        result = reader.variable()
         if not scanner.peek(_END):
             raise scanner.unexpected()
         if subscripts is None:
@@ -158,13 +158,13 @@ class Script:
         self.computes = True
         target, value = self.variables[name], numeric(result.value)  # type: ignore[arg-type]
         if value.shape == (0, 0):
-            target.value, target.literal = evaluator.arithmetic.delete_rows(array, subscripts), None
+            target.value, target.literal = reader.arithmetic.delete_rows(array, subscripts), None
         else:
-            target.value = evaluator.arithmetic.assign(array, subscripts, value)
+            target.value = reader.arithmetic.assign(array, subscripts, value)
 
     def _located(self, error: InputError, target: str = "") -> InputError:
         columns = self._columns.get(target.rpartition(".")[2], ())
-        column, self._evaluator.column = self._evaluator.column, None
+        column, self._reader.column = self._reader.column, None
         field = columns[column] if column is not None and column < len(columns) else target
         line = error.line or self.scanner.line(self.scanner.at)
         return InputError(error.cause, self.scanner.path, line, error.field or field or None)

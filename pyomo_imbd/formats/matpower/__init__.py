@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,21 +13,22 @@ from pyomo_imbd.formats.files import TextFile, read_bytes, read_text
 from pyomo_imbd.formats.matpower import mat_file
 from pyomo_imbd.formats.matpower.case import Case, Field
 from pyomo_imbd.formats.matpower.elements import build_network
-from pyomo_imbd.formats.matpower.m_file import MFile
-from pyomo_imbd.formats.matpower.m_writer import new_file, rewrite
+from pyomo_imbd.formats.matpower.m_file import MFile, new_file, rewrite
 from pyomo_imbd.formats.matpower.solution import solved_tables
 from pyomo_imbd.network import Network, State
+from pyomo_imbd.network.grid import PowerFlowRules
 
-_SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
+SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class MatpowerSource:
     """`content` is the text of a `.m` file, the bytes of a `.mat` file, or a dictionary's case."""
 
     format: str
     paths: tuple[Path, ...]
     content: TextFile | bytes | Case = field(repr=False)
+    rules = PowerFlowRules()
 
     def case(self) -> Case:
         if isinstance(self.content, TextFile):
@@ -48,14 +48,7 @@ class Source:
         return {"solved.m": new_file(content, solved_tables(content, network, state))}
 
 
-def recognises(path: Path) -> bool:
-    """Whether a file is a MATPOWER case, by its extension or else by how it begins."""
-    if (suffix := packed.plain(path).suffix.lower()) in (".raw", ".m", ".mat"):
-        return suffix != ".raw"
-    return os.path.isfile(path) and bool(_SIGNATURE.search(read_bytes(path)[:20_000]))
-
-
-def read_file(path: Path, rating: str) -> Network:
+def read_file(path: Path, rating: str = "A") -> Network:
     content: TextFile | bytes
     if packed.plain(path).suffix.lower() == ".mat":
         content = read_bytes(path)
@@ -63,12 +56,14 @@ def read_file(path: Path, rating: str) -> Network:
     else:
         content = read_text(path)
         case = MFile(content).case()
-    source = Source(f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content)
+    source = MatpowerSource(
+        f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content
+    )
     return build_network(case, packed.plain(path).stem, source, rating)
 
 
-def read_dictionary(ppc: Mapping[str, Any], rating: str) -> Network:
+def read_dictionary(ppc: Mapping[str, Any], rating: str = "A") -> Network:
     case = Case({str(name): Field(value) for name, value in ppc.items()})
-    network = build_network(case, "network", Source("PYPOWER dictionary", (), case), rating)
+    network = build_network(case, "network", MatpowerSource("PYPOWER dictionary", (), case), rating)
     case.fields.clear()  # The tables are copies; the rest is the user's, and may not pickle.
     return network

@@ -2,27 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from math import hypot
+from collections.abc import Container, Iterator
+from math import hypot, isfinite
 from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.matpower.case import HUGE, Case, Table
-from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE, REGULATED
-from pyomo_imbd.formats.matpower.costs import read_cost
-from pyomo_imbd.formats.matpower.extensions import check_extensions
-from pyomo_imbd.network import Branch, Bus, DcLine, FixedShunt, Generator, Load, Network, Polynomial
+from pyomo_imbd.formats.matpower.case import (
+    COLUMNS,
+    HUGE,
+    ISOLATED,
+    PIECEWISE,
+    POLYNOMIAL,
+    REFERENCE,
+    REGULATED,
+    Case,
+    Table,
+)
+from pyomo_imbd.network import (
+    Branch,
+    Bus,
+    Cost,
+    DcLine,
+    FixedShunt,
+    Generator,
+    Load,
+    Network,
+    Piecewise,
+    Polynomial,
+)
 from pyomo_imbd.network.elements import FREE
+from pyomo_imbd.network.grid import Source
 from pyomo_imbd.network.settings import Floats
 
 _CURVE = "PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"
 
+_REFUSED = {
+    "A": "user constraints",
+    "user_constraints": "user constraints",
+    "N": "user costs",
+    "userfcn": "user callbacks",
+    **dict.fromkeys(("bus3p", "buslink"), "three-phase networks"),
+    **dict.fromkeys(("busdc", "dcbus", "convdc", "dcconv"), "DC grids"),
+}
+# PowerModels' tables: what they hold, the columns with buses, and the column with the status.
+_REFUSED_IN_SERVICE = {"storage": ("storage units", (0,), 16), "switch": ("switches", (0, 1), 6)}
+# These leave the power flow as it is, but would change the optimum.
+_DROPPED = {
+    "if": "The limits on interface flows are dropped, so the result may exceed them",
+    "reserves": "The reserve requirements are dropped, so the result may not meet them",
+    "softlims": "The prices for breaking limits are dropped, so those limits are hard",
+}
+_READ = {*COLUMNS, "baseMVA", "version", "bus_name"}
+_LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name"}
+_RESULTS = {"f", "et", "success", "iterations", "order", "raw", "x", "mu"}
+_OPTIMISATION_MODEL = {"om", "var", "lin", "nln", "nle", "nli", "qdc", "cost"}
 
-def build_network(case: Case, name: str, source: Any, rating: str) -> Network:
+
+def build_network(case: Case, name: str, source: Source, rating: str) -> Network:
     reader = _Reader(case)
-    reader.notices += check_extensions(case, reader.dead)
+    reader.notices += _check_extensions(case, reader.dead)
     if len(reader.dead) == len(reader.numbers):
         raise case.error("bus", "the case has no bus in service")
     return Network(
@@ -102,9 +143,9 @@ class _Reader:
         for values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
             _, row = values["origin"]
             if len(costs) > len(gen):
-                values["reactive_cost"] = read_cost(costs, len(gen) + row, self.base)
+                values["reactive_cost"] = _read_cost(costs, len(gen) + row, self.base)
             yield Generator(
-                cost=read_cost(costs, row, self.base) if len(costs) else flat_price,
+                cost=_read_cost(costs, row, self.base) if len(costs) else flat_price,
                 capability=_capability(gen, row, curves[row]),
                 q_per_p=_power_factor(**values),
                 **values,
@@ -166,7 +207,7 @@ class _Reader:
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
         for values in self._in_service(dc, columns, "BR_STATUS", **ends):
             _, row = values["origin"]
-            yield DcLine(cost=read_cost(costs, row, self.base) if len(costs) else FREE, **values)
+            yield DcLine(cost=_read_cost(costs, row, self.base) if len(costs) else FREE, **values)
 
     def _power(self, table: Table, column: str, or_infinite: int = 0) -> Floats:
         return table.numbers(column, or_infinite=or_infinite) / self.base
@@ -231,3 +272,78 @@ def _power_factor(pmin: float, pmax: float, qmin: float, qmax: float, **_: Any) 
     """A dispatchable load keeps the ratio of its one reactive limit to its full demand."""
     is_load = pmin < 0 == pmax and (qmin == 0) != (qmax == 0)
     return (qmin + qmax) / pmin if is_load and np.isfinite([pmin, qmin, qmax]).all() else None
+
+
+def _read_cost(table: Table, row: int, base_mva: float) -> Cost:
+    model, _, _, count, *data = table.values[row].tolist()
+    if model not in (PIECEWISE, POLYNOMIAL):
+        cause = f"the cost model is 1 (piecewise linear) or 2 (polynomial), not {model:g}"
+        raise table.error(cause, row, "MODEL")
+    needed = count * (2 if model == PIECEWISE else 1)
+    if not (count.is_integer() and 0 <= needed <= len(data)):
+        raise table.error(f"{count:g} does not fit the {len(data)} values after it", row, "NCOST")
+    data = data[: int(needed)]
+    if not all(abs(value) < HUGE for value in data):
+        raise table.error("a cost must be made of finite numbers", row, "COST")
+    try:
+        if model == POLYNOMIAL:
+            return _polynomial(data[::-1], base_mva)
+        listed = zip((mw / base_mva for mw in data[::2]), data[1::2], strict=True)
+        points = tuple(dict.fromkeys(listed))  # Rows are padded by repeating a point.
+        return Polynomial((points[0][1],)) if len(points) == 1 else Piecewise(points)
+    except InputError as error:
+        raise table.error(error.cause, row, "COST") from None
+
+
+def _polynomial(per_mw: list[float], base_mva: float) -> Polynomial:
+    while per_mw and per_mw[-1] == 0:
+        per_mw.pop()
+    coefficients, scale = [], 1.0
+    for coefficient in per_mw:
+        coefficients.append(coefficient * scale)
+        scale *= base_mva
+    if not all(map(isfinite, coefficients)):
+        raise InputError("the polynomial is too large to evaluate")
+    return Polynomial(tuple(coefficients))
+
+
+def _check_extensions(case: Case, dead_buses: Container[int]) -> list[str]:
+    """Refuse what would change the problem, and return a notice of the rest."""
+    left_out = set()
+    for path, found in case.fields.items():
+        name = path.partition(".")[0]
+        if name in _READ | _LABELS | _RESULTS | _OPTIMISATION_MODEL or _is_empty(found.value):
+            continue
+        if name == "userfcn" and _only_enables_dc_lines(found.value):
+            continue
+        if name in _REFUSED:
+            raise case.error(path, f"{_REFUSED[name]} (mpc.{name}) are not modelled")
+        if path in _REFUSED_IN_SERVICE:
+            _refuse_live_rows(case, path, dead_buses)
+        left_out.add(name)
+    notices = [f"{cause} (mpc.{name})." for name, cause in _DROPPED.items() if name in left_out]
+    if names := ", ".join(f"mpc.{name}" for name in sorted(left_out - _DROPPED.keys())):
+        notices.append(f"Left out, as no part of the power flow: {names}.")
+    return notices
+
+
+def _only_enables_dc_lines(stages: object) -> bool:
+    """Whether PYPOWER's callbacks are just those of `toggle_dcline`."""
+    return isinstance(stages, dict) and all(
+        "userfcn_dcline_" in str(callback) for stage in stages.values() for callback in stage
+    )
+
+
+def _is_empty(value: object) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return not value
+    return value is None or 0 in getattr(value, "shape", ())
+
+
+def _refuse_live_rows(case: Case, name: str, dead_buses: Container[int]) -> None:
+    noun, buses, status = _REFUSED_IN_SERVICE[name]
+    for row in case.array(name):
+        is_off = len(row) > status and row[status] == 0
+        if not is_off and not any(bus in dead_buses for bus in np.take(row, buses, mode="clip")):
+            cause = f"{noun} (mpc.{name}) are not modelled, and one at bus {row[0]:g} is in service"
+            raise case.error(name, cause)

@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.matpower.case import Case, Table
-from pyomo_imbd.formats.matpower.columns import ISOLATED, REFERENCE
-from pyomo_imbd.formats.matpower.costs import cost_row
-from pyomo_imbd.network import Cost, Network, State
+from pyomo_imbd.formats.matpower.case import ISOLATED, PIECEWISE, POLYNOMIAL, REFERENCE, Case, Table
+from pyomo_imbd.network import Cost, Network, Piecewise, State
 from pyomo_imbd.network.physics import demand, flows
 from pyomo_imbd.network.settings import Floats
 
@@ -177,7 +175,7 @@ def _with_new_costs(costs: Table, priced: _Rows, base_mva: float) -> Floats:
         return costs.values
 
     def rows(curves: list[Cost]) -> list[list[float]]:
-        return [cost_row(curve, base_mva) for curve in curves]
+        return [_cost_row(curve, base_mva) for curve in curves]
 
     count = len(priced.table)
     table = costs.values[:count].tolist() + rows([element.cost for element in priced.new])
@@ -185,3 +183,11 @@ def _with_new_costs(costs: Table, priced: _Rows, base_mva: float) -> Floats:
         table += costs.values[count:].tolist() + rows([unit.reactive_cost for unit in priced.new])
     width = max(map(len, table))
     return np.array([row + [0.0] * (width - len(row)) for row in table], float)
+
+
+def _cost_row(cost: Cost, base_mva: float) -> list[float]:
+    if isinstance(cost, Piecewise):
+        points = np.multiply(cost.points, (base_mva, 1))
+        return [PIECEWISE, 0, 0, len(points), *points.ravel().tolist()]
+    per_mw = [c / base_mva**k for k, c in enumerate(cost.coefficients)] or [0.0]
+    return [POLYNOMIAL, 0, 0, len(per_mw), *per_mw[::-1]]

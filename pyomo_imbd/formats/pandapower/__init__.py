@@ -8,12 +8,14 @@ from itertools import count
 from math import radians
 from typing import Any
 
+import numpy as np
+
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.pandapower import controllers, injections, lines, transformers
-from pyomo_imbd.formats.pandapower.records import Net, Record
-from pyomo_imbd.formats.pandapower.solution import Source
-from pyomo_imbd.network import Bus, Network
+from pyomo_imbd.formats.pandapower import branches, injections
+from pyomo_imbd.formats.pandapower.records import Net, NetRow
+from pyomo_imbd.formats.pandapower.solution import PandapowerSource
+from pyomo_imbd.network import Band, Bus, Network
 
 _REFUSED = {
     "svc": "static var compensators",
@@ -35,15 +37,15 @@ _OPTIONS = {
 def read(pandapower_net: Any) -> Network:
     net = Net(pandapower_net)
     _refuse_what_is_not_modelled(net)
-    net.bands = controllers.bands(net)
+    net.bands = _controller_bands(net)
     costs = injections.Costs(net)
     inner_numbers = count(int(max(pandapower_net["bus"].index, default=0)) + 1)
-    stars = [*transformers.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
+    stars = [*branches.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
     network = Network(list(_buses(net)), base_mva=net.base_mva).add(
-        *lines.lines(net),
-        *transformers.two_winding(net),
-        *lines.impedances(net),
-        *lines.bus_switches(net),
+        *branches.lines(net),
+        *branches.two_winding(net),
+        *branches.impedances(net),
+        *branches.bus_switches(net),
         *injections.sources_and_loads(net, costs),
         *injections.shunts(net),
         *injections.dc_lines(net, costs),
@@ -54,7 +56,9 @@ def read(pandapower_net: Any) -> Network:
     if not costs.are_given:
         notices.append(unpriced.PANDAPOWER)
     name = str(pandapower_net.get("name") or "network")
-    return network.replace(name=name, notices=notices, source=Source(deepcopy(pandapower_net)))
+    return network.replace(
+        name=name, notices=notices, source=PandapowerSource(deepcopy(pandapower_net))
+    )
 
 
 def _refuse_what_is_not_modelled(net: Net) -> None:
@@ -67,7 +71,7 @@ def _refuse_what_is_not_modelled(net: Net) -> None:
 
 
 def _buses(net: Net) -> Iterator[Bus]:
-    sources: dict[int, list[Record]] = {}
+    sources: dict[int, list[NetRow]] = {}
     for number, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
         sources.setdefault(number, []).append(unit)
     for number, bus in net.buses.items():
@@ -106,3 +110,33 @@ def _supplied_part(network: Network) -> tuple[Network, list[str]]:
     lost = sum(load.p for load in network.loads if load.bus in dead) * network.base_mva
     notice = f"Buses with no path to a slack are left out: {len(dead):,}, with {lost:g} MW of load."
     return network.remove(*(bus for bus in network.buses if bus.number in dead)), [notice]
+
+
+def _controller_bands(net: Net) -> dict[tuple[str, int], Band]:
+    """Voltage bands of tap and shunt controllers, by the controlled element's table and index."""
+    found: dict[tuple[str, int], Band] = {}
+    for record in net.records("controller"):
+        try:
+            own = dict(_bands_of(net, record.cells.get("object")))
+        except (InputError, KeyError, TypeError, ValueError):
+            own = {}
+        found |= {key: band for key, band in own.items() if band.bus in net.buses}
+        net.counts["Controllers, which are not run"] += 1
+        net.counts["Controllers whose voltage band is read"] += bool(own)
+    return found
+
+
+def _bands_of(net: Net, controller: Any) -> Iterator[tuple[tuple[str, int], Band]]:
+    def each(*names: str) -> Iterator[tuple[Any, ...]]:
+        """One controller may run several elements, with a value for each or one for all."""
+        columns = (np.atleast_1d(getattr(controller, name)) for name in names)
+        return zip(*(column.tolist() for column in np.broadcast_arrays(*columns)), strict=True)
+
+    if all(hasattr(controller, name) for name in ("vm_lower_pu", "element_index", "side")):
+        names = "element", "element_index", "side", "vm_lower_pu", "vm_upper_pu"
+        for table, index, side, low, high in each(*names):
+            bus = int(net.net[table].loc[index, f"{side}_bus"])
+            yield (table, index), Band(low, high, "voltage", bus)
+    elif all(hasattr(controller, name) for name in ("shunt_index", "controlled_bus", "vm_set_pu")):
+        for index, bus, target, tol in each("shunt_index", "controlled_bus", "vm_set_pu", "tol"):
+            yield ("shunt", index), Band(target - tol, target + tol, "voltage", int(bus))

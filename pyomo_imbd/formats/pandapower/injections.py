@@ -8,7 +8,7 @@ from math import acos, inf, radians, tan
 from typing import Any
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.pandapower.records import Net, Record
+from pyomo_imbd.formats.pandapower.records import Net, NetRow
 from pyomo_imbd.network import (
     Bank,
     Branch,
@@ -36,7 +36,7 @@ _IDLE = "DC lines with a p_mw of 0, which carry power from to_bus to from_bus on
 class Costs:
     def __init__(self, net: Net) -> None:
         self._base = net.base_mva
-        self._rows: dict[tuple[Any, float, str], Record] = {}
+        self._rows: dict[tuple[Any, float, str], NetRow] = {}
         for row in (*net.records("poly_cost"), *net.records("pwl_cost")):
             powers = [p for p in "pq" if any(row.cells.get(term) for term in _TERMS[p])]
             for power in [row.cells.get("power_type", "p")] if "points" in row.cells else powers:
@@ -45,10 +45,10 @@ class Costs:
                     raise row.error("element", "this element has a cost already")
         self.are_given = any(len(net.net.get(table, ())) for table in ("poly_cost", "pwl_cost"))
 
-    def has(self, element: Record) -> bool:
+    def has(self, element: NetRow) -> bool:
         return (element.table, element.index, "p") in self._rows
 
-    def of(self, element: Record, power: str, sign: int) -> Cost:
+    def of(self, element: NetRow, power: str, sign: int) -> Cost:
         """As a function of `sign` times the power in the element's table."""
         row = self._rows.get((element.table, element.index, power))
         if row is None:
@@ -71,7 +71,7 @@ class Costs:
             raise row.error("points", str(error)) from None
 
 
-def is_controllable(record: Record) -> bool:
+def is_controllable(record: NetRow) -> bool:
     return bool(record.cells.get("controllable", record.table == "gen"))
 
 
@@ -97,7 +97,7 @@ def sources_and_loads(net: Net, costs: Costs) -> Iterator[Generator | Load]:
             yield Load(bus, p, q, **element.identity)
 
 
-def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
+def _generator(net: Net, bus: int, unit: NetRow, costs: Costs) -> Generator:
     if unit.cells.get("reactive_capability_curve"):
         raise unit.error("reactive_capability_curve", "capability curves are not modelled")
     sign, base = SIGNS[unit.table], net.base_mva
@@ -136,7 +136,7 @@ def _generator(net: Net, bus: int, unit: Record, costs: Costs) -> Generator:
     )
 
 
-def _load(net: Net, bus: int, load: Record) -> Load:
+def _load(net: Net, bus: int, load: NetRow) -> Load:
     parts: dict[str, Any] = {}
     for power, column in ("p", "p_mw"), ("q", "q_mvar"):
         total = -SIGNS[load.table] * load.number(column) * load.number("scaling", 1) / net.base_mva

@@ -13,7 +13,7 @@ from pyomo_imbd.network import Band
 
 
 @dataclass(frozen=True)
-class Record:
+class NetRow:
     """`cells` lacks whatever is missing in the row; `results` are of the last power flow."""
 
     table: str
@@ -58,7 +58,7 @@ class Net:
 
     def __init__(self, net: Any) -> None:
         self.net = net
-        self.base_mva = Record("sn_mva", 0, dict(net)).positive("sn_mva")
+        self.base_mva = NetRow("sn_mva", 0, dict(net)).positive("sn_mva")
         self.options = net.get("user_pf_options", {})
         self.counts: Counter[str] = Counter()
         self.bands: dict[tuple[str, int], Band] = {}
@@ -70,7 +70,7 @@ class Net:
             if not s.cells.get("closed")
         }
 
-    def records(self, table: str) -> Iterator[Record]:
+    def records(self, table: str) -> Iterator[NetRow]:
         """The rows in service."""
         frame = self.net.get(table)
         if frame is not None and not frame.index.is_unique:
@@ -78,27 +78,27 @@ class Net:
         results = dict(_rows(self.net.get(f"res_{table}")))
         for index, cells in _rows(frame):
             if cells.get("in_service", True):
-                yield Record(table, int(index), cells, results.get(index, {}))
+                yield NetRow(table, int(index), cells, results.get(index, {}))
 
-    def bus(self, record: Record, column: str = "bus") -> int:
+    def bus(self, record: NetRow, column: str = "bus") -> int:
         """A bus that exists, in service or not."""
         number = record.number(column)
         if number not in self.buses and number not in self.net["bus"].index:
             raise record.error(column, f"there is no bus {number:g}")
         return int(number)
 
-    def at_live_buses(self, table: str) -> Iterator[tuple[int, Record]]:
+    def at_live_buses(self, table: str) -> Iterator[tuple[int, NetRow]]:
         located = ((self.bus(record), record) for record in self.records(table))
         return ((bus, record) for bus, record in located if bus in self.buses)
 
     def kv(self, bus: int) -> float:
-        record = self.buses.get(bus) or Record("bus", bus, self.net["bus"].loc[bus].to_dict())
+        record = self.buses.get(bus) or NetRow("bus", bus, self.net["bus"].loc[bus].to_dict())
         return record.positive("vn_kv")
 
-    def is_open(self, switch_type: str, record: Record, bus: int) -> bool:
+    def is_open(self, switch_type: str, record: NetRow, bus: int) -> bool:
         return (switch_type, record.index, bus) in self._open
 
-    def characteristic(self, record: Record, table: str, step: str) -> dict[str, Any]:
+    def characteristic(self, record: NetRow, table: str, step: str) -> dict[str, Any]:
         """The row of a characteristic table for an element's present step."""
         curve, frame = record.number("id_characteristic_table"), self.net.get(table)
         if frame is not None:

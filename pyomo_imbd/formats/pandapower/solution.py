@@ -12,19 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd.formats.pandapower.branches import Origin
 from pyomo_imbd.formats.pandapower.injections import SIGNS
-from pyomo_imbd.formats.pandapower.transformers import Origin
 from pyomo_imbd.network import Branch, Network, State
+from pyomo_imbd.network.grid import PowerFlowRules
 
 _VOLTAGE_AGREEMENT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class PandapowerSource:
     net: Any = field(repr=False)
     format: str = "pandapower net"
     paths: tuple[Path, ...] = ()
-    holds_voltages: bool = True
+    rules = PowerFlowRules(fixes_source_voltages=True)
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """pandapower's own power flow fills in the result tables, and must find our voltages."""

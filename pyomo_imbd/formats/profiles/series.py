@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import pandapower
-from pyomo_imbd.formats.pandapower.solution import Source
+from pyomo_imbd.formats.pandapower.solution import PandapowerSource
 from pyomo_imbd.formats.profiles.table import index_times
 from pyomo_imbd.formats.profiles.times import Timing, timing_of
 from pyomo_imbd.formats.sheet import Sheet
@@ -28,7 +28,7 @@ _HOURLY = (
 
 
 def read(network: Network, series: Mapping[Any, Any]) -> tuple[list[Network], Timing, list[str]]:
-    if not isinstance(network.source, Source):
+    if not isinstance(network.source, PandapowerSource):
         raise InputError("series by (table, column) need a pandapower net as the case", "profiles")
     whole = network.source.net
     # Reading copies a net, and SimBench's hold a year of profiles.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dateutil import parser
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.sheet import Row
+from pyomo_imbd.formats.sheet import SheetRow
 
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])")
 _NUMBER = re.compile(r"\d+([.,]\d+)?")
@@ -32,7 +32,7 @@ class Timing(NamedTuple):
     notices: Sequence[str] = ()
 
 
-def timing_of(rows: Sequence[Row]) -> Timing:
+def timing_of(rows: Sequence[SheetRow]) -> Timing:
     """From the `hours` column, or the steps of `time`. With neither, a period is an hour."""
     given = [_duration(row) for row in rows] if "hours" in rows[0].cells else None
     if not {"time", "date"} & rows[0].cells.keys():
@@ -63,21 +63,21 @@ def timing_of(rows: Sequence[Row]) -> Timing:
     return Timing(readings[0].hours, [_text(row) for row in rows], [*readings[0].notices, notice])
 
 
-def _duration(row: Row) -> float:
+def _duration(row: SheetRow) -> float:
     if (hours := row.number("hours")) <= 0:
         raise row.error("hours", f"a period must last longer than 0, not {row['hours']}")
     return hours
 
 
-def _text(row: Row) -> str:
+def _text(row: SheetRow) -> str:
     return " ".join(unicodedata.normalize("NFKC", f"{row['date']} {row['time']}").split())
 
 
-def _error(row: Row, cause: str) -> InputError:
+def _error(row: SheetRow, cause: str) -> InputError:
     return row.error("time" if "time" in row.cells else "date", cause)
 
 
-def _moments(rows: Sequence[Row], day_first: bool) -> list[datetime]:
+def _moments(rows: Sequence[SheetRow], day_first: bool) -> list[datetime]:
     moments: list[datetime] = []
     for row in rows:
         moment = _moment(row, day_first)
@@ -91,7 +91,7 @@ def _moments(rows: Sequence[Row], day_first: bool) -> list[datetime]:
     return moments
 
 
-def _moment(row: Row, day_first: bool) -> datetime:
+def _moment(row: SheetRow, day_first: bool) -> datetime:
     """A bare number counts hours, unless it is a spreadsheet's date."""
     text, hours = _text(row), 0.0
     if not text:
@@ -116,7 +116,7 @@ def _moment(row: Row, day_first: bool) -> datetime:
         raise _error(row, cause) from None
 
 
-def _timing(rows: Sequence[Row], moments: list[datetime], given: list[float] | None) -> Timing:
+def _timing(rows: Sequence[SheetRow], moments: list[datetime], given: list[float] | None) -> Timing:
     """A period lasts until the next begins, and the last as long as the one before it."""
     labels = [_label(row, moment) for row, moment in zip(rows, moments, strict=True)]
     if given is not None or len(rows) == 1:
@@ -144,7 +144,7 @@ def _timing(rows: Sequence[Row], moments: list[datetime], given: list[float] | N
     return Timing([*steps, steps[-1]], labels, [uneven] if count < len(steps) else [])
 
 
-def _label(row: Row, moment: datetime) -> str:
+def _label(row: SheetRow, moment: datetime) -> str:
     if moment.year < 1000:
         return _text(row)
     return moment.isoformat(" ", "seconds" if moment.second else "minutes")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from pyomo_imbd.network import Bank, Branch, Network
 
 if TYPE_CHECKING:
+    from pyomo_imbd.formats.psse.records import Row
     from pyomo_imbd.formats.psse.sections import RawFile
-    from pyomo_imbd.formats.records.fields import Row
 
 _Rows = Iterator[tuple[Any, ...]]
 _BLOCKS = 8

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from pyomo_imbd.formats.psse.reading import Reading
-from pyomo_imbd.formats.records.fields import Layout, Row
+from pyomo_imbd.formats.psse.case import RawCase
+from pyomo_imbd.formats.psse.records import Layout, Row
 from pyomo_imbd.network import Branch
 
 _OPEN = 0
@@ -15,7 +15,7 @@ _THRESHOLD = 1e-4
 _STATED_THRESHOLD = re.compile(r"\s*GENERAL\b.*?THRSHZ\s*=\s*([^\s,/]+)", re.IGNORECASE)
 
 
-def lines(case: Reading) -> Iterator[Branch]:
+def lines(case: RawCase) -> Iterator[Branch]:
     by_current = case.limits_current("NXFRAT")
     threshold = 0.0 if case.is_go else _jumper_threshold(case)
     rating_sets = {row.text("NAME"): row for row in case.raw.rows("rating set")}
@@ -66,7 +66,7 @@ def lines(case: Reading) -> Iterator[Branch]:
             )
 
 
-def _jumper_threshold(case: Reading) -> float:
+def _jumper_threshold(case: RawCase) -> float:
     for number in range(case.raw.header.line, case.raw.ends.get("system-wide", 0)):
         if stated := _STATED_THRESHOLD.match(case.raw.text.lines[number]):
             return Row([stated[1]], number + 1, Layout.of(case.raw.text.path, "THRSHZ")).number(
@@ -75,7 +75,7 @@ def _jumper_threshold(case: Reading) -> float:
     return _THRESHOLD
 
 
-def _at_one_voltage(case: Reading, start: int, end: int) -> bool:
+def _at_one_voltage(case: RawCase, start: int, end: int) -> bool:
     """PSS/E stores one voltage at both ends of a jumper. With two, it was solved as a line."""
     one, other = case.buses[start], case.buses[end]
     return (one.vm, one.va) == (other.vm, other.va)

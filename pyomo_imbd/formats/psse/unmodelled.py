@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from pyomo_imbd.formats.psse.reading import Reading
+from pyomo_imbd.formats.psse.case import RawCase
+from pyomo_imbd.formats.psse.records import Row
 from pyomo_imbd.formats.psse.sections import Record
-from pyomo_imbd.formats.records.fields import Row
 from pyomo_imbd.network import Network
+from pyomo_imbd.network.grid import connected_components
 
 _WITHOUT_EFFECT = (
     "area",
@@ -21,7 +22,7 @@ _WITHOUT_EFFECT = (
 )
 
 
-def left_out(case: Reading) -> list[str]:
+def left_out(case: RawCase) -> list[str]:
     present = [name for name in _WITHOUT_EFFECT if case.raw.records[name]]
     notices = [f"Not used in the optimisation: {', '.join(present)} data."] if present else []
     if interfaces := len(case.raw.records["interface"]):
@@ -33,7 +34,7 @@ def left_out(case: Reading) -> list[str]:
     return notices
 
 
-def refuse_split_buses(case: Reading, network: Network) -> None:
+def refuse_split_buses(case: RawCase, network: Network) -> None:
     """Open switches in a substation must leave what is in service on a bus in one piece."""
     if not case.raw.records["substation"]:
         return
@@ -53,22 +54,23 @@ def refuse_split_buses(case: Reading, network: Network) -> None:
                 raise row.error("NI", cause)
 
 
-def _of_kind(case: Reading, rows: Record, kind: str) -> list[Row]:
+def _of_kind(case: RawCase, rows: Record, kind: str) -> list[Row]:
     layout = case.raw.layout(kind)
     return [row for row in rows if row.layout is layout]
 
 
-def _pieces(case: Reading, rows: Record) -> dict[int, int]:
+def _pieces(case: RawCase, rows: Record) -> dict[int, int]:
     """For each node in service, which group of joined nodes it is in."""
-    import networkx as nx
-
-    graph: Any = nx.Graph()
-    graph.add_nodes_from(row.integer("NI") for row in _of_kind(case, rows, "node") if row.is_on())
+    nodes = [row.integer("NI") for row in _of_kind(case, rows, "node") if row.is_on()]
+    place = {node: k for k, node in enumerate(nodes)}
+    start, end = [], []
     for row in _of_kind(case, rows, "node switch"):
-        ends = row.integer("NI"), row.integer("NJ")
-        if row.integer("STAT", 1) and all(node in graph for node in ends):
-            graph.add_edge(*ends)
-    return {node: k for k, piece in enumerate(nx.connected_components(graph)) for node in piece}
+        one, other = row.integer("NI"), row.integer("NJ")
+        if row.integer("STAT", 1) and one in place and other in place:
+            start.append(place[one])
+            end.append(place[other])
+    piece = connected_components(len(nodes), start, end)
+    return {node: int(piece[k]) for node, k in place.items()}
 
 
 def _terminal(row: Row) -> tuple[Any, ...]:
@@ -78,7 +80,7 @@ def _terminal(row: Row) -> tuple[Any, ...]:
     return row.integer("I"), kind, frozenset(map(row.integer, others)), row.text(last, "1")
 
 
-def _live_terminals(case: Reading, network: Network) -> set[tuple[Any, ...]]:
+def _live_terminals(case: RawCase, network: Network) -> set[tuple[Any, ...]]:
     at_buses = {
         "L": network.loads,
         "F": network.fixed_shunts,

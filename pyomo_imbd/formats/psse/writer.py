@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from math import degrees
 from typing import Any
 
-from pyomo_imbd.formats.psse import new_records
-from pyomo_imbd.formats.psse.draft import Draft
-from pyomo_imbd.formats.psse.held import HELD
+from pyomo_imbd.formats.psse.case import (
+    ASYMMETRIC,
+    NOT_SET,
+    REACTIVE_FLOW,
+    REAL_FLOW,
+    SHUNT_HOLDS_VOLTAGE,
+    VOLTAGE,
+)
+from pyomo_imbd.formats.psse.converters import HOLDS_AC_VOLTAGE
+from pyomo_imbd.formats.psse.editor import RawEditor, add_records, load_fields
 from pyomo_imbd.formats.psse.injections import embedded_generation
-from pyomo_imbd.formats.psse.sections import RawFile
-from pyomo_imbd.formats.psse.set_points import SetPoints
-from pyomo_imbd.formats.psse.windings import Winding
-from pyomo_imbd.formats.records.fields import Row, Value
-from pyomo_imbd.network import Branch, Network, State
+from pyomo_imbd.formats.psse.records import Row, Value
+from pyomo_imbd.formats.psse.sections import RawFile, Record
+from pyomo_imbd.formats.psse.stored_state import HELD
+from pyomo_imbd.formats.psse.transformers import Winding
+from pyomo_imbd.network import Branch, Generator, Network, State, SwitchedShunt
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.network.physics import flows
 
@@ -26,6 +35,10 @@ _OFF: dict[str, dict[str, Value]] = {
     "FACTS": {"MODE": 0},
 }
 
+# A solution that is kept to a band may lie this far outside it, by the solver's tolerance.
+_ON_THE_EDGE = 1e-5
+_EXAMPLES = 3
+
 
 class Writer:
     """Elements are matched to records by `origin`, since the network may have been edited.
@@ -35,24 +48,24 @@ class Writer:
     """
 
     def __init__(self, raw: RawFile, as_read: Network, network: Network, state: State) -> None:
-        self.draft = Draft(raw)
+        self.editor = RawEditor(raw)
         self.as_read, self.solved = as_read, state.store_in(network)
         self.base = as_read.base_mva
-        self.set_points = SetPoints(self.draft, as_read, self.solved)
+        self.set_points = SetPoints(self.editor, as_read, self.solved)
         self.new: dict[str, list[Any]] = {table: [] for table in TABLES}
         self._inflows = flows(network, state).from_end * self.base
         self._rewritten = self._changed_stars()
 
-    def write(self) -> Draft:
+    def write(self) -> RawEditor:
         self._buses()
         self._loads()
         self._shunts()
         self._generators()
         self._branches()
         for row, _, _, _ in self._matches("dc_lines"):
-            self.set_points.converters(self.draft.found[row.line][2])
-        new_records.add(self.draft, self.solved, self.new)
-        return self.draft
+            self.set_points.converters(self.editor.found[row.line][2])
+        add_records(self.editor, self.solved, self.new)
+        return self.editor
 
     def _matches(self, table: str) -> Iterator[tuple[Row, Any, Any, int]]:
         """Each record with its element as read and as solved, and the latter's place."""
@@ -65,20 +78,20 @@ class Writer:
             if old is None or old.origin in self._rewritten or not _same_record(old, element):
                 self.new[table].append(element)
             else:
-                yield self.draft.found[old.origin][0], before.pop(old.origin), element, place
+                yield self.editor.found[old.origin][0], before.pop(old.origin), element, place
         for line in before:
             self._switch_off(line, table)
 
     def _switch_off(self, line: int, table: str) -> None:
-        row, section, record = self.draft.found[line]
+        row, section, record = self.editor.found[line]
         if (section, table) == ("bus", "fixed_shunts"):
-            self.draft.set(row, GL=0.0, BL=0.0)
+            self.editor.set(row, GL=0.0, BL=0.0)
         elif section == "switched shunt" and "STAT" not in row.layout.places:
-            self.draft.set(row, MODSW=0, BINIT=0.0)
+            self.editor.set(row, MODSW=0, BINIT=0.0)
         elif (section, table) == ("FACTS", "generators") and row.integer("J", 0):
-            self.draft.set(row, SHMX=0.0)
+            self.editor.set(row, SHMX=0.0)
         else:
-            self.draft.set(record[0], **_OFF.get(section, {"STAT": 0}))
+            self.editor.set(record[0], **_OFF.get(section, {"STAT": 0}))
 
     def _changed_stars(self) -> set[int]:
         """The lines of three-winding transformers whose star is no longer what they describe."""
@@ -96,35 +109,35 @@ class Writer:
             }
 
         changed = {bus for bus, _, _ in at_stars(self.as_read) ^ at_stars(self.solved)}
-        return {row.line for bus in changed for row in self.draft.found[before[bus]][2]}
+        return {row.line for bus in changed for row in self.editor.found[before[bus]][2]}
 
     def _buses(self) -> None:
         for row, old, bus, _ in self._matches("buses"):
             if old.star:
-                self.draft.set(row, VMSTAR=bus.vm, ANSTAR=degrees(bus.va))
+                self.editor.set(row, VMSTAR=bus.vm, ANSTAR=degrees(bus.va))
             else:
-                self.draft.set(row, VM=bus.vm, VA=degrees(bus.va))
+                self.editor.set(row, VM=bus.vm, VA=degrees(bus.va))
         self.set_points.substation_nodes()
 
     def _loads(self) -> None:
         for row, old, load, _ in self._matches("loads"):
             if load != old:
-                values = new_records.load_fields(load, self.base, embedded_generation(row))
-                self.draft.set(row, **values)
+                values = load_fields(load, self.base, embedded_generation(row))
+                self.editor.set(row, **values)
 
     def _shunts(self) -> None:
         for row, old, shunt, _ in self._matches("fixed_shunts"):
             if shunt != old:
-                self.draft.set(row, GL=shunt.g * self.base, BL=shunt.b * self.base)
+                self.editor.set(row, GL=shunt.g * self.base, BL=shunt.b * self.base)
         for row, old, shunt, _ in self._matches("switched_shunts"):
             if shunt.b != old.b:
-                self.draft.set(row, BINIT=shunt.b * self.base)
+                self.editor.set(row, BINIT=shunt.b * self.base)
             self.set_points.shunt(row, shunt)
 
     def _generators(self) -> None:
         units = [(row, unit) for row, _, unit, _ in self._matches("generators")]
         for row, unit in units:
-            self.draft.set(row, PG=unit.p * self.base, QG=unit.q * self.base)
+            self.editor.set(row, PG=unit.p * self.base, QG=unit.q * self.base)
         self.set_points.generators(units)
 
     def _branches(self) -> None:
@@ -133,11 +146,11 @@ class Writer:
             if not old.transformer:
                 continue
             if branch.ratio != old.ratio:
-                first = self.draft.found[row.line][2][0]
+                first = self.editor.found[row.line][2][0]
                 winding = Winding.read(first, row, old.from_bus, base_kv[old.from_bus])
-                self.draft.set(row, WINDV=winding.ratio * winding.unit * branch.ratio / old.ratio)
+                self.editor.set(row, WINDV=winding.ratio * winding.unit * branch.ratio / old.ratio)
             if branch.shift != old.shift:
-                self.draft.set(row, ANG=degrees(branch.shift))
+                self.editor.set(row, ANG=degrees(branch.shift))
             self.set_points.transformer(row, old, complex(self._inflows[place]))
 
 
@@ -152,3 +165,109 @@ def _fixed_data(element: Any) -> tuple[Any, ...]:
     turns = None if element.transformer else (element.ratio, element.shift)
     shunts = element.charging, element.from_shunt, element.to_shunt
     return element.r, element.x, shunts, element.correction, turns
+
+
+class SetPoints:
+    """Moves set points and bands to a solution, so that the next power flow stays there."""
+
+    def __init__(self, editor: RawEditor, as_read: Network, solved: Network) -> None:
+        self.editor = editor
+        self.moved: list[str] = []
+        self.before = {bus.number: bus for bus in as_read.buses}
+        self.buses = {bus.number: bus for bus in solved.buses}
+
+    def _regulated(self, row: Row, name: str, own: int) -> int:
+        remote = abs(int(row.number(name, 0)))
+        return remote if remote in self.buses else own
+
+    def _enclose(self, row: Row, high: str, low: str, value: float, width: float) -> bool:
+        """Whether a band had to move. It keeps its width, by default `width`, about `value`."""
+        ends = row.number(low, 1 - width / 2), row.number(high, 1 + width / 2)
+        if ends[0] <= value <= ends[1]:
+            return False
+        outside = max(ends[0] - value, value - ends[1])
+        if outside <= _ON_THE_EDGE * max(1, abs(value)) and ends[0] < ends[1]:
+            self.editor.set(row, **{low: min(ends[0], value), high: max(ends[1], value)})
+            return False
+        half = abs(ends[1] - ends[0]) / 2
+        self.editor.set(row, **{high: value + half, low: value - half})
+        return True
+
+    def _note(self, row: Row, high: str, low: str, label: str) -> None:
+        was, now = (
+            f"{number(low):.4g} to {number(high):.4g}"
+            for number in (lambda name: row.number(name, 1.0), partial(self.editor.number, row))
+        )
+        self.moved.append(f"{label}, from {was}, now {now}")
+
+    def generators(self, units: list[tuple[Row, Generator]]) -> None:
+        """Plants that regulated one bus together each hold their own instead.
+
+        Tools differ in how such plants share reactive power, and no shares give opposite signs.
+        """
+        plants: dict[int, set[int]] = defaultdict(set)
+        remotes = ["IREG" if "IREG" in row.layout.places else "REMOT" for row, _ in units]
+        for (row, unit), remote in zip(units, remotes, strict=True):
+            plants[self._regulated(row, remote, unit.bus)].add(unit.bus)
+        # A plant that turns to its own bus shares that with whoever regulated it from afar.
+        own = {bus for shared in plants.values() if len(shared) > 1 for bus in shared}
+        waiting = list(own)
+        while waiting:
+            waiting += (others := plants[waiting.pop()] - own)
+            own |= others
+        for (row, unit), remote in zip(units, remotes, strict=True):
+            target = self._regulated(row, remote, unit.bus)
+            if unit.bus in own and target != unit.bus:
+                target = unit.bus
+                self.editor.set(row, **{remote: 0, "NREG": 0})
+            self.editor.set(row, VS=self.buses[target].vm, VSET=self.buses[target].vm)
+
+    def transformer(self, row: Row, branch: Branch, inflow: complex) -> None:
+        """`branch` is as it was read. `inflow` enters the winding at its bus, in MVA."""
+        code = row.integer("COD", 0)
+        held = {REACTIVE_FLOW: inflow.imag, REAL_FLOW: inflow.real, ASYMMETRIC: inflow.real}
+        if bus := self._regulated(row, "CONT", 0):
+            held[VOLTAGE] = self.buses[bus].vm
+        was_set = (row.number("VMI", NOT_SET[0]), row.number("VMA", NOT_SET[1])) != NOT_SET
+        if code in held and self._enclose(row, "VMA", "VMI", held[code], 0.2) and was_set:
+            self._note(row, "VMA", "VMI", branch.label)
+
+    def shunt(self, row: Row, shunt: SwitchedShunt) -> None:
+        mode = row.number("MODSW", 1)
+        if mode in SHUNT_HOLDS_VOLTAGE:
+            vm = self.buses[self._regulated(row, "SWREM", shunt.bus)].vm
+            moved = self._enclose(row, "VSWHI", "VSWLO", vm, 0)
+        elif moved := bool(mode) and (row.number("VSWLO", 1), row.number("VSWHI", 1)) != (0, 1):
+            # Its band is a share of another device's range, all of which the optimum may use.
+            self.editor.set(row, VSWHI=1.0, VSWLO=0.0)
+        if moved and row.token("VSWHI"):
+            self._note(row, "VSWHI", "VSWLO", shunt.label)
+
+    def warning(self) -> str | None:
+        if not self.moved:
+            return None
+        listed = "; ".join(self.moved[:_EXAMPLES] + ["..."] * (len(self.moved) > _EXAMPLES))
+        return (
+            "solved.raw moves the control bands that the solution lies outside, so that the next "
+            f"power flow stays at it: {len(self.moved):,} ({listed}). "
+            "--bands keeps to those that can be kept."
+        )
+
+    def converters(self, record: Record) -> None:
+        for row in record[1:]:
+            if "IBUS" in row.layout.places:
+                if row.integer("MODE", 1) == HOLDS_AC_VOLTAGE:
+                    bus = self._regulated(row, "REMOT", abs(row.integer("IBUS")))
+                    self.editor.set(row, ACSET=self.buses[bus].vm)
+            elif (bus := abs(row.integer("IP"))) and self.before[bus].vm > 0:
+                # The same valve voltage keeps the firing angle, and so the reactive power.
+                rise = self.buses[bus].vm / self.before[bus].vm
+                self.editor.set(row, TAP=row.number("TAP", 1.0) * rise)
+
+    def substation_nodes(self) -> None:
+        nodes = self.editor.raw.layout("node")
+        for record in self.editor.raw.records["substation"]:
+            for row in record:
+                if row.layout is nodes and row.token("VM") and (at := self._regulated(row, "I", 0)):
+                    bus = self.buses[at]
+                    self.editor.set(row, VM=bus.vm, VA=degrees(bus.va))

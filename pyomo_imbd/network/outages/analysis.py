@@ -10,28 +10,30 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.outages.contingency import Contingency
+from pyomo_imbd.network.grid import Network, State
+from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid, Topology
 from pyomo_imbd.network.outages.outage import EmergencyLimits, Outage
-from pyomo_imbd.network.outages.remains import Remains, Topology
-from pyomo_imbd.network.outages.updating import Updater
+from pyomo_imbd.network.outages.updating import Compensation
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places, branch_terms
 from pyomo_imbd.network.powerflow.equations import Equations
-from pyomo_imbd.network.powerflow.newton import Ending, newton
+from pyomo_imbd.network.powerflow.newton import NewtonResult, newton
 from pyomo_imbd.network.powerflow.regulation import Regulation
-from pyomo_imbd.network.state import State
 
 # Of the mismatch in per unit: a thousandth of the excess that makes an outage insecure.
 TOLERANCE = 1e-6
 # A central difference is good to about ten digits with this step.
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 # The reactive range, in per unit, that lets a plant hold an island in which nothing changes.
-_LEEWAY = 1e-4
+_LEAST_RANGE = 1e-4
+
+# Steps of bisection. More would end so near the voltage collapse that the slopes mislead.
+_TRIALS = 4
 
 
 def analyse(
@@ -62,13 +64,13 @@ class Analysis:
             state = replace(state, tie_flow=flows(network, state).series[circuit.ties])
         balance = Balance(network, state, circuit, shared=True)
         if scheduled:
-            pools = balance.pools
-            is_slack = np.isin(balance.bus, balance.anchors)
-            low, high = _widened(pools.low, pools.high, pools.base, is_slack)
-            balance.pools = pools._replace(low=low, high=high)
+            allocation = balance.allocation
+            is_slack = np.isin(balance.bus, balance.slack_buses)
+            low, high = _widened(allocation.low, allocation.high, allocation.base, is_slack)
+            balance.allocation = allocation._replace(low=low, high=high)
         regulation = self._regulation(state, circuit, balance)
         dead = np.flatnonzero(balance.unfed)
-        self.intact = Equations(circuit, balance, regulation, state, balance.anchors, dead)
+        self.intact = Equations(circuit, balance, regulation, state, balance.slack_buses, dead)
         self.limits, self.topology = EmergencyLimits.of(network), Topology(network, circuit)
         self._is_tie = network.column("branches", "is_tie", bool)
         self._main_island = balance.island == np.bincount(balance.island).argmax()
@@ -82,12 +84,16 @@ class Analysis:
             regulation = self._regulation(intact.before, apart, intact.balance)
             intact = replace(intact, regulation=regulation)
         remains = self.topology.remains(intact, out)
-        equations, updater = remains.equations, self._updater
+        equations, compensation = remains.equations, self._compensation
         if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
-            nothing = Ending(False, intact.start(), _first_sides(intact), 0)
+            nothing = NewtonResult(False, intact.start(), _first_sides(intact), 0)
             return Outage(contingency, "no generator is left", remains, nothing, self.limits)
         with np.errstate(all="ignore"):
-            ending = updater.solve(equations, self.tolerance) if updater and not len(ties) else None
+            ending = (
+                compensation.solve(equations, self.tolerance)
+                if compensation and not len(ties)
+                else None
+            )
             if ending is None or not ending.converged:
                 groups = equations.regulation
                 sides = np.where(groups.low >= groups.high, 1, _first_sides(intact))
@@ -98,8 +104,8 @@ class Analysis:
 
     def order(self, equations: Equations) -> Places | None:
         """The intact grid's order of elimination, where it fits these equations."""
-        fits = self._updater is not None and equations.at == self.intact.at
-        return self._updater.factors.order if self._updater and fits else None
+        fits = self._compensation is not None and equations.at == self.intact.at
+        return self._compensation.factors.order if self._compensation and fits else None
 
     @cached_property
     def term_slopes(self) -> tuple[Complexes, Complexes]:
@@ -107,29 +113,29 @@ class Analysis:
         network, tap, shift = self.network, self.intact.before.tap, self.intact.before.shift
         return (
             (
-                branch_terms(network, tap + _NUDGE, shift)
-                - branch_terms(network, tap - _NUDGE, shift)
+                branch_terms(network, tap + _DIFFERENCE_STEP, shift)
+                - branch_terms(network, tap - _DIFFERENCE_STEP, shift)
             )
-            / (2 * _NUDGE),
+            / (2 * _DIFFERENCE_STEP),
             (
-                branch_terms(network, tap, shift + _NUDGE)
-                - branch_terms(network, tap, shift - _NUDGE)
+                branch_terms(network, tap, shift + _DIFFERENCE_STEP)
+                - branch_terms(network, tap, shift - _DIFFERENCE_STEP)
             )
-            / (2 * _NUDGE),
+            / (2 * _DIFFERENCE_STEP),
         )
 
     @cached_property
-    def _updater(self) -> Updater | None:
+    def _compensation(self) -> Compensation | None:
         with suppress(RuntimeError):
-            return Updater(self.intact, self.intact.start(), _first_sides(self.intact))
+            return Compensation(self.intact, self.intact.start(), _first_sides(self.intact))
         return None
 
     def _regulation(self, state: State, circuit: Circuit, balance: Balance) -> Regulation:
         groups = Regulation(self.network, state, circuit, balance)
-        is_slack = np.isin(groups.bus, balance.anchors)
+        is_slack = np.isin(groups.bus, balance.slack_buses)
         # An island where no unit has a range would make every outage's Jacobian singular.
         regulated = balance.island[groups.held[groups.low < groups.high]]
-        leeway = _LEEWAY * (is_slack & ~np.isin(balance.island[groups.bus], regulated))
+        leeway = _LEAST_RANGE * (is_slack & ~np.isin(balance.island[groups.bus], regulated))
         if not self.scheduled:
             groups.target, groups.from_present = state.vm[groups.held], True
         groups.limit(groups.qmin - leeway, groups.qmax + leeway)
@@ -142,12 +148,12 @@ class Analysis:
         groups.limit(*groups.holding_output(astray))
         return groups
 
-    def _fault(self, remains: Remains, ending: Ending) -> str:
+    def _fault(self, remains: RemainingGrid, ending: NewtonResult) -> str:
         equations = remains.equations
         if not ending.converged:
             return "the power flow does not converge"
-        needed, (least, most) = ending.x[equations.at.pools], equations.balance.pools.reach()
-        lives = ~np.isin(equations.anchors, equations.dead)
+        needed, (least, most) = ending.x[equations.at.slacks], equations.balance.allocation.reach()
+        lives = ~np.isin(equations.slack_buses, equations.dead)
         for gap, way in ((needed - most, "short"), (least - needed, "too much")):
             if (amount := gap[lives].max(initial=0)) > 10 * TOLERANCE:
                 megawatts = amount * self.network.base_mva
@@ -166,3 +172,49 @@ def _widened(
     free = is_slack & (abs(present - present.clip(low, high)) > TOLERANCE)
     low, high = np.minimum(low, present), np.maximum(high, present)
     return np.where(free, -np.inf, low), np.where(free, np.inf, high)
+
+
+class PartialOutage(NamedTuple):
+    """The grid after a `share` of an outage; the `rest` of the mismatch is injected at its buses.
+
+    `weakest` is the place of the bus whose voltage has fallen furthest.
+    """
+
+    share: float
+    outage: Outage
+    rest: Complexes
+    weakest: int
+
+
+def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
+    """Continuation, by bisection: the largest share of an outage that has a power flow."""
+    equations, intact = outage.remains.equations, analysis.intact
+    x, groups = intact.start(), equations.regulation
+    sides = np.where(groups.low >= groups.high, 1, 0)
+    missing = _missing(equations)
+    found, share = None, 0.0
+    for trial in range(1, _TRIALS + 1):
+        tried = share + 0.5**trial
+        eased = _relieved(equations, (1 - tried) * missing)
+        with np.errstate(all="ignore"):
+            ending = newton(eased, x, sides, TOLERANCE, order=analysis.order(eased), settle=True)
+        if ending.converged:
+            remains = outage.remains._replace(equations=eased)
+            solved = replace(outage, message="", remains=remains, ending=ending)
+            sag = intact.before.vm - ending.x[equations.at.vm]
+            sag[equations.dead] = -np.inf
+            found = PartialOutage(tried, solved, (1 - tried) * missing, int(sag.argmax()))
+            share, x, sides = tried, ending.x, ending.sides
+    return found
+
+
+def _missing(equations: Equations) -> Complexes:
+    """What each bus lacks at the intact grid's voltages and outputs."""
+    errors = equations.errors(equations.start(), np.zeros(len(equations.regulation.held), int))
+    return np.asarray(errors[equations.at.va] + 1j * errors[equations.at.vm])
+
+
+def _relieved(equations: Equations, power: Complexes) -> Equations:
+    load = np.zeros_like(equations.circuit.load)
+    load[0] = power
+    return replace(equations, circuit=equations.circuit.without(np.zeros(0, int), load))

@@ -18,16 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.analysis import Analysis
-from pyomo_imbd.network.outages.outage import Limit, Outage
+from pyomo_imbd.network.outages.outage import SECURE_WITHIN, Limit, Outage
 from pyomo_imbd.network.outages.slopes import add_thermal
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.circuit import Places, summed
 from pyomo_imbd.network.powerflow.equations import Equations
-from pyomo_imbd.network.powerflow.newton import Factors
+from pyomo_imbd.network.powerflow.newton import Factorisation
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 # The quantities, in order, by their names in a model, with the table that each follows. The
 # settings of the network's devices come last.
@@ -49,6 +48,9 @@ _VOLTAGE_STEP, _POWER_STEP, _FLOW_STEP = 0.01, 0.1, 0.1
 _SLIGHT = 1e-6
 # A unit that lacks less power than this is off its limit after any step, so its term fades.
 _BARELY_LIMITED = 0.02
+
+# The kinds of `Limit`, whose place is an island's, with their signs.
+RESERVES = {"upward reserve": 1, "downward reserve": -1}
 
 
 class Linear(NamedTuple):
@@ -116,15 +118,15 @@ class Lineariser:
     ) -> Iterator[Linear]:
         """Each with at most about so many `terms`. Raises RuntimeError at a singular Jacobian.
 
-        `rest` is that of a `Part` of an outage, whose excesses are then extrapolated to the whole.
+        `rest` is that of a `PartialOutage`, whose excesses are then extrapolated to the whole.
         """
         equations, (_, x, sides, _) = outage.remains.equations, outage.ending
-        factors = Factors(equations, x, sides, self.analysis.order(equations))
-        effect = _Effect(self, outage)
+        factors = Factorisation(equations, x, sides, self.analysis.order(equations))
+        sensitivities = _Sensitivities(self, outage)
         for limit in limits:
-            direct, own, headings = effect.of_limit(limit)
+            direct, own, directions = sensitivities.of_limit(limit)
             adjoint = factors.solve(direct, transposed=True)
-            slopes = own + self._shortened(effect.of_outage(adjoint, headings), terms)
+            slopes = own + self._shortened(sensitivities.of_outage(adjoint, directions), terms)
             places = np.flatnonzero(abs(slopes) > 1e-9)
             constant = (
                 outage.excess[limit.kind][limit.place] - slopes[places] @ self.quantities[places]
@@ -172,7 +174,7 @@ class _Slopes(NamedTuple):
         )
 
 
-class _Effect:
+class _Sensitivities:
     """The adjoint of a bus's balance is the excess's slope in the power that the bus is given."""
 
     def __init__(self, lineariser: Lineariser, outage: Outage) -> None:
@@ -198,27 +200,27 @@ class _Effect:
         """
         (kind, place), equations = limit, self.equations
         direct, own = np.zeros(len(self.outage.ending.x)), np.zeros(len(self.lineariser.steps))
-        parts, headings = self.lineariser.parts(own), np.zeros(self.ends.shape, complex)
+        parts, directions = self.lineariser.parts(own), np.zeros(self.ends.shape, complex)
         if kind == "thermal":
             end, limits = self.worse_end[place], self.outage.limits
-            headings[end, place] = np.exp(1j * np.angle(self.power[end, place]))
-            add_thermal(direct, self.outage, place, end, headings[end, place])
-            parts.real[:], parts.reactive[:] = headings.real, headings.imag
+            directions[end, place] = np.exp(1j * np.angle(self.power[end, place]))
+            add_thermal(direct, self.outage, place, end, directions[end, place])
+            parts.real[:], parts.reactive[:] = directions.real, directions.imag
             parts.vm[self.ends[end, place]] = -limits.rating[place] * limits.by_current[place]
         else:
             sign = 1 if kind == "high voltage" else -1
             parts.vm[place] = direct[equations.at.vm.start + place] = sign
         direct[equations.idle] = 0
-        return direct, own, headings
+        return direct, own, directions
 
-    def of_outage(self, adjoint: Floats, headings: Complexes) -> Floats:
+    def of_outage(self, adjoint: Floats, directions: Complexes) -> Floats:
         equations, vm = self.equations, self.outage.ending.x[self.equations.at.vm]
         y = adjoint[equations.at.va] + 1j * adjoint[equations.at.vm]
         slopes = np.zeros(len(self.lineariser.steps))
         parts, opened = self.lineariser.parts(slopes), ~equations.circuit.closed
         parts.p[:] = -(equations.balance.feeds.T @ y.real) * self.stopped_p
         parts.q[:] = -y.imag[equations.regulation.bus] * self.stopped_q
-        by_power, by_voltage, *by_setting = self._of_branches(headings - y[self.ends])
+        by_power, by_voltage, *by_setting = self._of_branches(directions - y[self.ends])
         by_power = np.where(opened, y[self.ends], [by_power, 0 * by_power])
         parts.real[:], parts.reactive[:] = by_power.real, by_power.imag
         parts.vm[:] = np.bincount(self.ends[0], by_voltage, len(vm))
@@ -245,11 +247,16 @@ class _Effect:
 
     def _unmet_real(self) -> Floats:
         """How much of its share each source could not take."""
-        pools, totals = self.equations.balance.pools, self.outage.ending.x[self.equations.at.pools]
-        output, part = pools.share(totals)
-        moved, follows = output - pools.base, part > 0
-        rate = pools.total(moved * follows) / pools.total(pools.weight * follows).clip(1e-300)
-        return np.asarray(abs(rate[pools.pool] * pools.weight - moved) * ~follows)
+        allocation, totals = (
+            self.equations.balance.allocation,
+            self.outage.ending.x[self.equations.at.slacks],
+        )
+        output, part = allocation.share(totals)
+        moved, follows = output - allocation.base, part > 0
+        rate = allocation.total(moved * follows) / allocation.total(
+            allocation.weight * follows
+        ).clip(1e-300)
+        return np.asarray(abs(rate[allocation.group] * allocation.weight - moved) * ~follows)
 
     def _unmet_reactive(self) -> Floats:
         """About how much more each unit would have to give to keep its voltage."""
@@ -263,3 +270,37 @@ class _Effect:
         by_plant = np.where(is_pegged & (sides == 0)[groups.group], np.inf, wanted[groups.group])
         unmet[groups.units] = by_plant[groups.plant]
         return unmet
+
+
+def mendable_reserves(outage: Outage) -> Iterator[Limit]:
+    """The reserves that fall short after an outage, where a new dispatch could make up for it.
+
+    Only units with no participation, such as loads that may be shed, can: what they give before
+    the outage frees range in the units that respond.
+    """
+    allocation = outage.remains.equations.balance.allocation
+    is_apart = outage.remains.running & (allocation.weight == 0)
+    for kind, sign in RESERVES.items():
+        room = allocation.high - allocation.base if sign > 0 else allocation.base - allocation.low
+        lacking = _lacking(outage, sign)
+        is_mendable = (lacking > 0) & (lacking <= allocation.total(np.where(is_apart, room, 0)))
+        yield from (Limit(kind, island) for island in np.flatnonzero(is_mendable).tolist())
+
+
+def reserve_excess(lineariser: Lineariser, outage: Outage, limit: Limit) -> Linear:
+    """With a margin, since an outage that lacks any power at all has no power flow."""
+    allocation, sign = outage.remains.equations.balance.allocation, RESERVES[limit.kind]
+    is_apart = outage.remains.running & (allocation.weight == 0)
+    slopes = np.zeros(len(lineariser.quantities))
+    lineariser.parts(slopes).p[(allocation.group == limit.place) & ~is_apart] = sign
+    excess, places = _lacking(outage, sign)[limit.place] + SECURE_WITHIN, np.flatnonzero(slopes)
+    return Linear(float(excess - slopes @ lineariser.quantities), places, slopes[places])
+
+
+def _lacking(outage: Outage, sign: int) -> np.ndarray:
+    equations = outage.remains.equations
+    needed, (least, most) = (
+        outage.ending.x[equations.at.slacks],
+        equations.balance.allocation.reach(),
+    )
+    return np.asarray(needed - most if sign > 0 else least - needed)

@@ -8,14 +8,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.outages.contingency import Contingency
-from pyomo_imbd.network.outages.remains import Remains
+from pyomo_imbd.network.grid import Network, State
+from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.powerflow.circuit import Places
-from pyomo_imbd.network.powerflow.newton import Ending
+from pyomo_imbd.network.powerflow.newton import NewtonResult
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 # An outage is insecure where a limit is broken by more than this, in per unit.
 SECURE_WITHIN = 1e-3
@@ -54,8 +52,8 @@ class Outage:
 
     contingency: Contingency
     message: str
-    remains: Remains = field(repr=False)
-    ending: Ending = field(repr=False)
+    remains: RemainingGrid = field(repr=False)
+    ending: NewtonResult = field(repr=False)
     limits: EmergencyLimits = field(repr=False)
 
     @property
@@ -133,7 +131,7 @@ class Outage:
     def real_sides(self) -> Places:
         """For each generator: 1 where its share of the lost power ends at `pmax`, -1 at `pmin`."""
         equations = self.remains.equations
-        pools = equations.balance.pools
-        output, part = pools.share(self.ending.x[equations.at.pools])
-        stopped = (pools.weight > 0) & (part == 0)
-        return (np.where(output >= pools.high, 1, -1) * stopped)[: len(equations.before.pg)]
+        allocation = equations.balance.allocation
+        output, part = allocation.share(self.ending.x[equations.at.slacks])
+        stopped = (allocation.weight > 0) & (part == 0)
+        return (np.where(output >= allocation.high, 1, -1) * stopped)[: len(equations.before.pg)]

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_imbd.network.grid import State
 from pyomo_imbd.network.outages.analysis import Analysis
 from pyomo_imbd.network.outages.outage import Limit, Outage
 from pyomo_imbd.network.physics import Complexes
-from pyomo_imbd.network.powerflow.newton import Factors
+from pyomo_imbd.network.powerflow.newton import Factorisation
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 
 # For an excess g(x, u) where F(x, u) = 0:  dg/du = g_u - y . F_u,  with  J' y = g_x
@@ -25,7 +25,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
     if outage.message or analysis.scheduled:
         raise ValueError("slopes need a solved outage, at the state's own voltages")
     equations, (_, x, sides, _) = outage.remains.equations, outage.ending
-    factors = Factors(equations, x, sides, analysis.order(equations))
+    factors = Factorisation(equations, x, sides, analysis.order(equations))
     power, worse_end = outage.power_in(), outage.overloads().argmax(axis=0)
     voltage = equations.voltage(x)
     by_setting = [
@@ -48,16 +48,16 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
 
 
 # d|S| = Re(conj(S / |S|) dS)
-def add_thermal(direct: Floats, outage: Outage, branch: int, end: int, heading: complex) -> None:
+def add_thermal(direct: Floats, outage: Outage, branch: int, end: int, direction: complex) -> None:
     equations, x = outage.remains.equations, outage.ending.x
     circuit, at = equations.circuit, equations.at
     buses = circuit.start[branch], circuit.end[branch]
     places = [part.start + bus for bus in buses for part in (at.va, at.vm)]
     change = circuit.power_slopes(branch, x[at.vm], x[at.va])[end]
-    np.add.at(direct, places, (heading.conjugate() * change).real)
+    np.add.at(direct, places, (direction.conjugate() * change).real)
     if outage.limits.by_current[branch]:
         direct[at.vm.start + buses[end]] -= outage.limits.rating[branch]
-    carried = heading * (circuit.ties == branch) * (-1 if end else 1)
+    carried = direction * (circuit.ties == branch) * (-1 if end else 1)
     direct[at.tie_p], direct[at.tie_q] = carried.real, carried.imag
 
 
@@ -80,8 +80,8 @@ def _in_controls(
     tap[ties] += adjoint[at.tie_q] * vm[circuit.start[ties]] / circuit.tap[ties] ** 2
     shift[ties] += adjoint[at.tie_p]
 
-    pools = equations.balance.pools
-    follows = running & ((pools.share(x[at.pools])[1] > 0) | (pools.weight == 0))
+    allocation = equations.balance.allocation
+    follows = running & ((allocation.share(x[at.slacks])[1] > 0) | (allocation.weight == 0))
     p = follows * (equations.balance.feeds.T @ real)
     follows = np.r_[running, running[units:]]
     is_free = (groups.by_plant(x[at.groups])[1] > 0) & (sides == 0)[groups.group]

@@ -1,4 +1,4 @@
-"""An outage's power flow from the intact grid's factors, with no new factorisation.
+"""An outage's power flow by the compensation method, from the intact grid's LU factors.
 
 The outage's Jacobian differs from the intact one, J, in four rows for each open branch and one
 for each group that changes sides. So a step is J^-1 (-F + E c), where E picks those rows and the
@@ -15,11 +15,16 @@ from scipy.linalg.blas import daxpy
 
 from pyomo_imbd.network.powerflow.circuit import Places
 from pyomo_imbd.network.powerflow.equations import Equations
-from pyomo_imbd.network.powerflow.newton import LONGEST_VM, Ending, Factors, is_plausible
+from pyomo_imbd.network.powerflow.newton import (
+    LONGEST_VM,
+    Factorisation,
+    NewtonResult,
+    is_plausible,
+)
 from pyomo_imbd.network.settings import Floats
 
-# This many steps cost about as much as Newton's method, which is then the better hope.
-_MOST_STEPS = 40
+# This many steps cost about as much as Newton's method, which then takes over.
+MOST_STEPS = 40
 # The sides of one linear model nearly always settle in three passes.
 _MOST_PASSES = 6
 # A step that turns buses further apart than this says too little of reactive power to switch by.
@@ -27,12 +32,12 @@ _NEAR_ANGLE = 0.1
 _CACHE_BYTES, _CACHED_BUS_ROWS = 200_000_000, 32
 
 
-class Updater:
+class Compensation:
     """Raises RuntimeError where the intact grid's Jacobian is singular."""
 
     def __init__(self, intact: Equations, x: Floats, sides: Places) -> None:
         self.intact, self.x, self.sides = intact, x, sides
-        self.factors = factors = Factors(intact, x, sides)
+        self.factors = factors = Factorisation(intact, x, sides)
         at = intact.at
         # What decides the sides: each group's voltage, then each one's total.
         self.watched = watched = np.r_[at.vm.start + intact.regulation.held, at.groups]
@@ -46,31 +51,33 @@ class Updater:
         self.group_response = lru_cache(_CACHE_BYTES // (x.nbytes + watched.nbytes))(response)
         self.bus_response = lru_cache(_CACHED_BUS_ROWS)(response)
 
-    def solve(self, equations: Equations, tolerance: float) -> Ending:
+    def solve(self, equations: Equations, tolerance: float) -> NewtonResult:
         at, groups = equations.at, equations.regulation
         x, pinned = self.x.copy(), groups.low >= groups.high
         x[at.groups][pinned] = groups.high[pinned]
-        correction = _Correction(self, equations, np.where(pinned, 1, self.sides))
+        update = _LowRankUpdate(self, equations, np.where(pinned, 1, self.sides))
         steps: list[tuple[Floats, float]] = []
-        for iteration in range(_MOST_STEPS):
-            errors, sides = equations.errors(x, self.sides), correction.sides
-            errors[at.pools] = 0  # The intact grid's anchors will do, even if they are cut off.
+        for iteration in range(MOST_STEPS):
+            errors, sides = equations.errors(x, self.sides), update.sides
+            errors[at.slacks] = (
+                0  # The intact grid's slack buses will do, even if they are cut off.
+            )
             worst = abs(errors[: at.groups.start]).max()
             if worst < tolerance and _is_settled(equations, x, sides, tolerance):
-                return Ending(is_plausible(equations, x), x, sides, iteration)
+                return NewtonResult(is_plausible(equations, x), x, sides, iteration)
             try:
-                step = correction.step(x, self.factors.solve(-errors))
+                step = update.step(x, self.factors.solve(-errors))
             except np.linalg.LinAlgError:
                 break
-            if correction.sides is not sides:
+            if update.sides is not sides:
                 steps = []
             step = _broyden(step, steps)
-            if not (overreach := abs(step[at.vm]).max() / LONGEST_VM) < 10:
+            if not (damping := abs(step[at.vm]).max() / LONGEST_VM) < 10:
                 break
-            if overreach > 1:
-                step, steps = step / overreach, []
+            if damping > 1:
+                step, steps = step / damping, []
             x = x + step
-        return Ending(False, x, correction.sides, iteration)
+        return NewtonResult(False, x, update.sides, iteration)
 
 
 def _is_settled(equations: Equations, x: Floats, sides: Places, tolerance: float) -> bool:
@@ -91,14 +98,14 @@ def _broyden(step: Floats, earlier: list[tuple[Floats, float]]) -> Floats:
     return step
 
 
-class _Correction:
+class _LowRankUpdate:
     """The rows in which one outage's Jacobian differs, for the `sides` that its groups are on."""
 
-    def __init__(self, updater: Updater, equations: Equations, sides: Places) -> None:
-        self.updater, self.equations = updater, equations
-        circuit, at, x = equations.circuit, equations.at, updater.x
+    def __init__(self, compensation: Compensation, equations: Equations, sides: Places) -> None:
+        self.compensation, self.equations = compensation, equations
+        circuit, at, x = equations.circuit, equations.at, compensation.x
         # The branches to what is cut off stay in, or the Jacobian would be singular. With no
-        # errors there, that part is only a passenger.
+        # errors there, that part has no effect on the rest.
         opened = [
             k
             for k in np.flatnonzero(~circuit.closed).tolist()
@@ -111,16 +118,18 @@ class _Correction:
             slopes = circuit.power_slopes(k, x[at.vm], x[at.va])
             block = self.lost[first : first + 4, first : first + 4]
             block[0::2], block[1::2] = slopes.real, slopes.imag
-        self.of_branches = [updater.bus_response(row) for row in self.rows.tolist()]
+        self.of_branches = [compensation.bus_response(row) for row in self.rows.tolist()]
         self._take(sides)
 
     def _take(self, sides: Places) -> None:
-        updater, groups, count = self.updater, self.equations.regulation, len(self.rows)
-        self.sides, changed = sides, np.flatnonzero(sides != updater.sides)
+        compensation, groups, count = self.compensation, self.equations.regulation, len(self.rows)
+        self.sides, changed = sides, np.flatnonzero(sides != compensation.sides)
         rows = (self.equations.at.groups.start + changed).tolist()
-        responses = [*self.of_branches, *map(updater.group_response, rows)]
+        responses = [*self.of_branches, *map(compensation.group_response, rows)]
         self.columns = [column for column, _ in responses]
-        self.watched = np.array([seen for _, seen in responses]).reshape(-1, len(updater.watched))
+        self.watched = np.array([seen for _, seen in responses]).reshape(
+            -1, len(compensation.watched)
+        )
         side = sides[changed]
         self.fixed = changed + len(sides) * (side != 0)
         self.wanted = np.choose(
@@ -133,7 +142,7 @@ class _Correction:
 
     def step(self, x: Floats, plain: Floats) -> Floats:
         """The corrected step, for the sides on which it leaves each group within its rule."""
-        ahead, count = (x + plain)[self.updater.watched], len(self.sides)
+        ahead, count = (x + plain)[self.compensation.watched], len(self.sides)
         carried = self.lost @ plain[self.rows]
         is_near = np.ptp(plain[self.equations.at.va]) < _NEAR_ANGLE
         for passes_left in reversed(range(_MOST_PASSES if is_near else 1)):

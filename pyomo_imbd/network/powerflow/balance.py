@@ -1,28 +1,76 @@
-"""Who makes up the real power that is missing."""
+"""Which sources make up the balance of real power, and how they share it within their limits."""
 
 from __future__ import annotations
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.powerflow.circuit import Circuit, Mask, Places
-from pyomo_imbd.network.powerflow.pools import Pools
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 # The size, in per unit, of a unit with no upper limit: such a one stands for an outer grid.
 UNLIMITED = 1e5
 
 
+class Allocation(NamedTuple):
+    """Each member gives clip(base + weight * a, low, high), with one `a` for its whole `group`.
+
+    A member without weight stays at its base.
+    """
+
+    size: int
+    group: Places
+    base: Floats
+    weight: Floats
+    low: Floats
+    high: Floats
+
+    def total(self, by_member: np.ndarray) -> Floats:
+        return np.bincount(self.group, by_member, self.size).astype(float, copy=False)
+
+    def reach(self) -> tuple[Floats, Floats]:
+        """The least and the most that each group can give."""
+        moves = self.weight > 0
+        low, high = (np.where(moves, limit, self.base) for limit in (self.low, self.high))
+        return self.total(low), self.total(high)
+
+    def share(self, totals: Floats) -> tuple[Floats, Floats]:
+        """What each member gives, and its part of a little more, by Bitran and Hax's pegging.
+
+        A total beyond a group's reach is still met: all members then pass their limits.
+        """
+        given, weight = self.base, self.weight
+        while True:
+            part = self._parts(weight)
+            unclipped = given + part * (totals - self.total(given))[self.group]
+            allowed = np.minimum(np.maximum(unclipped, self.low), self.high)
+            over = (unclipped - allowed) * (weight > 0)
+            if not over.any():
+                break
+            pegged = (over != 0) & ~(over * self.total(over)[self.group] < 0)
+            if not (pegged := pegged & (weight > 0)).any():
+                break
+            given, weight = np.where(pegged, allowed, given), weight * ~pegged
+        if not (spent := self.total(weight) == 0).any():
+            return unclipped, part
+        beyond = self._parts(self.weight * spent[self.group])
+        return unclipped + beyond * (totals - self.total(unclipped))[self.group], part + beyond
+
+    def _parts(self, weight: Floats) -> Floats:
+        return np.asarray(weight / np.maximum(self.total(weight), 1e-300)[self.group])
+
+
 class Balance:
     """The sources are the generators, then the DC lines. `feeds` takes their power to the buses.
 
-    Each pool fixes the angle of one bus, its `anchor`. In the intact grid the units at a reference
-    bus are a pool, without limits. After an outage, `shared` is set: a whole island is one. DC
-    lines keep their power, but for those that feed an island with no generator.
+    Each group of sources makes up the balance of one of the `slack_buses`, whose angle is fixed.
+    In the intact grid a group is the units at a reference bus, without limits. With `shared`, as
+    after an outage, it is all units of an island: a distributed slack. DC lines keep their power,
+    but for those that feed an island with no generator.
     """
 
     def __init__(self, network: Network, state: State, circuit: Circuit, shared: bool) -> None:
@@ -41,28 +89,30 @@ class Balance:
         self.bus = np.r_[at, np.where(powered[end], start, end)]
         able = np.r_[np.ones(len(at), bool), ~powered[self.bus[links]]]
         size = np.r_[column("generators", "pmax").clip(0, UNLIMITED), np.ones(len(start))] * able
-        self.anchors = self._anchors(network, circuit, able, size, several=not shared)
+        self.slack_buses = self._slack_buses(network, circuit, able, size, several=not shared)
 
-        pool_at = np.full(circuit.size, -1)
+        group_at = np.full(circuit.size, -1)
         if shared:
-            pool_at[island[self.anchors]] = np.arange(len(self.anchors))
-            pool_at = pool_at[island]
+            group_at[island[self.slack_buses]] = np.arange(len(self.slack_buses))
+            group_at = group_at[island]
             for k, unit in enumerate(network.generators):
                 size[k] = size[k] if unit.participation is None else max(unit.participation, 0)
         else:
-            pool_at[self.anchors] = np.arange(len(self.anchors))
-        able &= pool_at[self.bus] >= 0
-        pool, weight = pool_at[self.bus].clip(0), size * able
-        weight += able & (np.bincount(pool, weight)[pool] == 0)
+            group_at[self.slack_buses] = np.arange(len(self.slack_buses))
+        able &= group_at[self.bus] >= 0
+        group, weight = group_at[self.bus].clip(0), size * able
+        weight += able & (np.bincount(group, weight)[group] == 0)
         low, high = (
             np.r_[column("generators", name), column("dc_lines", name)] for name in ("pmin", "pmax")
         )
         if not shared:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
-        self.pools = Pools(len(self.anchors), pool, np.r_[state.pg, state.dc_p], weight, low, high)
-        self.unfed = ~np.isin(island, island[self.anchors])
+        self.allocation = Allocation(
+            len(self.slack_buses), group, np.r_[state.pg, state.dc_p], weight, low, high
+        )
+        self.unfed = ~np.isin(island, island[self.slack_buses])
 
-    def _anchors(
+    def _slack_buses(
         self, network: Network, circuit: Circuit, able: Mask, size: Floats, several: bool
     ) -> Places:
         """Marked buses that have a source; in an island with none, the bus with the largest."""
@@ -76,12 +126,14 @@ class Balance:
         return np.asarray(buses[chosen])
 
     def without(self, running: Mask) -> Balance:
-        rest, pools = copy.copy(self), self.pools
-        rest.pools = pools._replace(base=pools.base * running, weight=pools.weight * running)
+        rest, allocation = copy.copy(self), self.allocation
+        rest.allocation = allocation._replace(
+            base=allocation.base * running, weight=allocation.weight * running
+        )
         rest.lost = self.lost * running[len(running) - len(self.lost) :]
         return rest
 
     def injected(self, totals: Floats) -> Floats:
-        power = self.feeds @ self.pools.share(totals)[0]
+        power = self.feeds @ self.allocation.share(totals)[0]
         np.subtract.at(power, self.lost_at, self.lost)
         return np.asarray(power)

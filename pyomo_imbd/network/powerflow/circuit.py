@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
 
-from pyomo_imbd.network.grid import Network
+from pyomo_imbd.network.grid import Network, State, connected_components
 from pyomo_imbd.network.physics import Complexes, correction_at
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 Places = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -60,9 +58,7 @@ class Circuit:
 
     def parts(self, branches: Any) -> Places:
         """For each bus, the number of the part that these branches join it to."""
-        ends = self.start[branches], self.end[branches]
-        graph = coo_array((np.ones(len(ends[0])), ends), shape=(self.size, self.size))
-        return np.asarray(connected_components(graph, directed=False)[1], np.intp)
+        return connected_components(self.size, self.start[branches], self.end[branches])
 
     def power_in(self, voltage: Complexes, terms: Complexes) -> Complexes:
         """S = V conj(I) into each branch: a row for the from ends, and one for the to ends."""

@@ -4,7 +4,7 @@ Unknown               Equation
 va, vm of a bus       V conj(Y V) + load(vm) + ties - sources = 0, real and imaginary
 p, q through a tie    va_from - shift - va_to = 0,  vm_from / tap - vm_to = 0
 a group's total q     vm_held - target = 0, or at a limit, total - limit = 0
-a pool's total p      va_anchor - its angle at the start = 0
+a slack's total p     va_slack - its angle at the start = 0
 
 The layout is the same after any outage, so the intact grid's factors serve them all.
 """
@@ -19,18 +19,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
+from pyomo_imbd.network.grid import State
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Mask, Places, summed
 from pyomo_imbd.network.powerflow.regulation import Regulation
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
 # The drop across a tie for each per unit that it carries, so that ties in a loop share its flow.
 _TIE_DROP = 1e-10
 
 
-class Layout(NamedTuple):
+class Slices(NamedTuple):
     """Where each kind of unknown is in x, and its equation in F."""
 
     va: slice
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     tie_p: slice
     tie_q: slice
     groups: slice
-    pools: slice
+    slacks: slice
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,14 @@ class Equations:
     balance: Balance
     regulation: Regulation
     before: State
-    anchors: Places
+    slack_buses: Places
     dead: Places
 
     @cached_property
-    def at(self) -> Layout:
+    def at(self) -> Slices:
         n, ties = self.circuit.size, len(self.circuit.ties)
-        ends = np.cumsum([0, n, n, ties, ties, len(self.regulation.held), len(self.anchors)])
-        return Layout(*(slice(*pair) for pair in pairwise(ends.tolist())))
+        ends = np.cumsum([0, n, n, ties, ties, len(self.regulation.held), len(self.slack_buses)])
+        return Slices(*(slice(*pair) for pair in pairwise(ends.tolist())))
 
     @cached_property
     def idle(self) -> Places:
@@ -64,14 +64,14 @@ class Equations:
         at, circuit = self.at, self.circuit
         start = circuit.start[circuit.ties]
         ties = np.flatnonzero(~circuit.closed[circuit.ties] | np.isin(start, self.dead))
-        pools = at.pools.start + np.flatnonzero(np.isin(self.anchors, self.dead))
+        slacks = at.slacks.start + np.flatnonzero(np.isin(self.slack_buses, self.dead))
         buses = self.dead, at.vm.start + self.dead
-        return np.concatenate([*buses, at.tie_p.start + ties, at.tie_q.start + ties, pools])
+        return np.concatenate([*buses, at.tie_p.start + ties, at.tie_q.start + ties, slacks])
 
     def start(self) -> Floats:
-        before, pools, ties = self.before, self.balance.pools, self.circuit.ties
+        before, allocation, ties = self.before, self.balance.allocation, self.circuit.ties
         carried = np.zeros(len(ties)) if before.tie_flow is None else before.tie_flow
-        totals = self.regulation.present, pools.total(pools.base)
+        totals = self.regulation.present, allocation.total(allocation.base)
         return np.concatenate([before.va, before.vm, carried.real, carried.imag, *totals])
 
     def voltage(self, x: Floats) -> Complexes:
@@ -97,10 +97,10 @@ class Equations:
             drawn += summed(start, carried, len(vm)) - summed(end, carried, len(vm))
             errors[at.tie_p] = va[start] - circuit.shift[ties] - va[end] - _TIE_DROP * carried.real
             errors[at.tie_q] = vm[start] / circuit.tap[ties] - vm[end] - _TIE_DROP * carried.imag
-        errors[at.va] = drawn.real - self.balance.injected(x[at.pools])
+        errors[at.va] = drawn.real - self.balance.injected(x[at.slacks])
         errors[at.vm] = drawn.imag - self.regulation.injected(x[at.groups])
         errors[at.groups] = self.group_errors(x, sides)
-        errors[at.pools] = va[self.anchors] - self.before.va[self.anchors]
+        errors[at.slacks] = va[self.slack_buses] - self.before.va[self.slack_buses]
         errors[self.idle] = 0
         return errors
 
@@ -151,16 +151,16 @@ class Equations:
         return blocks
 
     def _source_slopes(self, x: Floats, sides: Places) -> list[tuple[Any, Any, Any]]:
-        at, groups, pools = self.at, self.regulation, self.balance.pools
+        at, groups, allocation = self.at, self.regulation, self.balance.allocation
         feeds = self.balance.feeds.tocoo()
-        real = feeds.data * pools.share(x[at.pools])[1][feeds.col]
+        real = feeds.data * allocation.share(x[at.slacks])[1][feeds.col]
         used, reactive = real != 0, groups.by_plant(x[at.groups])[1]
-        own, anchored = np.r_[at.groups], np.r_[at.pools]
+        own, slacks = np.r_[at.groups], np.r_[at.slacks]
         return [
-            (feeds.row[used], at.pools.start + pools.pool[feeds.col[used]], -real[used]),
+            (feeds.row[used], at.slacks.start + allocation.group[feeds.col[used]], -real[used]),
             (at.vm.start + groups.plant_bus, at.groups.start + groups.group, -reactive),
             (own, np.where(sides == 0, at.vm.start + groups.held, own), np.ones(len(own))),
-            (anchored, self.anchors, np.ones(len(anchored))),
+            (slacks, self.slack_buses, np.ones(len(slacks))),
         ]
 
     def state(self, x: Floats, qmin: Floats, qmax: Floats) -> State:
@@ -168,7 +168,7 @@ class Equations:
         at, units = self.at, len(self.before.pg)
         vm, va = x[at.vm].copy(), x[at.va].copy()
         vm[self.dead] = va[self.dead] = 0
-        p = self.balance.pools.share(x[at.pools])[0]
+        p = self.balance.allocation.share(x[at.slacks])[0]
         q = self.regulation.by_unit(x[at.groups], qmin, qmax)
         carried = self.tie_flow(x) * (vm[self.circuit.start[self.circuit.ties]] > 0)
         return replace(

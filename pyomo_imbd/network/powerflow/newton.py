@@ -19,20 +19,20 @@ _MOST_STEPS_AFAR = 15
 _MOST_STEPS = 80
 # The longest step in a voltage and an angle that the linearisation is trusted for.
 LONGEST_VM, _LONGEST_VA = 0.2, 1.5
-# A group that has switched this often is going to and fro.
-_RESTLESS = 5
+# A group that has switched this often is cycling.
+_MOST_SWITCHES = 5
 # Below this a solution is on the lower branch of the nose curve, where no grid can run.
 LOWEST_VOLTAGE = 0.2
 
 
-class Ending(NamedTuple):
+class NewtonResult(NamedTuple):
     converged: bool
     x: Floats
     sides: Places
     iterations: int
 
 
-class Factors:
+class Factorisation:
     """The Jacobian's LU factors. Raises RuntimeError where it is singular.
 
     Finding an `order` of elimination takes as long as factorising, so one can be passed on.
@@ -44,8 +44,8 @@ class Factors:
         matrix, at = equations.jacobian(x, sides), equations.at
         # An equation that fixes a voltage or an angle swaps rows with that bus's balance. This
         # fills the diagonal, so that pivots seldom upset the order.
-        fixing = np.r_[np.r_[at.groups][sides == 0], at.pools]
-        fixed = np.r_[at.vm.start + equations.regulation.held[sides == 0], equations.anchors]
+        fixing = np.r_[np.r_[at.groups][sides == 0], at.slacks]
+        fixed = np.r_[at.vm.start + equations.regulation.held[sides == 0], equations.slack_buses]
         self._column = np.arange(len(x)) if order is None else order
         self._row = self._column.copy()
         self._row[fixing], self._row[fixed] = self._column[fixed], self._column[fixing]
@@ -76,8 +76,8 @@ def newton(
     *,
     order: Places | None = None,
     settle: bool = False,
-) -> Ending:
-    """With `settle`, a group that goes to and fro is left at its limit."""
+) -> NewtonResult:
+    """With `settle`, a group that cycles on and off its limit is left at its limit."""
     switches, afar = np.zeros(len(sides), int), 0
     for iteration in range(_MOST_STEPS):
         errors = equations.errors(x, sides)
@@ -88,26 +88,26 @@ def newton(
         # A set point's error is small in number, and may still call for much reactive power.
         if worst < _NEAR and (iteration or worst < tolerance):
             wanted = equations.switched(x, sides)
-            restless = (switches >= _RESTLESS) & (sides != 0)
+            cycling = (switches >= _MOST_SWITCHES) & (sides != 0)
             if settle:
-                wanted = np.where(restless, sides, wanted)
-            elif switches.max(initial=0) > 2 * _RESTLESS:
+                wanted = np.where(cycling, sides, wanted)
+            elif switches.max(initial=0) > 2 * _MOST_SWITCHES:
                 break
             if (wanted != sides).any():
                 switches += wanted != sides
                 sides, errors = wanted, equations.errors(x, wanted)
             elif worst < tolerance:
-                return Ending(is_plausible(equations, x), x, sides, iteration)
+                return NewtonResult(is_plausible(equations, x), x, sides, iteration)
         try:
-            factors = Factors(equations, x, sides, order)
+            factors = Factorisation(equations, x, sides, order)
         except RuntimeError:
             break
         step, order = factors.solve(-errors), factors.order
-        x = x + step / overreach(equations, step)
-    return Ending(False, x, sides, iteration)
+        x = x + step / damping(equations, step)
+    return NewtonResult(False, x, sides, iteration)
 
 
-def overreach(equations: Equations, step: Floats) -> float:
+def damping(equations: Equations, step: Floats) -> float:
     """How many times too long a step is, or 1."""
     turn, circuit = step[equations.at.va], equations.circuit
     across = abs(turn[circuit.start] - turn[circuit.end])[circuit.closed].max(initial=0)

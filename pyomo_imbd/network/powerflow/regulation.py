@@ -6,14 +6,12 @@ import copy
 
 import numpy as np
 
-from pyomo_imbd.network.grid import Network
-from pyomo_imbd.network.powerflow.balance import UNLIMITED, Balance
+from pyomo_imbd.network.grid import Network, State
+from pyomo_imbd.network.powerflow.balance import UNLIMITED, Allocation, Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Mask, Places
-from pyomo_imbd.network.powerflow.pools import Pools
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.network.state import State
 
-# Keeps a member with no range or no share in its pool, where its limits then decide.
+# Keeps a member with no range or no share in its group, where its limits then decide.
 _LEAST_WEIGHT = 1e-9
 
 
@@ -39,7 +37,7 @@ class Regulation:
             ]
             for end in ("min", "max")
         )
-        wanted, aim, share = self._wishes(network, state, balance)
+        wanted, aim, share = self._set_points(network, state, balance)
         self.holding = ~np.isnan(wanted)
         self.units = units = np.flatnonzero(self.holding)
         self.plant_bus, self.plant = np.unique(self.bus[units], return_inverse=True)
@@ -57,7 +55,7 @@ class Regulation:
         self.from_present = False
         self.limit(self.qmin, self.qmax)
 
-    def _wishes(
+    def _set_points(
         self, network: Network, state: State, balance: Balance
     ) -> tuple[Floats, Places, Floats]:
         """Each unit's set point or NaN, the bus that it is for, and the unit's share."""
@@ -81,7 +79,7 @@ class Regulation:
         silent = np.isnan(wanted)
         is_generator = np.arange(len(aim)) < len(network.generators)
         needed = is_generator & ~steady & ~np.isin(island, island[is_generator & ~silent])
-        needed |= np.isin(self.bus, np.setdiff1d(balance.anchors, self.bus[~silent | needed]))
+        needed |= np.isin(self.bus, np.setdiff1d(balance.slack_buses, self.bus[~silent | needed]))
         return np.where(needed, state.vm[self.bus], wanted), aim, share
 
     def limit(self, qmin: Floats, qmax: Floats, running: Mask | None = None) -> None:
@@ -95,8 +93,11 @@ class Regulation:
             for q in (self.q, qmin, qmax)
         )
         base = present * self.from_present
-        self.pools = Pools(len(self.held), self.group, base, self.share, low, high)
-        self.present, (self.low, self.high) = self.pools.total(present), self.pools.reach()
+        self.allocation = Allocation(len(self.held), self.group, base, self.share, low, high)
+        self.present, (self.low, self.high) = (
+            self.allocation.total(present),
+            self.allocation.reach(),
+        )
         self.steady = np.bincount(self.bus, self.q * ~self.holding, self.buses).astype(float)
 
     def without(self, running: Mask, live: Mask) -> Regulation:
@@ -115,7 +116,7 @@ class Regulation:
         """What each plant gives, and its part of a little more from its group."""
         if len(self.group) == len(totals):
             return totals[self.group], np.ones(len(totals))
-        return self.pools.share(totals)
+        return self.allocation.share(totals)
 
     def injected(self, totals: Floats) -> Floats:
         power = self.steady.copy()
@@ -128,7 +129,7 @@ class Regulation:
         near, far = low.clip(-UNLIMITED), high.clip(max=UNLIMITED)
         middle = np.where(np.isfinite(high - low), (near + far) / 2, np.clip(0, low, high))
         weight = (far - near).clip(_LEAST_WEIGHT)
-        plants = Pools(len(self.plant_bus), self.plant, middle, weight, low, high)
+        plants = Allocation(len(self.plant_bus), self.plant, middle, weight, low, high)
         output = self.q.copy()
         output[self.units] = plants.share(self.by_plant(totals)[0])[0]
         return output

@@ -1,4 +1,4 @@
-"""What the readers of all sections share: the dialect, the buses, and the notices so far."""
+"""What the readers of all sections share: the dialect, buses, control bands and notices."""
 
 from __future__ import annotations
 
@@ -7,16 +7,24 @@ from collections.abc import Hashable
 from math import inf, radians
 from typing import Any
 
+from pyomo_imbd.formats.psse.records import Row
 from pyomo_imbd.formats.psse.sections import RawFile
-from pyomo_imbd.formats.records.fields import Row
-from pyomo_imbd.network import Bus
+from pyomo_imbd.network import Band, Bus
 
 _LOAD_BUS, _REFERENCE, _ISOLATED = 1, 3, 4
 _EXAMPLES = 3
 _ONLY_CHANGES = "this file only holds changes to another case; save the whole"
 
+VOLTAGE, REACTIVE_FLOW, REAL_FLOW, DC_QUANTITY, ASYMMETRIC = 1, 2, 3, 4, 5
+SHUNT_HOLDS_VOLTAGE = 1, 2
 
-class Reading:
+# What exporters write where nobody set a band, and PSS/E's default, which suits a voltage only.
+NOT_SET, _DEFAULT = (0.51, 1.5), (0.9, 1.1)
+# A band that lies outside these is not one of voltages in per unit.
+_VOLTAGES = 0.5, 1.5
+
+
+class RawCase:
     """`buses` holds those in service. An element's `origin` is the number of its line."""
 
     def __init__(self, raw: RawFile, dialect: str, rating: str) -> None:
@@ -134,3 +142,34 @@ class Reading:
             f"{'; ...' if len(places) > _EXAMPLES else ''})."
             for what, places in self._notes.items()
         ]
+
+
+def winding_band(case: RawCase, row: Row, label: str) -> Band | None:
+    code = abs(row.integer("COD", 0))
+    ends = row.number("VMI", _DEFAULT[0]), row.number("VMA", _DEFAULT[1])
+    if code == VOLTAGE:
+        bus = abs(row.integer("CONT", 0))
+        return _voltage_band(case, ends, bus, label) if bus else None
+    if ends in (NOT_SET, _DEFAULT) or ends == (0, 0):
+        return None
+    low, high = sorted(end / case.base for end in ends)
+    return Band(low, high, "real power" if code == REAL_FLOW else "reactive power")
+
+
+def shunt_band(case: RawCase, row: Row, bus: int) -> Band | None:
+    """In its other modes a shunt follows a share of some other device's range."""
+    if row.number("MODSW", 1) not in SHUNT_HOLDS_VOLTAGE or not row.token("VSWHI"):
+        return None
+    ends = row.number("VSWLO", 1.0), row.number("VSWHI", 1.0)
+    return _voltage_band(case, ends, case.regulated(row, "SWREM") or bus, f"shunt at bus {bus}")
+
+
+def _voltage_band(case: RawCase, ends: tuple[float, float], bus: int, label: str) -> Band | None:
+    if ends == NOT_SET:
+        return None
+    low, high = ends
+    if low <= high and high > _VOLTAGES[0] and low < _VOLTAGES[1] and bus in case.buses:
+        return Band(low, high, "voltage", bus)
+    if not case.is_go:
+        case.note("Bands left out, as their limits are unusable or their bus is out", label)
+    return None

@@ -1,9 +1,9 @@
-"""One line of a PSS/E data file: its fields by name, and the same line with some replaced."""
+"""The lines of a PSS/E data file: their fields by name, and a cursor that steps through them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,7 @@ from pathlib import Path
 from sys import maxsize
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.files import TextFile
 
 Value = float | str
 
@@ -32,6 +33,8 @@ _QUOTED = r"""'[^']*(?:'[^\s,/][^']*)*'|"[^"]*\""""
 _IN_FEET = r"""'[^',]*(?:(?:(?<=\S)'\s[^',/]*)+'(?=\s*(?:[,/]|$))|''(?=\s*,\s*[-\d.]))"""
 _FIELD = re.compile(rf"\s*(?:/.*|({_IN_FEET}|{_QUOTED}|[^\s,/]+|(?=,))\s*,?)")
 _ONLY_COMMAS = re.compile(r"""[^\s'"/]*(?:'[^',]*'[^\s'"/]*)*""")
+
+_QUIT = {"Q", "q", "'Q'", '"Q"'}
 
 
 def split(line: str) -> list[str]:
@@ -179,3 +182,40 @@ def _fortran_number(token: str) -> float:
         return float(token.strip("'\"").upper().replace("D", "E"))
     except ValueError:
         return nan
+
+
+class Cursor:
+    """`line` is the number of the last line taken. A `Q` ends the data: the rest is empty."""
+
+    def __init__(self, text: TextFile, line: int = 0) -> None:
+        self.text, self.line = text, line
+        self.quit = False
+
+    def peek(self) -> list[str] | None:
+        """The fields of the next line with data, or None at the end of the file."""
+        lines = self.text.lines
+        while self.line < len(lines):
+            if is_data(lines[self.line]):
+                return split(lines[self.line])
+            self.line += 1
+        return None
+
+    def take(self, layout: Layout, section: str) -> Row:
+        fields = self.peek()
+        if fields is None:
+            cause = f"the file ends in the {section} data, so it seems to be cut short"
+            raise InputError(cause, self.text.path, self.line)
+        self.line += 1
+        return Row(fields, self.line, layout)
+
+    def section(self, layout: Layout, name: str) -> Iterator[Row]:
+        """The first line of each record. The caller takes a record's other lines."""
+        while not self.quit:
+            row = self.take(layout, name)
+            first = row.fields[0]
+            self.quit = first in _QUIT and not any(row.fields[1:])
+            if first == "0" and name == "bus" and any(row.fields[1:]):
+                raise row.error("I", "a bus number must be above 0")
+            if self.quit or ends_section(row.fields):
+                return
+            yield row

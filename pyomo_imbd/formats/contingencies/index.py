@@ -1,4 +1,4 @@
-"""Finding the elements that a list names, and telling the unknown from the switched off."""
+"""Find the elements that a list of contingencies names, in service or not."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import matpower
 from pyomo_imbd.formats.matpower.case import Case
+from pyomo_imbd.formats.psse import RawSource
 from pyomo_imbd.formats.psse.sections import parse
-from pyomo_imbd.formats.psse.source import RawSource
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.elements import Element
 from pyomo_imbd.network.grid import TABLES
@@ -40,14 +40,14 @@ class Entry(NamedTuple):
     already_out: bool = False
 
 
-class Catalogue:
-    """Its errors have a cause but no place, which the list's reader knows."""
+class ElementIndex:
+    """A network's elements by bus, id, row and label. The caller adds file and line to errors."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
 
     def find(self, noun: str, buses: tuple[int, ...], id: str | None) -> list[Element]:
-        """What has this id, or with None any. It is nothing where the element is already out."""
+        """The elements with this id, or with any if it is None; none if they are already out."""
         place = noun, tuple(sorted(buses))
         wanted = None if id is None else id.strip().upper()
         found = [each for own, each in self._in_service[place] if wanted in (None, own)]
@@ -156,4 +156,4 @@ class Catalogue:
     @cached_property
     def _matpower(self) -> Case | None:
         source = self.network.source
-        return source.case() if isinstance(source, matpower.Source) else None
+        return source.case() if isinstance(source, matpower.MatpowerSource) else None

@@ -1,1 +1,0 @@
-"""The cost files of the ARPA-E Grid Optimization (GO) Competition."""
