@@ -117,7 +117,7 @@ class Sheet:
         raise self._no_header(tried)
 
     def missing_columns(self, cells: list[str]) -> Sequence[str]:
-        """The columns that keep a row from being the header. One heading alone is a title."""
+        """The required columns that a row lacks. A row of one heading is a title, not a header."""
         names = {self._spellings.get(_plain(cell)) for cell in cells}
         missing = [name for name in self._required if name not in names]
         return missing if missing or len(names) > 1 else self._required or ["header"]

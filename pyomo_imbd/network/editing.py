@@ -66,7 +66,7 @@ def with_line_limits(network: Network, *, in_current: bool) -> Network:
 
 
 def without_soft_limits(network: Network) -> Network:
-    """What still holds where ratings and voltage limits may break. Crossed limits stay a fault."""
+    """Without ratings, and with voltage limits widened to `SOFT_VOLTAGES` unless they cross."""
     low, high = SOFT_VOLTAGES
     return network.replace(
         buses=[

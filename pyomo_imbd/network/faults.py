@@ -110,7 +110,7 @@ class _PowerBounds:
 
 
 def _unfilled_sources(network: Network, bounds: _PowerBounds) -> Iterator[Finding]:
-    """Islands that are short for a missing machine, or for limits of 0 that nobody meant."""
+    """Shortages due to a swing bus with no machine, or to limits that were left at 0."""
     base, column = network.base_mva, network.column
     at_zero = [u for u in network.generators if u.pmin == u.pmax == 0 or u.qmin == u.qmax == 0]
     with_unit = {unit.bus for unit in network.generators}

@@ -12,7 +12,7 @@ Minimised = Literal["cost", "losses", "generation"]
 
 
 def minimised_in(network: Network, objective: str) -> Minimised:
-    """What the option `objective` comes to in this network."""
+    """The quantity that the option `objective` minimises in this network."""
     if objective == "losses":
         return "losses"
     varies = any(load.p_current or load.p_admittance for load in network.loads)

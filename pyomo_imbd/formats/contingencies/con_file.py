@@ -99,7 +99,7 @@ def _named(words: list[str], index: ElementIndex) -> list[Element]:
     """The elements in service that a statement takes out."""
     plain = [word.upper() for word in words]
     plain = plain[: plain.index("COM")] if "COM" in plain else plain
-    # An id stays as it is, since a circuit may be called AT.
+    # An id is not respelled, since a circuit may be called AT.
     statement = "\t".join(
         word if _is_id(plain, k) else _PLAIN.get(word, word) for k, word in enumerate(plain)
     ).partition("/")[0]

@@ -120,7 +120,7 @@ def _edits(text: str, literal: Literal, before: Floats, after: Floats) -> Iterat
 
 
 def _in_file_units(solved: Tables, read_back: Tables, before: Tables) -> Tables:
-    """What to write so that, scaled as `solved` was to give `read_back`, it gives `solved`."""
+    """`solved`, divided by the factors that the file's statements apply, as `read_back` shows."""
     scaled = dict(solved)
     for name, wanted in solved.items():
         if wanted.shape == read_back[name].shape:

@@ -54,7 +54,7 @@ class NetRow:
 
 
 class Net:
-    """A pandapower net, and what its readers have to say about it."""
+    """A pandapower net, with `counts` of the elements that each notice is about."""
 
     def __init__(self, net: Any) -> None:
         self.net = net

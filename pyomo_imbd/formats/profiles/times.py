@@ -56,10 +56,12 @@ def timing_of(rows: Sequence[SheetRow]) -> Timing:
     if readings[0] == readings[-1]:
         return readings[0]
     row, found = next((row, found) for row, found in dated if int(found[1]) != int(found[3]))
-    doubt = f"{found[0]!r} could have the day or the month first"
+    ambiguity = f"{found[0]!r} could have the day or the month first"
     if readings[0].hours != readings[1].hours:
-        raise _error(row, f"{doubt}; write dates as year-month-day")
-    notice = f"In line {row.line} of the profiles, {doubt}. The durations are the same either way."
+        raise _error(row, f"{ambiguity}; write dates as year-month-day")
+    notice = (
+        f"In line {row.line} of the profiles, {ambiguity}. The durations are the same either way."
+    )
     return Timing(readings[0].hours, [_text(row) for row in rows], [*readings[0].notices, notice])
 
 

@@ -111,7 +111,7 @@ class RawCase:
         return self.own_id(noun, place, f"{name}#{count}")
 
     def circuit(self, start: int, end: int, circuit: str, mark: str) -> str:
-        """An id of its own, for a branch whose id one from another section has taken."""
+        """`circuit`, with `mark` appended while another branch between these buses has that id."""
         while (start, end, circuit) in self._branch_keys:
             circuit += mark
         if start != end and (end, start, circuit) in self._branch_keys:

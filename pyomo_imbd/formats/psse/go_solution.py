@@ -72,7 +72,7 @@ def _transformers(raw: RawFile, as_read: Network, solved: Network) -> _Rows:
 
 
 def _position(before: Branch, after: Branch) -> int:
-    """Counted from mid-range."""
+    """The position of a tap or shift, counted from the middle of its range."""
     position = 0
     for control, old, new in (
         (before.tap_changer, before.ratio, after.ratio),

@@ -62,7 +62,7 @@ class StoredMismatch:
         self._missing[self._group[bus]] -= power
 
     def is_solved(self, but_for: set[int]) -> bool:
-        """Whether most other buses balance, so that what these lack is their devices' doing."""
+        """Whether most other buses balance, so that the mismatch at these is due to devices."""
         judged = self._power > 0
         judged[[self._group[bus] for bus in but_for]] = False
         balanced = abs(self._missing[judged]) <= _UNSOLVED * self._power[judged]
@@ -87,7 +87,7 @@ def follow_demand(case: RawCase, network: Network) -> Network:
 
 
 def with_capacitors(case: RawCase, network: Network, mismatch: StoredMismatch) -> Network:
-    """A commutating capacitor, XCAP, is not modelled. What it saves is in a solved state."""
+    """A commutating capacitor, XCAP, is not modelled: its Mvar come from the stored mismatch."""
     records = {first.line: ends for first, *ends in case.raw.records["two-terminal DC"]}
 
     def settled(link: DcLine) -> DcLine:
@@ -160,7 +160,7 @@ def with_held(
 ) -> Network:
     """Devices that are not modelled become loads, at what they draw in the stored state.
 
-    Of several at one bus, the last takes what the others' schedules leave.
+    Of several at one bus, the last takes the mismatch that the others' schedules leave.
     """
     is_solved = mismatch.is_solved({terminal.bus for terminal in held})
     how = (

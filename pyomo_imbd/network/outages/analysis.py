@@ -142,10 +142,10 @@ class Analysis:
         if not self.scheduled:
             return groups
         groups.limit(*_widened(groups.qmin, groups.qmax, groups.q, is_slack))
-        # A group that the power flow had to leave at a limit, on the wrong side, stays there.
+        # A group that the power flow left at a limit, with its voltage off target, stays there.
         vm = state.vm[groups.held]
-        astray = (groups.first_sides(vm) == 0) & (abs(vm - groups.target) > 1e-4)
-        groups.limit(*groups.holding_output(astray))
+        stuck = (groups.first_sides(vm) == 0) & (abs(vm - groups.target) > 1e-4)
+        groups.limit(*groups.holding_output(stuck))
         return groups
 
     def _fault(self, remains: RemainingGrid, ending: NewtonResult) -> str:
@@ -209,7 +209,7 @@ def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
 
 
 def _missing(equations: Equations) -> Complexes:
-    """What each bus lacks at the intact grid's voltages and outputs."""
+    """The mismatch of each bus at the intact grid's voltages and outputs."""
     errors = equations.errors(equations.start(), np.zeros(len(equations.regulation.held), int))
     return np.asarray(errors[equations.at.va] + 1j * errors[equations.at.vm])
 

@@ -60,7 +60,7 @@ class RemainingGrid(NamedTuple):
 
 
 class Topology:
-    """Of each island one part lives on: the largest of those that have a source and load."""
+    """Where an outage splits an island, the largest part with a source and load stays energised."""
 
     def __init__(self, network: Network, circuit: Circuit) -> None:
         self.network = network

@@ -116,7 +116,7 @@ class Lineariser:
     def excesses(
         self, outage: Outage, limits: Sequence[Limit], terms: int, rest: Complexes | None = None
     ) -> Iterator[Linear]:
-        """Each with at most about so many `terms`. Raises RuntimeError at a singular Jacobian.
+        """A linear function of about `terms` terms for each limit. RuntimeError if singular.
 
         `rest` is that of a `PartialOutage`, whose excesses are then extrapolated to the whole.
         """
@@ -139,14 +139,14 @@ class Lineariser:
         worth = abs(slopes) * self.steps
         least = np.partition(worth, -terms)[-terms] if terms < len(worth) else 0.0
         kept = slopes * (worth >= max(least, _SLIGHT))
-        # Voltages move together, so the weightiest one stands for those that are left out.
+        # Voltages move together, so the dropped voltage terms are added to the largest one.
         vm, kept_vm = self.parts(slopes).vm, self.parts(kept).vm
         kept_vm[abs(vm).argmax()] += vm.sum() - kept_vm.sum()
         return np.asarray(kept)
 
 
 class _Slopes(NamedTuple):
-    """Of the power that is drawn at one state.
+    """The derivatives of the power that branches and buses draw, at one state.
 
     `branches` is by the angle across, the two voltages, the tap and the shift, and then by end.
     `buses` is of loads and shunts, by the voltage.
@@ -195,7 +195,7 @@ class _Sensitivities:
         self.stopped_q = np.where(running, self._unmet_reactive() / _BARELY_LIMITED, 1).clip(max=1)
 
     def of_limit(self, limit: Limit) -> tuple[Floats, Floats, Complexes]:
-        """The excess's slopes in the unknowns after the outage, in their intact namesakes, and in
+        """The excess's slopes in the unknowns after the outage, in the intact quantities, and in
         the power into each branch's ends.
         """
         (kind, place), equations = limit, self.equations

@@ -2,7 +2,7 @@
 
 The outage's Jacobian differs from the intact one, J, in four rows for each open branch and one
 for each group that changes sides. So a step is J^-1 (-F + E c), where E picks those rows and the
-small vector c makes them hold. Broyden's update then learns what else has changed.
+small vector c makes them hold. Broyden's update accounts for the remaining nonlinearity.
 """
 
 from __future__ import annotations

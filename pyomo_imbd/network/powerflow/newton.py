@@ -14,7 +14,7 @@ from pyomo_imbd.network.settings import Floats
 
 # Reactive outputs mean little until the mismatch is this small, so no group switches before.
 _NEAR = 0.05
-# Newton's method that has not come near in this many steps is lost.
+# Newton's method that has not come near in this many steps is taken to diverge.
 _MOST_STEPS_AFAR = 15
 _MOST_STEPS = 80
 # The longest step in a voltage and an angle that the linearisation is trusted for.
@@ -108,7 +108,7 @@ def newton(
 
 
 def damping(equations: Equations, step: Floats) -> float:
-    """How many times too long a step is, or 1."""
+    """The factor, at least 1, by which a step is shortened to the trusted lengths."""
     turn, circuit = step[equations.at.va], equations.circuit
     across = abs(turn[circuit.start] - turn[circuit.end])[circuit.closed].max(initial=0)
     return float(max(1, abs(step[equations.at.vm]).max() / LONGEST_VM, across / _LONGEST_VA))

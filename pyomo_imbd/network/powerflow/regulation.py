@@ -1,4 +1,4 @@
-"""Who holds which voltage, and within what reactive range."""
+"""Voltage regulation by generators and converters, with PV-PQ switching at reactive limits."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Regulation:
             ]
             for end in ("min", "max")
         )
-        wanted, aim, share = self._set_points(network, state, balance)
+        wanted, regulated_at, share = self._set_points(network, state, balance)
         self.holding = ~np.isnan(wanted)
         self.units = units = np.flatnonzero(self.holding)
         self.plant_bus, self.plant = np.unique(self.bus[units], return_inverse=True)
@@ -48,8 +48,10 @@ class Regulation:
         node = circuit.parts(circuit.ties[circuit.closed[circuit.ties]])
         _, first, site = np.unique(node[self.bus[units]], return_index=True, return_inverse=True)
         leaders = units[first]
-        _, first, group = np.unique(node[aim[leaders]], return_index=True, return_inverse=True)
-        self.held, self.target = aim[leaders[first]], wanted[leaders[first]]
+        _, first, group = np.unique(
+            node[regulated_at[leaders]], return_index=True, return_inverse=True
+        )
+        self.held, self.target = regulated_at[leaders[first]], wanted[leaders[first]]
         self.group = np.zeros(len(self.plant_bus), np.intp)
         self.group[self.plant] = group[site]
         self.from_present = False
@@ -59,28 +61,35 @@ class Regulation:
         self, network: Network, state: State, balance: Balance
     ) -> tuple[Floats, Places, Floats]:
         """Each unit's set point or NaN, the bus that it is for, and the unit's share."""
-        wanted, aim, share = np.full(len(self.bus), np.nan), self.bus.copy(), np.ones(len(self.bus))
+        wanted, regulated_at, share = (
+            np.full(len(self.bus), np.nan),
+            self.bus.copy(),
+            np.ones(len(self.bus)),
+        )
         steady = np.zeros(len(self.bus), bool)
         for k, unit in enumerate(network.generators):
             steady[k], share[k] = unit.q_per_p is not None, unit.reactive_share
             if unit.voltage_set_point is not None and not steady[k]:
                 wanted[k] = unit.voltage_set_point
                 if unit.regulated_bus is not None:
-                    aim[k] = network.bus_index.get(unit.regulated_bus, aim[k])
+                    regulated_at[k] = network.bus_index.get(unit.regulated_bus, regulated_at[k])
         ends = [
             getattr(link, f"{end}_set_point") for end in ("from", "to") for link in network.dc_lines
         ]
         wanted[len(network.generators) :] = np.array(ends, float)
         island = balance.island[self.bus]
-        astray = balance.island[aim] != island
-        aim[astray], wanted[astray] = self.bus[astray], state.vm[self.bus[astray]]
+        elsewhere = balance.island[regulated_at] != island
+        regulated_at[elsewhere], wanted[elsewhere] = (
+            self.bus[elsewhere],
+            state.vm[self.bus[elsewhere]],
+        )
 
         # Where nothing has a set point, the generators hold the voltages that they have.
-        silent = np.isnan(wanted)
-        is_generator = np.arange(len(aim)) < len(network.generators)
-        needed = is_generator & ~steady & ~np.isin(island, island[is_generator & ~silent])
-        needed |= np.isin(self.bus, np.setdiff1d(balance.slack_buses, self.bus[~silent | needed]))
-        return np.where(needed, state.vm[self.bus], wanted), aim, share
+        unset = np.isnan(wanted)
+        is_generator = np.arange(len(regulated_at)) < len(network.generators)
+        needed = is_generator & ~steady & ~np.isin(island, island[is_generator & ~unset])
+        needed |= np.isin(self.bus, np.setdiff1d(balance.slack_buses, self.bus[~unset | needed]))
+        return np.where(needed, state.vm[self.bus], wanted), regulated_at, share
 
     def limit(self, qmin: Floats, qmax: Floats, running: Mask | None = None) -> None:
         """Set the units' limits, and which of them run."""
@@ -135,12 +144,12 @@ class Regulation:
         return output
 
     def switched(self, sides: Places, vm: Floats, totals: Floats) -> Places:
-        """A group leaves its voltage at a limit, and takes it up again once it is past it.
+        """PV to PQ at a reactive limit, and back to PV once the voltage is past its target.
 
         A side is 1 at the upper limit, -1 at the lower, and 0 between. None goes straight from one
         limit to the other, which leads to false solutions. `vm` is that of the held buses.
         """
-        # The margins keep a group that sits just on its limit from going to and fro.
+        # The margins keep a group that sits just on its limit from cycling.
         limited = 1 * (totals > self.high + 1e-6) - (totals < self.low - 1e-6)
         stays = sides * (vm - self.target) < 1e-7
         return np.where(self.low >= self.high, 1, np.where(sides == 0, limited, sides * stays))
