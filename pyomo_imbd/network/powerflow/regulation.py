@@ -37,7 +37,7 @@ class Regulation:
             ]
             for end in ("min", "max")
         )
-        wanted, regulated_at, share = self._set_points(network, state, balance)
+        wanted, held, share = self._set_points(network, state, balance)
         self.holding = ~np.isnan(wanted)
         self.units = units = np.flatnonzero(self.holding)
         self.plant_bus, self.plant = np.unique(self.bus[units], return_inverse=True)
@@ -48,10 +48,8 @@ class Regulation:
         node = circuit.parts(circuit.ties[circuit.closed[circuit.ties]])
         _, first, site = np.unique(node[self.bus[units]], return_index=True, return_inverse=True)
         leaders = units[first]
-        _, first, group = np.unique(
-            node[regulated_at[leaders]], return_index=True, return_inverse=True
-        )
-        self.held, self.target = regulated_at[leaders[first]], wanted[leaders[first]]
+        _, first, group = np.unique(node[held[leaders]], return_index=True, return_inverse=True)
+        self.held, self.target = held[leaders[first]], wanted[leaders[first]]
         self.group = np.zeros(len(self.plant_bus), np.intp)
         self.group[self.plant] = group[site]
         self.from_present = False
@@ -61,7 +59,7 @@ class Regulation:
         self, network: Network, state: State, balance: Balance
     ) -> tuple[Floats, Places, Floats]:
         """Each unit's set point or NaN, the bus that it is for, and the unit's share."""
-        wanted, regulated_at, share = (
+        wanted, held, share = (
             np.full(len(self.bus), np.nan),
             self.bus.copy(),
             np.ones(len(self.bus)),
@@ -72,24 +70,21 @@ class Regulation:
             if unit.voltage_set_point is not None and not steady[k]:
                 wanted[k] = unit.voltage_set_point
                 if unit.regulated_bus is not None:
-                    regulated_at[k] = network.bus_index.get(unit.regulated_bus, regulated_at[k])
+                    held[k] = network.bus_index.get(unit.regulated_bus, held[k])
         ends = [
             getattr(link, f"{end}_set_point") for end in ("from", "to") for link in network.dc_lines
         ]
         wanted[len(network.generators) :] = np.array(ends, float)
         island = balance.island[self.bus]
-        elsewhere = balance.island[regulated_at] != island
-        regulated_at[elsewhere], wanted[elsewhere] = (
-            self.bus[elsewhere],
-            state.vm[self.bus[elsewhere]],
-        )
+        elsewhere = balance.island[held] != island
+        held[elsewhere], wanted[elsewhere] = (self.bus[elsewhere], state.vm[self.bus[elsewhere]])
 
         # Where nothing has a set point, the generators hold the voltages that they have.
         unset = np.isnan(wanted)
-        is_generator = np.arange(len(regulated_at)) < len(network.generators)
+        is_generator = np.arange(len(held)) < len(network.generators)
         needed = is_generator & ~steady & ~np.isin(island, island[is_generator & ~unset])
         needed |= np.isin(self.bus, np.setdiff1d(balance.slack_buses, self.bus[~unset | needed]))
-        return np.where(needed, state.vm[self.bus], wanted), regulated_at, share
+        return np.where(needed, state.vm[self.bus], wanted), held, share
 
     def limit(self, qmin: Floats, qmax: Floats, running: Mask | None = None) -> None:
         """Set the units' limits, and which of them run."""
