@@ -21,6 +21,7 @@ import gocase
 import outages
 
 import pyomo_imbd as imbd
+from pyomo_imbd.results.security import Securing
 
 LISTS = {
     "go/2045": "go/2045/case.con",
@@ -38,6 +39,7 @@ def run(name):
     solve, began = imbd.solve, time.process_time()
     result = solve(case, contingencies=listed)
     seconds, security = time.process_time() - began, result.security
+    securing = result.solution.part(Securing)
     row = {
         "status": result.status,
         "seconds": seconds,
@@ -45,8 +47,8 @@ def run(name):
         "failing": len(security["insecure"] + security["unsolved"]),
         "violation": float(result.contingencies.total_violation.sum()),
         "outages": security["contingencies"],
-        "failing_before": result._solution.securing.failing_before,
-        "rounds": result._solution.securing.rounds,
+        "failing_before": securing.failing_before,
+        "rounds": securing.rounds,
         "cost_of_security": result.cost_of_security,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }

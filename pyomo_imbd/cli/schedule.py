@@ -24,11 +24,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(console: Console, case: str, profiles: str, out: str | None = None, **options: Any) -> int:
-    from pyomo_imbd.results import schedule_storage
+    from pyomo_imbd.results import manifest, storage
     from pyomo_imbd.studies.schedule import schedule
 
     if out is not None:
-        schedule_storage.check_folder(out, [profiles, *Reading.among(options).files()])
+        inputs = [profiles, *Reading.among(options).files()]
+        storage.check_folder(out, inputs, manifest.SCHEDULE_TABLES)
     network, options = read_case(console, case, options, out)
     plan = schedule(network, profiles, progress=not console.quiet, on_interrupt="return", **options)
     return give_result(console, plan, out)

@@ -37,7 +37,7 @@ def run(console: Console, case: Any, out: str | None = None, **options: Any) -> 
 
 
 def unanswered(stopped: str | None) -> dict[str, Any]:
-    from pyomo_imbd.results.figures import FIGURES
+    from pyomo_imbd.results.result import FIGURES
 
     empty: dict[str, Any] = {**dict.fromkeys(FIGURES), "violations": [], "diagnosis": []}
     return {"status": "failed", **empty, "stopped": stopped}

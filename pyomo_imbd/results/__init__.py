@@ -1,1 +1,1 @@
-"""Labelled tables, the diagnosis of a failure, and plots."""
+"""What the studies return: figures, tables and pictures, and how they are saved."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,49 @@ import numpy as np
 from pyomo_imbd.common.text import Row, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.violations import violations
-from pyomo_imbd.results import tables
+from pyomo_imbd.results import moves as moving
 from pyomo_imbd.results.moves import KINDS, Move
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.solution import Part, Solution
+from pyomo_imbd.results.table import Table
 
 _MOST_OF_A_KIND = 8
 _DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1}
 
 
-def figures(solution: Solution) -> dict[str, Any]:
-    """What a volt/var study adds to `--json`."""
-    if solution.before is None:
-        return {}
-    state = tables.verified_state(solution)
-    return {
-        "before": _figures(solution, solution.before),
-        "after": None if state is None else _figures(solution, state),
-        "moves": [move._asdict() for move in tables.moves_of(solution)],
-    }
+@dataclass(frozen=True)
+class BeforeAfter(Part):
+    """`before` is the state of that power flow."""
+
+    key = "before"
+    pictures = ("before_after",)
+    before: State
+
+    def moves(self, solution: Solution) -> list[Move]:
+        return moving.moves(solution.network, self.before, solution.verified_state)
+
+    def figures(self, solution: Solution) -> dict[str, Any]:
+        after = solution.verified_state
+        return {
+            "before": _figures(solution, self.before),
+            "after": None if after is None else _figures(solution, after),
+            "moves": [move._asdict() for move in self.moves(solution)],
+        }
+
+    def overview(self, solution: Solution) -> Iterator[Row]:
+        assert solution.state is not None
+        yield from _side_by_side(solution, self.before, solution.state)
+        yield from _move_rows(self.moves(solution))
+
+    def tables(self, solution: Solution) -> dict[str, Table]:
+        return {"moves": moving.table(self.moves(solution))}
+
+    def stored(self) -> dict[str, Any]:
+        return {self.key: self.before}
+
+    @classmethod
+    def restored(cls, entries: dict[str, Any]) -> Part | None:
+        before = entries.pop(cls.key, None)
+        return None if before is None else cls(before)
 
 
 def _figures(solution: Solution, state: State) -> dict[str, Any]:
@@ -52,7 +78,7 @@ def _figures(solution: Solution, state: State) -> dict[str, Any]:
     }
 
 
-def side_by_side(solution: Solution, before: State, after: State) -> Iterator[Row]:
+def _side_by_side(solution: Solution, before: State, after: State) -> Iterator[Row]:
     old, new = _figures(solution, before), _figures(solution, after)
 
     def line(label: str, key: str, digits: int) -> tuple[str, str, str, str]:
@@ -82,7 +108,7 @@ def side_by_side(solution: Solution, before: State, after: State) -> Iterator[Ro
         yield label, "  ".join(cell.rjust(width) for cell in cells)
 
 
-def move_rows(moves: Sequence[Move]) -> Iterator[Row]:
+def _move_rows(moves: Sequence[Move]) -> Iterator[Row]:
     """The largest few of each kind."""
     by_kind = {kind: own for kind in KINDS if (own := [m for m in moves if m.kind == kind])}
     yield "Moves", ", ".join(counted(len(own), KINDS[k]) for k, own in by_kind.items()) or "none"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import os
 import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -12,25 +10,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_imbd.common.text import counted, escaped, money, printable
-from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.files import write_atomically
+from pyomo_imbd.common.text import Summary, counted, escaped, money, printable
 from pyomo_imbd.results import storage
-from pyomo_imbd.results.result import Result, load_result
+from pyomo_imbd.results.manifest import BLOCKS
+from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.table import Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-RECORD, FORMAT_VERSION = "blocks.json", 1
+FORMAT_VERSION = 1
 
 
-class BlockResults(Mapping[str, Result]):
+class BlockResults(storage.StudyResult, Mapping[str, Result]):
     """A `Result` for each block, by the block or its name.
 
     `objective` is the whole model's own, or None where there is no solution. The blocks were
     solved together, so `status`, `message`, `stopped`, `iterations` and `seconds` are the whole's.
     """
+
+    kind, figures_file = "blocks", BLOCKS
 
     def __init__(self, results: Mapping[str, Result], objective: float | None) -> None:
         self._results, self.objective = dict(results), objective
@@ -80,11 +79,14 @@ class BlockResults(Mapping[str, Result]):
     @cached_property
     def table(self) -> DataFrame:
         """A row for each block. Its `objective` is the block's own cost per hour."""
+        return self.tables()["block_figures"].frame()
+
+    def tables(self) -> dict[str, Table]:
         columns: dict[str, Any] = {"block": list(self)}
         for name in ("objective", "adjusted", "max_violation", "matches_network"):
             cells = [getattr(result, name) for result in self.values()]
             columns[name] = np.array(cells, float) if name == "objective" else cells
-        return Table(columns, counts=("adjusted",)).frame()
+        return {"block_figures": Table(columns, counts=("adjusted",))}
 
     def to_dict(self) -> dict[str, Any]:
         """The whole's figures, and under `blocks` each block's."""
@@ -92,9 +94,28 @@ class BlockResults(Mapping[str, Result]):
         blocks = {name: result.to_dict() for name, result in self.items()}
         return {name: getattr(self, name) for name in whole} | {"blocks": blocks}
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Each block's result in a folder of its own; `load_result` reads them back."""
-        save_blocks(self, Path(folder))
+    def summary(self) -> Summary:
+        rows = [("Outcome", self.message)] if self.message else []
+        return Summary(self._headline(), rows, self.notices)
+
+    def members(self) -> dict[str, Result]:
+        return dict(zip(_folders(list(self)), self.values(), strict=True))
+
+    def records(self) -> dict[str, bytes]:
+        record = {"format_version": FORMAT_VERSION, "tag": self.fingerprint, **self.to_dict()}
+        return {BLOCKS: storage.indented_json(record)}
+
+    @classmethod
+    def load(cls, folder: Path) -> BlockResults:
+        storage.require(folder, BLOCKS)
+        with storage.reading(folder / BLOCKS, FORMAT_VERSION) as record:
+            (first, *others), objective = record["blocks"].keys(), record["objective"]
+            names = [first, *others]
+            results = (Result.load(folder / inner) for inner in _folders(names))
+            objective = None if objective is None else float(objective)
+            loaded = cls(dict(zip(names, results, strict=True)), objective)
+            loaded.fingerprint = record["tag"]
+        return loaded
 
     def _headline(self) -> str:
         objective = "" if self.objective is None else f", objective {money(self.objective)}"
@@ -113,43 +134,7 @@ class BlockResults(Mapping[str, Result]):
         return lines + str(table.to_html(border=0, escape=False))
 
 
-def save_blocks(results: BlockResults, folder: Path, *, tag: str = "") -> None:
-    """The record goes first and comes back last, so a folder that has one is whole."""
-    places = _folders(folder, list(results))
-    for place, result in zip(places, results.values(), strict=True):
-        storage.check_folder(place, storage.input_files(result.network))
-    (folder / RECORD).unlink(missing_ok=True)
-    for place, result in zip(places, results.values(), strict=True):
-        storage.save_result(result, place, tag=tag)
-    record = {"format_version": FORMAT_VERSION, "tag": tag, **results.to_dict()}
-    write_atomically(folder / RECORD, storage.json_text(record).encode())
-
-
-def holds_blocks(folder: Path) -> bool:
-    """Whether the last thing to be saved here was the results of blocks."""
-    record, single = folder / RECORD, folder / storage.RECORD
-    if not (record.is_file() and single.is_file()):
-        return record.is_file()
-    return record.stat().st_mtime_ns >= single.stat().st_mtime_ns
-
-
-def load_blocks(folder: Path) -> tuple[BlockResults, str]:
-    """What `save_blocks` wrote, and its tag."""
-    try:
-        record = json.loads((folder / RECORD).read_bytes())
-        is_newer, tag = record["format_version"] > FORMAT_VERSION, str(record["tag"])
-        (first, *others), objective = record["blocks"].keys(), record["objective"]
-        objective = None if objective is None else float(objective)
-    except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
-        raise InputError(f"these saved results are damaged ({error})", folder / RECORD) from error
-    if is_newer:
-        raise InputError("a later version of pyomo-imbd saved this; upgrade", folder / RECORD)
-    names = [first, *others]
-    results = map(load_result, _folders(folder, names))
-    return BlockResults(dict(zip(names, results, strict=True)), objective), tag
-
-
-def _folders(folder: Path, names: list[str]) -> list[Path]:
+def _folders(names: list[str]) -> list[str]:
     """Numbered, since two names may differ only in what a file system ignores."""
     plain = (re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] for name in names)
-    return [folder / f"block_{k}_{name}" for k, name in enumerate(plain, 1)]
+    return [f"block_{k}_{name}" for k, name in enumerate(plain, 1)]

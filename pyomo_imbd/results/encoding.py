@@ -13,14 +13,18 @@ import numpy as np
 from pyomo_imbd import network as grid
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.results.outages import OutageResult
-from pyomo_imbd.results.security import Binding, Securing
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.outages import OutageAnalysis
+from pyomo_imbd.results.security import Securing
+from pyomo_imbd.results.solution import Part, PowerFlow, Solution
 
-_RECORDS = {
+PARTS: tuple[type[Part], ...] = PowerFlow, OutageAnalysis, Securing, BeforeAfter
+
+RECORDS = {
     record.__name__: record
     for record in (
-        *(Solution, Step, OutageResult, Securing, Binding, grid.Network, grid.State),
+        *(record for part in PARTS for record in (part, *part.records)),
+        *(Step, grid.Network, grid.State),
         *(grid.Bus, grid.Branch, grid.Generator, grid.Load, grid.DcLine),
         *(grid.FixedShunt, grid.SwitchedShunt),
         *(grid.Band, grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),
@@ -49,6 +53,11 @@ def encode(value: Any) -> Any:
         if value and all(type(item) is type(value[0]) for item in value) and _is_record(value[0]):
             return _encode_table(value)
         return [encode(item) for item in value]
+    if isinstance(value, Solution):
+        entries = {name: getattr(value, name) for name in _fields(value) if name != "parts"}
+        for part in value.parts:
+            entries |= part.stored()
+        return {"type": "Solution", "fields": {k: encode(v) for k, v in entries.items()}}
     if _is_record(value):
         fields = {name: encode(getattr(value, name)) for name in _fields(value)}
         return {"type": type(value).__name__, "fields": fields}
@@ -66,19 +75,31 @@ def decode(data: Any) -> Any:
         case "complex":
             return complex(data["text"])
         case "array":
-            parts = np.array(decode(data["parts"]), float)
-            return parts[0] if len(parts) == 1 else parts.T.copy().view(complex).ravel()
+            rows = np.array(decode(data["parts"]), float)
+            return rows[0] if len(rows) == 1 else rows.T.copy().view(complex).ravel()
         case "Finding":
             return Finding(*decode(data["fields"]))
+        case "Solution":
+            entries = {key: decode(item) for key, item in data["fields"].items()}
+            parts = tuple(filter(None, [kind.restored(entries) for kind in PARTS]))
+            return Solution(**entries, parts=parts)
         case "pool":
             values = decode(data["values"])
             return [values[k] for k in data["picks"]] if "picks" in data else values * data["times"]
         case "table":
-            record, names = _RECORDS[data["of"]], list(data["columns"])
-            rows = zip(*map(decode, data["columns"].values()), strict=True)
-            return tuple(record(**dict(zip(names, row, strict=True))) for row in rows)
+            record, names = RECORDS[data["of"]], list(data["columns"])
+            cells = zip(*map(decode, data["columns"].values()), strict=True)
+            return tuple(record(**dict(zip(names, row, strict=True))) for row in cells)
         case name:
-            return _RECORDS[name](**{key: decode(item) for key, item in data["fields"].items()})
+            return RECORDS[name](**{key: decode(item) for key, item in data["fields"].items()})
+
+
+def check_lengths(solution: Solution) -> None:
+    stored = vars(grid.State.stored_in(solution.network))
+    for state in filter(None, (solution.state, solution.relaxed_state)):
+        for name, expected in stored.items():
+            if expected is not None and len(getattr(state, name)) != len(expected):
+                raise ValueError(f"{name} does not fit the network")
 
 
 def _is_plain(value: Any) -> bool:
@@ -88,7 +109,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _is_record(value: Any) -> bool:
-    return type(value).__name__ in _RECORDS
+    return type(value).__name__ in RECORDS
 
 
 def _fields(record: Any) -> list[str]:

@@ -6,16 +6,32 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pyomo_imbd.results import blocks, result, schedule_storage
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.results import manifest, storage
+from pyomo_imbd.results.blocks import BlockResults
+from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule import Schedule
+from pyomo_imbd.results.sweep import Sweep
+
+_KINDS: tuple[type[storage.StudyResult], ...] = Result, BlockResults, Schedule, Sweep
 
 
 def load_result(folder: str | os.PathLike[str]) -> Any:
-    """Read back what `save`, or `--out`, wrote: a `Result`, one for each block of a model, or a
-    schedule.
+    """Read back what `save`, or `--out`, wrote: a `Result`, one for each block of a model, a
+    schedule or a sweep.
     """
-    if (plan := schedule_storage.load(Path(folder))) is not None:
-        return Schedule(plan)
-    if blocks.holds_blocks(Path(folder)):
-        return blocks.load_blocks(Path(folder))[0]
-    return result.load_result(folder)
+    folder = Path(folder)
+    own_files = {manifest.MANIFEST, manifest.RECORD, *(each.figures_file for each in _KINDS)}
+    if folder.name in own_files and folder.is_file():
+        folder = folder.parent
+    if os.path.isfile(path := folder / manifest.MANIFEST):
+        with storage.reading(path, manifest.MANIFEST_VERSION) as stored:
+            kind = stored["kind"]
+    else:
+        kind = manifest.manifest_of(folder).kind or Result.kind
+    for each in _KINDS:
+        if each.kind == kind:
+            return each.load(folder)
+    raise InputError(
+        f"this version of pyomo-imbd knows no result of kind {kind!r}; upgrade it", path
+    )

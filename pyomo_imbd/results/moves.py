@@ -35,8 +35,10 @@ class Move(NamedTuple):
     steps: int | None = None
 
 
-def moves(network: Network, before: State, after: State) -> list[Move]:
-    """By kind, and then the largest first."""
+def moves(network: Network, before: State, after: State | None) -> list[Move]:
+    """By kind, and then the largest first. There are none without an `after`."""
+    if after is None:
+        return []
     found = [
         *_of_devices(network, before, after),
         *_of_plants(network, before, after),

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_imbd.common.text import Row, counted
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 5
@@ -48,6 +49,33 @@ class OutageResult:
         if self.message or not self.violations:
             return f"{self.label}: {self.message or self.status}"
         return f"{self.label}: {_in_words(self.violations[0], self.count)}"
+
+
+@dataclass(frozen=True)
+class OutageAnalysis(Part):
+    """The part of a solution whose contingencies were studied."""
+
+    key = "outages"
+    records = (OutageResult,)
+    pictures = ("contingencies",)
+    outages: Sequence[OutageResult]
+
+    def figures(self, solution: Solution) -> dict[str, Any]:
+        return {"security": security(self.outages)}
+
+    def rows(self, solution: Solution) -> Iterator[Row]:
+        return _summary_rows(self.outages)
+
+    def tables(self, solution: Solution) -> dict[str, Table]:
+        return {"contingencies": table(self.outages)}
+
+    def stored(self) -> dict[str, Any]:
+        return {self.key: self.outages}
+
+    @classmethod
+    def restored(cls, entries: dict[str, Any]) -> Part | None:
+        outages = entries.pop(cls.key, None)
+        return None if outages is None else cls(outages)
 
 
 def _in_words(finding: Finding | None, among: int = 1) -> str:
@@ -101,7 +129,7 @@ def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
     return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
 
 
-def summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
+def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
     found = security(outages)
     insecure, unsolved = len(found["insecure"]), len(found["unsolved"])
     verdict = f"{insecure:,} insecure, {unsolved:,} unsolved" if insecure + unsolved else "secure"

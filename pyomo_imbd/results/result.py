@@ -1,20 +1,46 @@
-"""What `solve` returns."""
+"""What `solve`, `power_flow` and `voltvar` return."""
 
 from __future__ import annotations
 
-import os
+import math
+import warnings
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from pyomo_imbd.results import storage, summaries, tables
-from pyomo_imbd.results.figures import Figures
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.common.text import Summary
+from pyomo_imbd.network import State, physics
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
+from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.encoding import check_lengths, decode, encode
+from pyomo_imbd.results.manifest import RECORD, SUMMARY, solved_names
+from pyomo_imbd.results.solution import OTHER_EQUATIONS, PowerFlow, Solution
+from pyomo_imbd.results.storage import Place, StudyResult
+from pyomo_imbd.results.table import Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+FORMAT_VERSION = 2
+FIGURES = (
+    "objective",
+    "relaxed_objective",
+    "interval_hours",
+    "losses_mw",
+    "adjusted",
+    "percent_adjusted",
+    "max_violation",
+    "optimality_error",
+    "matches_network",
+    "model_objective",
+    "iterations",
+    "seconds",
+)
 
-class Result(Figures):
+
+class Result(StudyResult):
     """The outcome of a solve: headline figures, and pandas tables in MW, Mvar and degrees.
 
     Where no solution was found, `objective` is None, the tables of elements have no rows, and
@@ -22,82 +48,208 @@ class Result(Figures):
     operating point in per unit; after a failure it is the least violating one, or None.
     """
 
+    kind = "result"
+
+    def __init__(self, solution: Solution, solved_files: dict[str, bytes] | None = None) -> None:
+        self.solution, self._solved_files = solution, solved_files
+        self.status, self.message, self.stopped = (
+            solution.status,
+            solution.message,
+            solution.stopped,
+        )
+        self.network, self.state = solution.network, solution.state
+        self.objective, self.relaxed_objective = solution.objective, solution.relaxed_objective
+        self.model_objective = solution.model_objective
+        self.matches_network = solution.matches_network
+        self.optimality_error = solution.optimality_error
+        self.interval_hours = solution.network.interval_hours
+        self.iterations, self.seconds = solution.iterations, solution.seconds
+        self.diagnosis = list(solution.diagnosis)
+        self.notices = list(dict.fromkeys((*solution.network.notices, *solution.notices)))
+        securing = solution.part(security.Securing)
+        self.cost_of_security = securing.cost if securing else None
+
     @classmethod
     def from_solution(cls, solution: Solution) -> Result:
         return cls(solution)
 
     @cached_property
+    def losses_mw(self) -> float | None:
+        """Generation less the load that is served."""
+        state = self.solution.verified_state
+        if state is None:
+            return None
+        return self.network.base_mva * physics.losses(self.network, state)
+
+    @property
+    def security(self) -> dict[str, Any] | None:
+        """The outages in brief, or None where none were studied."""
+        analysis = self.solution.part(outages.OutageAnalysis)
+        return outages.security(analysis.outages) if analysis else None
+
+    @cached_property
+    def adjusted(self) -> int | None:
+        """How many devices end away from the available setting nearest their prior."""
+        state = self.solution.verified_state
+        if state is None:
+            return None
+        return sum(tables.has_moved(device, state) for device in self.network.devices)
+
+    @property
+    def percent_adjusted(self) -> float | None:
+        """`adjusted` as a share of the devices that were free to move."""
+        if self.adjusted is None:
+            return None
+        return 100 * self.adjusted / max(len(self.network.devices), 1)
+
+    @property
+    def max_violation(self) -> float | None:
+        """The worst violation in per unit, recomputed from the network's own equations."""
+        return self.solution.max_violation
+
+    @cached_property
     def buses(self) -> DataFrame:
         """Voltages, loads and nodal prices, by bus number."""
-        return tables.buses(self._solution).frame()
+        return tables.buses(self.solution).frame()
 
     @cached_property
     def generators(self) -> DataFrame:
         """Output and cost, by bus and id."""
-        return tables.generators(self._solution).frame()
+        return tables.generators(self.solution).frame()
 
     @cached_property
     def branches(self) -> DataFrame:
         """Flows, losses and loading of lines and transformers, by their two buses and id."""
-        return tables.branches(self._solution).frame()
+        return tables.branches(self.solution).frame()
 
     @cached_property
     def devices(self) -> DataFrame:
         """Prior, relaxed and final settings of tap changers, phase shifters and shunts."""
-        return tables.devices(self._solution).frame()
+        return tables.devices(self.solution).frame()
 
     @cached_property
     def dc_lines(self) -> DataFrame:
         """Power into each DC line at its two ends."""
-        return tables.dc_lines(self._solution).frame()
+        return tables.dc_lines(self.solution).frame()
 
     @cached_property
     def violations(self) -> DataFrame:
         """Every limit that is broken, worst first."""
-        return tables.violations(self._solution).frame()
+        return tables.violations(self.solution).frame()
 
     @cached_property
     def contingencies(self) -> DataFrame:
         """A row for each outage that was studied."""
-        return tables.contingencies(self._solution).frame()
+        analysis = self.solution.part(outages.OutageAnalysis)
+        return outages.table(analysis.outages if analysis else ()).frame()
 
     @cached_property
     def binding_outages(self) -> DataFrame:
         """The limits that bind after an outage, with their prices."""
-        return tables.binding_outages(self._solution).frame()
+        securing = self.solution.part(security.Securing)
+        return security.table(securing.binding if securing else ()).frame()
 
     @cached_property
     def moves(self) -> DataFrame:
         """The settings and plant voltages to change, from `before` or else from the case's own."""
-        return tables.moves(self._solution).frame()
+        part = self.solution.part(BeforeAfter)
+        before = part.before if part else State.stored_in(self.network)
+        return moves.table(moves.moves(self.network, before, self.solution.verified_state)).frame()
 
     @cached_property
     def before(self) -> Result | None:
         """The power flow that `voltvar` began with."""
-        if (state := self._solution.before) is None:
+        if (part := self.solution.part(BeforeAfter)) is None:
             return None
-        return Result(Solution("solved", "", self.network, state, power_flow=True))
+        return Result(Solution("solved", "", self.network, part.before, parts=(PowerFlow(),)))
 
     @cached_property
     def path(self) -> DataFrame:
         """Every sub-problem of the run, in order."""
-        return tables.path(self._solution).frame()
+        return tables.path(self.solution).frame()
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the summary, the tables and the solved case; `load_result` reads them back."""
-        storage.save_result(self, folder)
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `imbd solve --json` prints. What is not a finite number is None."""
+        return {
+            "status": self.status,
+            **{name: _finite(getattr(self, name)) for name in FIGURES},
+            "violations": _listed(tables.broken_limits(self.solution)),
+            **{k: v for p in self.solution.parts for k, v in p.figures(self.solution).items()},
+            "diagnosis": _listed(self.diagnosis),
+            "stopped": self.stopped,
+            "message": self.message,
+            "notices": list(self.notices),
+        }
+
+    def summary(self) -> Summary:
+        return summaries.of_solution(self.solution, self.notices)
+
+    def tables(self) -> dict[str, Table]:
+        return tables.of(self.solution)
+
+    def pictures(self) -> list[str]:
+        path = ["path"] if self.solution.path else []
+        if self.objective is None:
+            return path
+        own = [name for part in self.solution.parts for name in part.pictures]
+        return [*own, "voltages", "network", *(["settings"] if self.network.devices else []), *path]
+
+    def input_files(self) -> list[Place]:
+        return storage.input_files(self.network)
+
+    def records(self) -> dict[str, bytes]:
+        solved = self._solved_case()
+        record = {
+            "format_version": FORMAT_VERSION,
+            "tag": self.fingerprint,
+            "solved_files": list(solved),
+            "solution": encode(self.solution),
+        }
+        return {RECORD: storage.compact_json(record), **solved}
+
+    @classmethod
+    def load(cls, folder: Path) -> Result:
+        storage.require(folder, RECORD, SUMMARY)
+        with storage.reading(folder / RECORD, FORMAT_VERSION) as record:
+            names = [name for name in solved_names(record) if (folder / name).is_file()]
+            solution = decode(record["solution"])
+            check_lengths(solution)
+            if record["format_version"] == 1:
+                solution = _from_format_1(solution)
+            result = cls(solution, {name: (folder / name).read_bytes() for name in names})
+            result.fingerprint = record.get("tag", "")
+        return result
+
+    def _solved_case(self) -> dict[str, bytes]:
+        if self._solved_files is not None:
+            return self._solved_files
+        source = self.network.source
+        if source is None or self.objective is None:
+            return {}
+        try:
+            return dict(source.solved_files(self.network, self.state))
+        except Exception as error:  # Whatever is wrong with it, the tables are still of use.
+            warnings.warn(f"the solved case is not written, since {error}", stacklevel=7)
+            return {}
 
     def __repr__(self) -> str:
-        cost = "" if self.objective is None else f", {summaries.priced(self, self.objective)}"
-        return f"<Result {self.network.name}: {summaries.verdict(self)}{cost}>"
-
-    def __str__(self) -> str:
-        return summaries.of_result(self).text()
-
-    def _repr_html_(self) -> str:
-        return summaries.of_result(self).html()
+        cost = "" if self.objective is None else f", {self.solution.with_unit(self.objective)}"
+        return f"<Result {self.network.name}: {self.solution.verdict}{cost}>"
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read back what `Result.save`, or `--out`, wrote."""
-    return storage.load(folder, Result)
+def _from_format_1(solution: Solution) -> Solution:
+    """It has only a notice to say that a model's equations were not its network's."""
+    for notice in solution.notices:
+        if notice.startswith(OTHER_EQUATIONS):
+            return replace(solution, difference=notice.removeprefix(OTHER_EQUATIONS))
+    return solution
+
+
+def _listed(findings: list[Finding]) -> list[dict[str, Any]]:
+    return [finding._asdict() | {"amount": _finite(finding.amount)} for finding in findings]
+
+
+def _finite(number: float | None) -> float | None:
+    if number is None or isinstance(number, int):
+        return number
+    return float(number) if math.isfinite(number) else None

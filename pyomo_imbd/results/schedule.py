@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 from pyomo_imbd.common.text import Row, Summary, counted, money
-from pyomo_imbd.results import schedule_storage, schedule_tables
-from pyomo_imbd.results.result import Result
+from pyomo_imbd.network import Network
+from pyomo_imbd.results import schedule_tables, storage
+from pyomo_imbd.results.encoding import check_lengths, decode, encode
+from pyomo_imbd.results.manifest import RECORD, SUMMARY
+from pyomo_imbd.results.result import FORMAT_VERSION, Result
 from pyomo_imbd.results.schedule_tables import Plan
+from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.storage import Place
+from pyomo_imbd.results.table import Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 FIGURES = "objective", "periods", "operations", "total_operations", "hours", "losses_mwh", "seconds"
 _MOST_NAMED = 5
+_NETWORK_FIELDS = [each.name for each in fields(Network) if each.name != "source"]
 
 
-class Schedule:
+class Schedule(storage.StudyResult):
     """Every device's setting in every period, and in `results` a verified `Result` for each.
 
     Where no schedule was found, `objective` is None, there are no results, and `message` and
     `diagnosis` say why. Periods count from 0.
     """
+
+    kind = "schedule"
 
     def __init__(self, plan: Plan, inputs: Sequence[Place] = ()) -> None:
         self._plan, self._inputs = plan, inputs
@@ -91,21 +100,45 @@ class Schedule:
             "notices": self.notices,
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the summary and the tables; `load_result` reads them back."""
-        schedule_storage.check_folder(folder, self._inputs)
-        schedule_storage.save(self._plan, self.to_dict(), folder)
+    def tables(self) -> dict[str, Table]:
+        return schedule_tables.of(self._plan)
+
+    def pictures(self) -> list[str]:
+        return ["schedule"] if self.results else []
+
+    def input_files(self) -> list[Place]:
+        return list(self._inputs)
+
+    def records(self) -> dict[str, bytes]:
+        plan, networks = self._plan, [result.network for result in self.results]
+        own = [each.name for each in fields(Plan) if each.name != "solutions"]
+        record = {
+            "format_version": FORMAT_VERSION,
+            "solved_files": [],
+            "schedule": {name: encode(getattr(plan, name)) for name in own},
+            "periods": list(map(_period, plan.solutions, [None, *networks])),
+        }
+        return {RECORD: storage.compact_json(record)}
+
+    @classmethod
+    def load(cls, folder: Path) -> Schedule:
+        storage.require(folder, RECORD, SUMMARY)
+        with storage.reading(folder / RECORD, FORMAT_VERSION) as record:
+            solutions, network = [], dict[str, Any]()
+            for period in record["periods"]:
+                network |= {name: decode(content) for name, content in period["network"].items()}
+                solutions.append(replace(decode(period["solution"]), network=Network(**network)))
+                check_lengths(solutions[-1])
+            own = {name: decode(content) for name, content in record["schedule"].items()}
+            plan = Plan(**own, solutions=solutions)
+            if len(plan.states) not in (0, len(plan.hours)):
+                raise ValueError("a period is missing")
+            return cls(plan)
 
     def __repr__(self) -> str:
         cost = "" if self.objective is None else f", {money(self.objective)}"
         cost += " MWh" if self._plan.minimises_losses else ""
         return f"<Schedule {self._plan.name}: {self.status}, {self._span}{cost}>"
-
-    def __str__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     @cached_property
     def _counts(self) -> dict[str, int]:
@@ -115,7 +148,7 @@ class Schedule:
     def _span(self) -> str:
         return f"{counted(len(self._plan.hours), 'period')} over {sum(self._plan.hours):g} h"
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
         rows = [("Outcome", self.message)] if self.message else []
         for k, (kind, element, amount, unit) in enumerate(self.diagnosis):
             rows.append(("" if k else "Diagnosis", f"{element}: {kind}, {amount:.4g} {unit}"))
@@ -148,3 +181,15 @@ class Schedule:
         else:
             worst = max(result.max_violation or 0.0 for result in self.results)
             yield "Checked", f"worst violation {worst:.1e} p.u."
+
+
+def _period(solution: Solution, before: Network | None) -> dict[str, Any]:
+    """Of its network, only what differs from the period before."""
+    network = solution.network
+    changes = {
+        name: encode(getattr(network, name))
+        for name in _NETWORK_FIELDS
+        if before is None or getattr(network, name) != getattr(before, name)
+    }
+    rest = replace(solution, network=cast(Network, None))
+    return {"network": changes, "solution": encode(rest)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.operations import operations as operations_of
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.results import tables
+from pyomo_imbd.results.moves import scales
 from pyomo_imbd.results.solution import Solution, Status
 from pyomo_imbd.results.table import Table
 
@@ -66,14 +66,9 @@ class Plan:
         return {device.label: operations_of(device, path) for device, path in pairs}
 
 
-def unit_size(device: Device, network: Network) -> float:
-    """How many of a table's units there are in one of the network's."""
-    return {"tap": 1.0, "shift": math.degrees(1), "shunt": network.base_mva}[device.kind]
-
-
 def settings(plan: Plan) -> Table:
     columns = {
-        device.label: path * unit_size(device, plan.solutions[0].network)
+        device.label: path * scales(plan.solutions[0].network)[device.kind]
         for device, path in zip(plan.devices, plan.paths, strict=True)
     }
     return Table({"period": np.arange(len(plan.solutions)), **columns})
@@ -102,9 +97,6 @@ def periods(plan: Plan) -> Table:
     return Table(columns)
 
 
-OWN = periods, settings, operations
-
-
 def of(plan: Plan) -> dict[str, Table]:
     """The schedule's own tables, and those of its periods, one period after another."""
     if not plan.solutions:
@@ -113,7 +105,7 @@ def of(plan: Plan) -> dict[str, Table]:
     for period, solution in enumerate(plan.solutions):
         for name, table in tables.of(solution).items():
             parts.setdefault(name, {})[period] = table
-    own = {table.__name__: table(plan) for table in OWN}
+    own = {table.__name__: table(plan) for table in (periods, settings, operations)}
     return own | {name: _stacked(by_period) for name, by_period in parts.items()}
 
 

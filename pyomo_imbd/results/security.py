@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from pyomo_imbd.common.text import Row, counted, money
+from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 5
@@ -26,54 +27,44 @@ class Binding:
 
 
 @dataclass(frozen=True)
-class Securing:
+class Securing(Part):
     """`cost` is the rise in the objective from the plain optimum, at which `failing_before`
     outages were not secure. `binding` has the dearest limit first.
     """
 
+    key = "securing"
+    records = (Binding,)
     cost: float
     plain_objective: float
     failing_before: int
     rounds: int
     binding: Sequence[Binding] = ()
 
+    def figures(self, solution: Solution) -> dict[str, Any]:
+        return {"cost_of_security": self.cost, "binding_outages": list(map(asdict, self.binding))}
 
-def table(securing: Securing | None) -> Table:
-    binding = () if securing is None else securing.binding
-    columns = {
-        name: np.array([getattr(each, name) for each in binding], kind)
-        for name, kind in (
-            (f.name, float if f.name == "price" else object) for f in fields(Binding)
-        )
-    }
-    return Table(columns)
+    def tables(self, solution: Solution) -> dict[str, Table]:
+        return {"binding_outages": table(self.binding)}
+
+    def rows(self, solution: Solution) -> Iterator[Row]:
+        plain = self.plain_objective
+        share = f" ({100 * self.cost / abs(plain):.2f} %)" if plain else ""
+        yield "Cost of security", f"{solution.with_unit(self.cost)}{share}"
+        if self.failing_before:
+            failing = counted(self.failing_before, "outage")
+            yield "", f"over the plain optimum's {money(plain)}, which fails after {failing}"
+        dearest: dict[str, Binding] = {}
+        for each in self.binding:
+            dearest.setdefault(each.contingency, each)
+        if dearest:
+            yield "Binding outages", f"{len(dearest):,}"
+        for each in list(dearest.values())[:_MOST_NAMED]:
+            price = f"{solution.with_unit(each.price)} for each {each.unit}"
+            yield "", f"{each.contingency}: {each.kind} at {each.element}, {price}"
+        if len(dearest) > _MOST_NAMED:
+            yield "", f"and {len(dearest) - _MOST_NAMED:,} more"
 
 
-def figures(securing: Securing | None) -> dict[str, Any]:
-    """What a secure dispatch adds to `--json`."""
-    if securing is None:
-        return {}
-    binding = [asdict(each) for each in securing.binding]
-    return {"cost_of_security": securing.cost, "binding_outages": binding}
-
-
-def summary_rows(securing: Securing | None, priced: Callable[[float], str]) -> Iterator[Row]:
-    """`priced` gives an amount of the objective with its unit."""
-    if securing is None:
-        return
-    plain = securing.plain_objective
-    share = f" ({100 * securing.cost / abs(plain):.2f} %)" if plain else ""
-    yield "Cost of security", f"{priced(securing.cost)}{share}"
-    if securing.failing_before:
-        failing = counted(securing.failing_before, "outage")
-        yield "", f"over the plain optimum's {money(plain)}, which fails after {failing}"
-    dearest: dict[str, Binding] = {}
-    for each in securing.binding:
-        dearest.setdefault(each.contingency, each)
-    if dearest:
-        yield "Binding outages", f"{len(dearest):,}"
-    for each in list(dearest.values())[:_MOST_NAMED]:
-        price = f"{priced(each.price)} for each {each.unit}"
-        yield "", f"{each.contingency}: {each.kind} at {each.element}, {price}"
-    if len(dearest) > _MOST_NAMED:
-        yield "", f"and {len(dearest) - _MOST_NAMED:,} more"
+def table(binding: Sequence[Binding]) -> Table:
+    kinds = {field.name: float if field.name == "price" else object for field in fields(Binding)}
+    return Table({n: np.array([getattr(b, n) for b in binding], kind) for n, kind in kinds.items()})

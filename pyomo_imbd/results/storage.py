@@ -1,34 +1,86 @@
-"""A result's folder. `result.json` holds all that `load_result` needs; the rest is for people."""
+"""What every kind of result offers, and how any of them is saved."""
 
 from __future__ import annotations
 
 import json
 import os
 import re
+import shutil
 import tempfile
-import warnings
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar
 
+from pyomo_imbd.common.text import Summary
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network import Network, State
+from pyomo_imbd.formats.files import write_atomically
+from pyomo_imbd.network import Network
 from pyomo_imbd.options import Reading
-from pyomo_imbd.results import tables
-from pyomo_imbd.results.encoding import decode, encode
-from pyomo_imbd.results.figures import Figures
-from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
+from pyomo_imbd.results import manifest
+from pyomo_imbd.results.manifest import MANIFEST, Manifest, manifest_of, saved_files
+from pyomo_imbd.results.table import Table
 
-FORMAT_VERSION = 2
-SUMMARY, RECORD = "summary.json", "result.json"
-_OWN_FILES = {SUMMARY, RECORD, *(f"{table.__name__}.csv" for table in tables.ALL)}
-_SOLVED_FILE = re.compile(r"solved[\w.-]*|solution_BASECASE\.txt")
+_RESULT_FILES = {MANIFEST, manifest.SUMMARY, manifest.RECORD, *manifest.RESULT_TABLES}
 _SOLVED_CASE = re.compile(r"solved\.\w+|solution_basecase\.txt")
 
 Place = str | os.PathLike[str]
-Loaded = TypeVar("Loaded", bound=Figures)
+
+
+class StudyResult(ABC):
+    """A single result, the results of blocks, a schedule or a sweep.
+
+    `kind` names it in its folder's manifest, and `figures_file` holds its `to_dict`. A sweep
+    knows its saved runs again by their `fingerprint`.
+    """
+
+    kind: ClassVar[str]
+    figures_file: ClassVar[str] = manifest.SUMMARY
+    fingerprint = ""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The headline figures, as `--json` prints them."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The same for people."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, Table]:
+        """Those that apply, by the names of their CSV files."""
+
+    def pictures(self) -> list[str]:
+        """The names of the functions in `imbd.plot` that can draw it."""
+        return []
+
+    def members(self) -> Mapping[str, StudyResult]:
+        """The results that it is made of, by the names of their folders."""
+        return {}
+
+    def input_files(self) -> list[Place]:
+        """What saving must not replace or remove."""
+        return [path for member in self.members().values() for path in member.input_files()]
+
+    @abstractmethod
+    def records(self) -> dict[str, bytes]:
+        """The files that `load` reads."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, folder: Path) -> StudyResult:
+        """From a folder that holds this kind."""
+
+    def save(self, folder: Place) -> None:
+        """Write it in place of any earlier result; `load_result` reads it back."""
+        save(self, Path(folder))
+
+    def __str__(self) -> str:
+        return self.summary().text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
 
 
 def input_files(network: Network, reading: Reading | None = None) -> list[Place]:
@@ -37,154 +89,163 @@ def input_files(network: Network, reading: Reading | None = None) -> list[Place]
     return [*getattr(network.source, "paths", ()), *given]
 
 
-def check_folder(folder: Place, inputs: Iterable[Place] = ()) -> None:
-    """Refuse, before any work is done, a folder that a result could not safely be saved in."""
+def check_folder(folder: Place, inputs: Iterable[Place] = (), names: Collection[str] = ()) -> None:
+    """Refuse, before any work is done, a folder that a result could not safely be saved in.
+
+    `names` are the files that will be written beside those of a single result.
+    """
     folder = Path(folder)
-    with explaining_refusal(folder):
+    with _explaining_refusal(folder):
         nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             raise InputError(f"cannot save here, because {nearest} is not a folder", folder)
         tempfile.TemporaryFile(dir=nearest).close()
-        sources = [path for path in inputs if os.path.exists(path)]
+        sources = _identities(inputs)
         for path in folder.iterdir() if nearest == folder else ():
             name = path.name.lower()
-            if name not in _OWN_FILES and not _SOLVED_CASE.fullmatch(name):
-                continue
-            if path.is_dir():
-                raise InputError("this folder is in the way of a result's file", path)
-            if path.exists() and any(path.samefile(source) for source in sources):
-                raise InputError("saving would replace this input; choose another folder", path)
+            if name in _RESULT_FILES or name in names or _SOLVED_CASE.fullmatch(name):
+                _check_replaceable(path, sources)
 
 
-def save_result(result: Figures, folder: Place, *, tag: str = "") -> None:
-    """`tag` is kept for `saved_tag`, by which a sweep knows its own runs."""
-    folder = Path(folder)
-    check_folder(folder, input_files(result.network))
-    solved = _solved_files(result)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "tag": tag,
-        "solved_files": list(solved),
-        "solution": encode(result._solution),
-    }
-    files = {
-        RECORD: json.dumps(record, allow_nan=False, separators=(",", ":")).encode(),
-        **{f"{name}.csv": table.csv() for name, table in tables.of(result._solution).items()},
-        **solved,
-        SUMMARY: json_text(result.to_dict()).encode(),
-    }
-    with explaining_refusal(folder):
-        replace_files(folder, files)
+def save(result: StudyResult, folder: Path, saved_members: list[str] | None = None) -> None:
+    """All of the result is put in place, or else the folder stays as it was.
+
+    `saved_members` are folders that stay as they are, and that stand for the result's members.
+    """
+    inputs = set(result.input_files())
+    check_folder(folder, inputs)
+    with _explaining_refusal(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(dir=folder, prefix=".saving-"))
+        new, old = staging / "new", staging / "old"
+        touched: list[Path] = []
+        try:
+            names = _write(result, new, saved_members)
+            outgoing = _outgoing(folder, names, _identities(inputs), saved_members or ())
+            touched = [folder / inner for name in names + outgoing for inner in name.parents[:-1]]
+            away = [(folder / name, old / name) for name in outgoing]
+            _move_all(away + [(new / name, folder / name) for name in names])
+            shutil.rmtree(old, ignore_errors=True)
+        finally:
+            shutil.rmtree(new, ignore_errors=True)
+            # An earlier file that could not be moved back stays in `old`.
+            _remove_if_empty([*touched, staging, *staging.rglob("*")])
 
 
-def load(folder: Place, kind: type[Loaded]) -> Loaded:
-    """What `save_result` wrote, as a result of this `kind`."""
-    folder = Path(folder)
-    if folder.name in (SUMMARY, RECORD) and folder.is_file():
-        folder = folder.parent
-    for name in (RECORD, SUMMARY):
+def save_member(member: StudyResult, folder: Path, name: str, kind: str) -> None:
+    """Ahead of the whole, which will be of this `kind`. Until then an earlier result stays."""
+    earlier = manifest_of(folder)
+    folders = list(dict.fromkeys([*earlier.folders, name]))
+    write_atomically(
+        folder / MANIFEST, Manifest(earlier.kind or kind, earlier.files, folders).content()
+    )
+    save(member, folder / name)
+
+
+def require(folder: Path, *names: str) -> None:
+    for name in names:
         if not os.path.isfile(folder / name):
             raise InputError(f"there is no saved result here: {name} is missing", folder)
-    record = read_record(folder)
-    with explaining_damage(folder):
-        names = [name for name in _solved_names(record) if (folder / name).is_file()]
-        solved = {name: (folder / name).read_bytes() for name in names}
-        solution = decode(record["solution"])
-        check_lengths(solution)
-        if record["format_version"] == 1:
-            solution = _from_format_1(solution)
-        return kind(solution, solved)
-
-
-def saved_tag(folder: Path) -> str | None:
-    """The tag of the result in `folder`, or None where there is none that can be read."""
-    with suppress(InputError):
-        return read_record(folder).get("tag")
-    return None
-
-
-def json_text(content: Any) -> str:
-    return json.dumps(content, allow_nan=False, indent=2) + "\n"
-
-
-def _from_format_1(solution: Solution) -> Solution:
-    """It has only a notice to say that a model's equations were not its network's."""
-    for notice in solution.notices:
-        if notice.startswith(OTHER_EQUATIONS):
-            return replace(solution, difference=notice.removeprefix(OTHER_EQUATIONS))
-    return solution
-
-
-def check_lengths(solution: Solution) -> None:
-    stored = vars(State.stored_in(solution.network))
-    for state in filter(None, (solution.state, solution.relaxed_state)):
-        for name, expected in stored.items():
-            if expected is not None and len(getattr(state, name)) != len(expected):
-                raise ValueError(f"{name} does not fit the network")
-
-
-def _solved_files(result: Figures) -> dict[str, bytes]:
-    if result._solved_files is not None:
-        return result._solved_files
-    source = result.network.source
-    if source is None or result.objective is None:
-        return {}
-    try:
-        return dict(source.solved_files(result.network, result.state))
-    except Exception as error:  # Whatever is wrong with that file, the tables are still of use.
-        warnings.warn(f"the solved case is not written, since {error}", stacklevel=4)
-        return {}
-
-
-def replace_files(folder: Path, files: dict[str, bytes]) -> None:
-    """Nothing is touched until every new file is written in full.
-
-    The summary goes first and comes back last, so a folder that has one is whole.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    earlier: set[str] = set()
-    with suppress(InputError), explaining_damage(folder):
-        earlier = {*_solved_names(json.loads((folder / RECORD).read_bytes())), *_OWN_FILES}
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".saving-") as staging:
-        for name, content in files.items():
-            Path(staging, name).write_bytes(content)
-        for name in (SUMMARY, *(earlier - {RECORD})):
-            (folder / name).unlink(missing_ok=True)
-        for name in files:
-            os.replace(Path(staging, name), folder / name)
-
-
-def _solved_names(record: dict[str, Any]) -> list[str]:
-    return [name for name in record["solved_files"] if _SOLVED_FILE.fullmatch(name)]
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    with explaining_damage(folder):
-        record = json.loads((folder / RECORD).read_bytes())
-        version = int(record["format_version"])
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"this result is in format {version}, and this version of pyomo-imbd reads up to "
-            f"format {FORMAT_VERSION}; upgrade it",
-            folder / RECORD,
-        )
-    return dict(record)
 
 
 @contextmanager
-def explaining_refusal(folder: Path) -> Iterator[None]:
+def reading(path: Path, newest_version: int | None = None) -> Iterator[dict[str, Any]]:
+    """A JSON record. A fault that shows while it is used is reported as damage to that file."""
+    try:
+        record = json.loads(path.read_bytes())
+        if newest_version and (version := int(record["format_version"])) > newest_version:
+            raise InputError(
+                f"this result is in format {version}, and this version of pyomo-imbd reads up to "
+                f"format {newest_version}; upgrade it",
+                path,
+            )
+        yield record
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", error.filename) from error
+    except manifest.DAMAGE as error:
+        cause = f"this is not a saved result, or it is damaged ({type(error).__name__}: {error})"
+        raise InputError(cause, path) from error
+
+
+def compact_json(content: Any) -> bytes:
+    return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
+
+
+def indented_json(content: Any) -> bytes:
+    return (json.dumps(content, allow_nan=False, indent=2) + "\n").encode()
+
+
+def _write(result: StudyResult, folder: Path, saved_members: list[str] | None = None) -> list[Path]:
+    """The files' paths within `folder`. A manifest follows all that it lists."""
+    members = result.members() if saved_members is None else {}
+    inner = [name / path for name in members for path in _write(members[name], folder / name)]
+    files = {f"{name}.csv": table.csv() for name, table in result.tables().items()}
+    files |= result.records()
+    files.setdefault(result.figures_file, indented_json(result.to_dict()))
+    files[MANIFEST] = Manifest(result.kind, list(files), saved_members or list(members)).content()
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    return [*inner, *map(Path, files)]
+
+
+def _outgoing(
+    folder: Path, names: list[Path], inputs: set[tuple[int, int]], kept: Collection[str]
+) -> list[Path]:
+    """The files of earlier results, unless they are inputs, and any other of the new `names`."""
+    for name in names:
+        _check_replaceable(folder / name, inputs)
+    earlier = [
+        path.relative_to(folder)
+        for place in sorted({folder / name.parent for name in names})
+        if place == folder or not place.is_symlink()
+        for path in saved_files(place)
+        if not (path.is_dir() or _identities([path]) & inputs)
+    ]
+    leaving = (name for name in dict.fromkeys(earlier + names) if name.parts[0] not in kept)
+    return [name for name in leaving if os.path.lexists(folder / name)]
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """If one fails, or Ctrl-C comes, those that were made are undone."""
+    begun = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            begun.append((source, target))
+            os.replace(source, target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                with suppress(OSError):
+                    os.rename(target, source)
+        raise
+
+
+def _remove_if_empty(folders: Iterable[Path]) -> None:
+    for folder in sorted(set(folders), reverse=True):
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _identities(paths: Iterable[Place]) -> set[tuple[int, int]]:
+    """Equal for one file, by whichever name or link it is reached."""
+    found = (os.stat(path) for path in paths if os.path.exists(path))
+    return {(status.st_dev, status.st_ino) for status in found}
+
+
+def _check_replaceable(path: Path, inputs: set[tuple[int, int]]) -> None:
+    if path.is_dir():
+        raise InputError("this folder is in the way of a result's file", path)
+    if _identities([path]) & inputs:
+        raise InputError("saving would replace this input; choose another folder", path)
+
+
+@contextmanager
+def _explaining_refusal(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(f"cannot save here: {error.strerror or error}", folder) from error
-
-
-@contextmanager
-def explaining_damage(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", error.filename) from error
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        cause = f"this is not a saved result, or it is damaged ({type(error).__name__}: {error})"
-        raise InputError(cause, folder / RECORD) from error

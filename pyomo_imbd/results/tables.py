@@ -15,8 +15,7 @@ from pyomo_imbd.network.devices import find_devices
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.violations import violations as find_violations
 from pyomo_imbd.results import moves as moving
-from pyomo_imbd.results import outages, security
-from pyomo_imbd.results.solution import VERIFIED, Solution
+from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
 
 # An interior-point solver stops just short of a binding limit: by less than this, in per unit.
@@ -24,17 +23,12 @@ _BINDING = 1e-4
 _SAME_SETTING = 1e-6
 
 
-def verified_state(solution: Solution) -> State | None:
-    """The state where it is a solution. The best point of a failed run is not one."""
-    return solution.state if solution.status in VERIFIED else None
-
-
 def broken_limits(solution: Solution) -> list[Finding]:
     """Worst first. There are none without a solution, or where it is not the network's."""
-    state = verified_state(solution)
+    state = solution.verified_state
     if state is None or solution.difference:
         return []
-    return find_violations(solution.network, state, bands=solution.bands or solution.power_flow)
+    return find_violations(solution.network, state, bands=solution.bands or solution.is_power_flow)
 
 
 def has_moved(device: Device, state: State) -> bool:
@@ -48,7 +42,7 @@ def _of_elements(build: Callable[[Solution, Network, State], Table]) -> Callable
 
     @wraps(build)
     def table(solution: Solution) -> Table:
-        network, state = solution.network, verified_state(solution)
+        network, state = solution.network, solution.verified_state
         if state is None:
             return build(solution, network, State.stored_in(network)).rows(slice(0))
         return build(solution, network, state)
@@ -187,25 +181,6 @@ def violations(solution: Solution) -> Table:
     return Table(columns, keys=0)
 
 
-def contingencies(solution: Solution) -> Table:
-    return outages.table(solution.outages or ())
-
-
-def binding_outages(solution: Solution) -> Table:
-    return security.table(solution.securing)
-
-
-def moves_of(solution: Solution) -> list[moving.Move]:
-    """From `before`, or where there is none from what the network stores."""
-    network, state = solution.network, verified_state(solution)
-    before = solution.before or State.stored_in(network)
-    return [] if state is None else moving.moves(network, before, state)
-
-
-def moves(solution: Solution) -> Table:
-    return moving.table(moves_of(solution))
-
-
 def path(solution: Solution) -> Table:
     names = [field.name for field in dataclasses.fields(Step)]
     columns = {name: [getattr(step, name) for step in solution.path] for name in names}
@@ -235,27 +210,12 @@ def _steps(device: Device, setting: float) -> Sequence[int] | None:
     return settings.steps(setting) if isinstance(settings, Bank) else [settings.position(setting)]
 
 
-ALL = (
-    buses,
-    generators,
-    branches,
-    devices,
-    dc_lines,
-    violations,
-    contingencies,
-    binding_outages,
-    moves,
-    path,
-)
-
-
 def of(solution: Solution) -> dict[str, Table]:
     """The tables that apply, by name. Without a solution, they are those that have rows."""
-    left_out = {
-        "contingencies": solution.outages is None,
-        "binding_outages": solution.securing is None,
-        "moves": solution.before is None,
-        "path": solution.power_flow,
-    }
-    found = {each.__name__: each(solution) for each in ALL if not left_out.get(each.__name__)}
-    return {name: table for name, table in found.items() if verified_state(solution) or len(table)}
+    common = buses, generators, branches, devices, dc_lines, violations
+    found = {table.__name__: table(solution) for table in common}
+    for part in solution.parts:
+        found |= part.tables(solution)
+    if not solution.is_power_flow:
+        found["path"] = path(solution)
+    return {name: table for name, table in found.items() if solution.verified_state or len(table)}

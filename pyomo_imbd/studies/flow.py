@@ -16,8 +16,9 @@ from pyomo_imbd.network.powerflow.supply import energised
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
 from pyomo_imbd.results import storage
+from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.result import Result
-from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.solution import PowerFlow, Solution
 from pyomo_imbd.studies.screening import outage_results
 
 _SHARED = (
@@ -59,7 +60,8 @@ def power_flow(case: Any, **keywords: Any) -> Result:
             studied, solution.state, contingencies, workers, say, scheduled=scheduled
         )
         stale = [_ALREADY_BROKEN] if any(row.new < row.count for row in rows) else []
-        solution = replace(solution, outages=rows, notices=[*solution.notices, *stale])
+        solution = replace(solution, notices=[*solution.notices, *stale])
+        solution = solution.with_parts(OutageAnalysis(rows))
 
     result = Result(replace(solution, seconds=time.perf_counter() - began))
     if reporting.out is not None:
@@ -81,8 +83,7 @@ def flow_of(network: Network, *, reactive_limits: bool = True) -> Solution:
         network,
         state,
         notices=[_SHARED] if shared else [],
-        power_flow=True,
-        newton_steps=iterations,
+        parts=(PowerFlow(iterations),),
     )
 
 

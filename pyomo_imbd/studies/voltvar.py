@@ -10,17 +10,23 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_imbd import formats
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.network.powerflow.supply import energised
 from pyomo_imbd.network.violations import Broken, broken_limits, severity
-from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading
+from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading, Workers
+from pyomo_imbd.results import storage
+from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.flow import flow_of
 from pyomo_imbd.studies.request import Request, requested
-from pyomo_imbd.studies.security.attempts import SecureAttempts
+from pyomo_imbd.studies.screening import outage_results
+from pyomo_imbd.studies.security import verdict
+from pyomo_imbd.studies.security.dispatch import solve_securely
 from pyomo_imbd.studies.solve import solve_case
 
 # A solve and a power flow agree on the same point's severity to about this.
@@ -49,7 +55,7 @@ def voltvar(case: Any, **keywords: Any) -> Result:
         network = energised(formats.read(case, **vars(request.reading)))
         recipe.check_out(network, request)
         listed = Outages.among(keywords)
-        secure = SecureAttempts(network, request, listed) if listed.changed() else None
+        secure = _SecureSolver(network, request, listed) if listed.changed() else None
         network, solve = (secure.network, secure.solve) if secure else (network, solve_case)
         before = flow_of(network)
         request = replace(request, reading=Reading())
@@ -58,7 +64,8 @@ def voltvar(case: Any, **keywords: Any) -> Result:
             found = replace(found, notices=[_NO_FLOW.format(before.message), *found.notices])
         else:
             found = _no_worse(network, before.state, request, solve)
-            found = replace(found, notices=[*before.notices, *found.notices], before=before.state)
+            found = replace(found, notices=[*before.notices, *found.notices])
+            found = found.with_parts(BeforeAfter(before.state))
         found = secure.analysed(found) if secure else found
     return recipe.delivered(found, request)
 
@@ -124,3 +131,40 @@ def _is_no_worse(found: Solution, before: list[Broken]) -> bool:
     # Lower losses must not count against a slack that was already below its least output.
     was, now = (severity([b for b in each if b.limit != "real output"]) for each in (before, after))
     return len(after) <= len(before) and now <= was + _SAME_SEVERITY
+
+
+class _SecureSolver:
+    """One list of outages for every edited copy of the network.
+
+    `network` is the one that was given, with its units' shares and the list's notices.
+    """
+
+    def __init__(self, network: Network, request: Request, listed: Outages) -> None:
+        if request.reporting.out is not None:
+            storage.check_folder(request.reporting.out, listed.files())
+        self.network, self._contingencies = read_contingencies(listed.contingencies, network)
+
+    def solve(self, edited: Network, request: Request) -> Solution:
+        """Normal limits that the edit has eased are not eased for the outages."""
+        buses = zip(edited.buses, self.network.buses, strict=True)
+        branches = zip(edited.branches, self.network.branches, strict=True)
+        pinned = edited.replace(
+            buses=[_with_emergency(bus, own, "vmin", "vmax") for bus, own in buses],
+            branches=[_with_emergency(branch, own, "rating") for branch, own in branches],
+        )
+        return solve_securely(pinned, request, Outages(self._contingencies))
+
+    def analysed(self, found: Solution) -> Solution:
+        """With a verdict on the outages, for a point that no solve gave."""
+        if found.part(OutageAnalysis) or found.status not in VERIFIED or found.state is None:
+            return found
+        listed, here = self._contingencies, Workers(jobs=1)
+        rows = outage_results(found.network, found.state, listed, here, say=lambda text: None)
+        is_secure = all(row.status == "secure" for row in rows)
+        status = found.status if is_secure else verdict.unsecured(found)
+        return replace(found, status=status).with_parts(OutageAnalysis(rows))
+
+
+def _with_emergency(element: Any, own: Any, *limits: str) -> Any:
+    missing = [limit for limit in limits if getattr(own, f"emergency_{limit}") is None]
+    return replace(element, **{f"emergency_{limit}": getattr(own, limit) for limit in missing})

@@ -11,8 +11,7 @@ from pytest import approx
 
 import pyomo_imbd as imbd
 from pyomo_imbd import formats
-from pyomo_imbd.cli import main
-from pyomo_imbd.cli.arguments import parser
+from pyomo_imbd.cli import main, parser
 from pyomo_imbd.examples import example_folder
 
 CASE = example_folder("grid6")

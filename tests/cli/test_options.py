@@ -6,7 +6,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_imbd as imbd
-from pyomo_imbd.cli.arguments import parser
+from pyomo_imbd.cli import parser
 from pyomo_imbd.cli.flags import add_options
 from pyomo_imbd.options import kinds
 from pyomo_imbd.options.keywords import Group, Keywords, option

@@ -14,7 +14,8 @@ from pyomo_imbd import network as grid
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.examples import example, example_folder
 from pyomo_imbd.formats import read
-from pyomo_imbd.results.result import Result, load_result
+from pyomo_imbd.results.loading import load_result
+from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.storage import check_folder
 
@@ -81,7 +82,7 @@ def test_a_failure_leaves_nothing_of_an_earlier_solution(tmp_path):
     as_stored(example("grid6")).save(tmp_path)
     assert {"solved.raw", "solution_BASECASE.txt", "buses.csv"} <= set(contents(tmp_path))
     infeasible().save(tmp_path)
-    left = {"solved_notes.txt", "summary.json", "result.json", "path.csv"}
+    left = {"solved_notes.txt", "imbd-manifest.json", "summary.json", "result.json", "path.csv"}
     assert set(contents(tmp_path)) == left
 
 

@@ -92,14 +92,14 @@ def test_a_mistyped_option_is_raised_and_costs_no_saved_run(sweep, network, tmp_
 def test_ctrl_c_keeps_the_finished_runs_and_the_sweep_resumes(
     sweep, network, tmp_path, monkeypatch
 ):
-    enter = runner._Ledger.enter
+    enter = runner._RunStore.enter
 
     def enter_and_interrupt(*arguments):
         enter(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner._Ledger, "enter", enter_and_interrupt)
+        patch.setattr(runner._RunStore, "enter", enter_and_interrupt)
         cut = sweep(network, k_adj=[0, 1], out=tmp_path)
     assert list(cut.table["status"]) == ["solved", "failed"]
     assert "interrupted" in cut.runs[1].result.message

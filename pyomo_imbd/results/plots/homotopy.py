@@ -63,7 +63,7 @@ def path(result: Result) -> Figure:
         costs.plot(len(steps) - 1, answer, "*", color=GREEN, markersize=13, label="Answer")
     if is_cost and result.relaxed_objective is not None:
         costs.axhline(result.relaxed_objective, color=GREY, linestyle="--", label="Relaxed cost")
-    cost_axis(costs, result)
+    cost_axis(costs, result.solution.minimised == "losses")
     if not is_cost:
         costs.set_ylabel("The model's objective")
 

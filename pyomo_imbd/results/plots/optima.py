@@ -9,12 +9,11 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results.plots import canvas as paint
 from pyomo_imbd.results.plots.canvas import canvas, cost_axis, legend, literal, name_ticks
-from pyomo_imbd.results.summaries import priced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyomo_imbd.results.comparison import Run, Sweep
+    from pyomo_imbd.results.sweep import Run, Sweep
 
 _COLOURS = (paint.BLUE, paint.ORANGE, paint.GREEN, paint.PURPLE, paint.SKY, paint.GREY)
 
@@ -38,7 +37,7 @@ def sweep(sweep: Sweep) -> Figure:
             line.sort(key=lambda run: run.k_adj or 0.0)
             style = {"color": _COLOURS[k % len(_COLOURS)], "label": literal(scenario or "")}
             _draw_runs(panels, line, np.array([run.k_adj for run in line]), style)
-    cost_axis(panels[0], sweep.runs[0].result)
+    cost_axis(panels[0], runs[0].minimises_losses)
     panels[1].set_ylabel("Devices adjusted (%)")
     most = max(panels[1].dataLim.y1, 1)
     panels[1].set_ylim(-0.05 * most, 1.08 * most)
@@ -57,7 +56,7 @@ def dispatch(sweep: Sweep, generators: int = 6) -> Figure:
     name = _best(sweep).parts[0].network.name
     if generators < 1:
         raise InputError(f"generators must be 1 or more, not {generators}")
-    optima = [group[0] for group in sweep._optima]
+    optima = [group[0] for group in sweep.runs_by_optimum]
     picks = np.linspace(0, len(optima) - 1, min(len(optima), len(_COLOURS))).round()
     shown = [optima[int(k)] for k in picks]
     columns = {k: run.parts[0].generators["p_mw"] for k, run in enumerate(shown)}
@@ -68,7 +67,8 @@ def dispatch(sweep: Sweep, generators: int = 6) -> Figure:
     width = 0.8 / len(shown)
     for k, run in enumerate(shown):
         places = np.arange(len(outputs)) + (k + 0.5) * width - 0.4
-        label = literal(f"{run.label}: {priced(run.parts[0], run.parts[0].objective or 0.0)}")
+        first = run.parts[0].solution
+        label = literal(f"{run.label}: {first.with_unit(first.objective or 0.0)}")
         panel.bar(places, outputs[k], width, color=_COLOURS[k], label=label)
     name_ticks(panel, [f"{bus} ({own})" for bus, own in outputs.index])
     panel.set(xlabel="Generator: bus (id)", ylabel="Output (MW)")

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.results.outages import worst_first
+from pyomo_imbd.results.outages import OutageAnalysis, worst_first
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
     MOST_LABELS,
@@ -32,10 +32,10 @@ _LONGEST_LABEL = 28
 def contingencies(result: Result) -> Figure:
     """The worst overload and voltage violation after each outage that is not secure."""
     require_solution(result)
-    if (outages := result._solution.outages) is None:
+    if (analysis := result.solution.part(OutageAnalysis)) is None:
         raise InputError("there are no outages to draw; give the study some contingencies")
-    failing = worst_first(outages)
-    subject = f"{len(failing):,} of {counted(len(outages), 'outage')} not secure"
+    failing = worst_first(analysis.outages)
+    subject = f"{len(failing):,} of {counted(len(analysis.outages), 'outage')} not secure"
     figure, panels = canvas(heading(result, subject), 2, (8, 5.5), sharex=True)
     places, many = np.arange(len(failing)), len(failing) > MOST_LABELS
     unsolved = sum(outage.status == "unsolved" for outage in failing)

@@ -1,4 +1,4 @@
-"""Voltages and device settings against their limits."""
+"""Voltages, loadings and device settings against their limits."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.summary import NOUNS
+from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
     GREY,
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
     from pyomo_imbd.results.result import Result
 
+_MOST_BRANCHES = 20
+
 
 def voltages(result: Result) -> Figure:
     """Every bus's voltage, within its limits."""
@@ -38,7 +41,7 @@ def voltages(result: Result) -> Figure:
     if many:  # Buses with the same limits go together, or the band would be a comb.
         buses = buses.sort_values(["vmax", "vmin", "vm"])
     places, binding = np.arange(len(buses)), buses["at_limit"].to_numpy()
-    draw_band(panel, *limits_in_reach(buses, buses["vm"]), "Allowed")
+    _draw_band(panel, *_limits_in_reach(buses, buses["vm"]), "Allowed")
     size = dot_size(len(buses))
     panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
     if binding.any():
@@ -77,7 +80,7 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
         values = values.round(6).sort_values(["final", "relaxed"])
         order = ", by final setting"
     places, size = np.arange(len(values)), dot_size(4 * len(values))
-    draw_band(panel, values["low"], values["high"], "Range")
+    _draw_band(panel, values["low"], values["high"], "Range")
     if not many:
         panel.vlines(places, values["prior"], values["final"], GREY, linewidth=0.8, zorder=1)
         ends = zip(devices["bus"], devices["to_bus"].fillna(0), strict=True)
@@ -96,13 +99,56 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
     panel.set_ylabel(unit)
 
 
-def limits_in_reach(buses: DataFrame, shown: Any) -> tuple[Any, Any]:
+def before_after(result: Result) -> Figure:
+    """Every bus's voltage, and the fullest branches' loadings, before and after `voltvar`."""
+    require_solution(result)
+    if (before := result.before) is None:
+        raise InputError("there is no before to draw: it takes a voltvar whose case has a flow")
+    is_rated = result.branches["loading_percent"].notna().any()
+    title = heading(result, f"losses from {before.losses_mw:,.4g} to {result.losses_mw:,.4g} MW")
+    figure, panels = canvas(title, 1 + is_rated, (8, 4.2 + 2.6 * is_rated))
+    _draw_voltages(panels[0], before, result)
+    if is_rated:
+        _draw_loadings(panels[1], before, result)
+    legend(figure)
+    return figure
+
+
+def _draw_voltages(panel: Any, before: Result, after: Result) -> None:
+    buses = after.buses.assign(old=before.buses["vm"]).sort_values(["vmax", "vmin", "old"])
+    _draw_band(panel, *_limits_in_reach(buses, buses[["old", "vm"]].to_numpy()), "Allowed")
+    excess = np.maximum(buses["vmin"] - buses["vm"], buses["vm"] - buses["vmax"])
+    _draw_pairs(panel, buses["old"], buses["vm"], excess > TOLERANCE)
+    name_ticks(panel, list(buses.index))
+    panel.set(xlabel="Buses, by limits and voltage before", ylabel="Voltage (p.u.)")
+
+
+def _draw_loadings(panel: Any, before: Result, after: Result) -> None:
+    old, new = (each.branches["loading_percent"].dropna() for each in (before, after))
+    fullest = np.maximum(old, new).nlargest(_MOST_BRANCHES).index
+    old, new = old[fullest], new[fullest]
+    _draw_band(panel, 0 * old, 0 * old + 100, "Allowed")
+    _draw_pairs(panel, old, new, new > 100.01)
+    name_ticks(panel, [f"{start}-{end} ({circuit})" for start, end, circuit in fullest])
+    panel.set(xlabel="The fullest branches", ylabel="Loading (%)")
+    panel.set_ylim(bottom=max(min(old.min(), new.min(), 100) - 10, 0))
+
+
+def _draw_pairs(panel: Any, old: Any, new: Any, is_broken: Any) -> None:
+    places, size = np.arange(len(old)), dot_size(len(old))
+    panel.scatter(places, old, 1.8 * size, GREY, lw=0, alpha=0.7, label="Before")
+    for shown, colour, label in ((~is_broken, BLUE, "After"), (is_broken, RED, "Still outside")):
+        if shown.any():
+            panel.scatter(places[shown.to_numpy()], new[shown], size, colour, lw=0, label=label)
+
+
+def _limits_in_reach(buses: DataFrame, shown: Any) -> tuple[Any, Any]:
     """A limit that is far from the voltages `shown`, or infinite, must not flatten the profile."""
     reach = shown.min() - 0.15, shown.max() + 0.15
     return buses["vmin"].clip(*reach), buses["vmax"].clip(*reach)
 
 
-def draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
+def _draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
     edges = np.arange(len(low) + 1) - 0.5
     low, high = (np.r_[limit, limit.iloc[-1]] for limit in (low, high))
     panel.fill_between(edges, low, high, step="post", color="#e3f0f8", zorder=0, label=label)

@@ -8,9 +8,8 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.summary import NOUNS
-from pyomo_imbd.results.moves import UNITS
+from pyomo_imbd.results.moves import UNITS, scales
 from pyomo_imbd.results.plots.canvas import BLUE, GREY, canvas, literal
-from pyomo_imbd.results.schedule_tables import unit_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +58,7 @@ def _draw_settings(panel: Any, plan: Schedule, devices: list[Device], edges: Any
     """Each line begins just before the first period, at the case's own setting."""
     network, edges = plan.results[0].network, np.r_[-0.02 * edges[-1], edges]
     for rank, device in enumerate(devices[:_MOST_DEVICES]):
-        path = np.r_[device.prior * unit_size(device, network), plan.settings[device.label]]
+        path = np.r_[device.prior * scales(network)[device.kind], plan.settings[device.label]]
         name = device.label.removeprefix(NOUNS[device.kind]).strip()
         label = literal(f"{name} ({plan.operations[device.label]})")
         # Ganged units lie on top of each other, so each line is thinner than the one below it.

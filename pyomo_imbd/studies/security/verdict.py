@@ -9,7 +9,7 @@ from pyomo_imbd.common.text import counted
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.reserves import RESERVES
-from pyomo_imbd.results.outages import OutageResult, worst_first
+from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution, Status
 from pyomo_imbd.studies.security import tuning
@@ -23,15 +23,14 @@ _PRICED = "Prices include what one more MW adds to the price of the violations a
 
 def already_secure(plain: Solution, visit: Visit) -> Solution:
     securing = Securing(0.0, _objective(plain), failing_before=0, rounds=0)
-    return replace(plain, outages=tuple(visit.rows), securing=securing)
+    return plain.with_parts(OutageAnalysis(tuple(visit.rows)), securing)
 
 
 def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solution:
     rows = [OutageResult(each.label, "unsolved", message="not analysed") for each in contingencies]
     message = "interrupted before the outages were analysed; this point takes no account of them"
-    return replace(
-        plain, status=unsecured(plain), message=message, stopped="interrupt", outages=tuple(rows)
-    )
+    found = replace(plain, status=unsecured(plain), message=message, stopped="interrupt")
+    return found.with_parts(OutageAnalysis(tuple(rows)))
 
 
 def judged(
@@ -56,10 +55,8 @@ def judged(
         is_priced = found.prices is not None and visit.trial.foreseen.any()
         notices = [*found.notices, *[_PRICED] * bool(is_priced)]
         found = replace(found, status=unsecured(found), notices=notices)
-    message = "; ".join(remarks)
-    return replace(
-        found, message=message, stopped=stopped, outages=tuple(visit.rows), securing=securing
-    )
+    found = replace(found, message="; ".join(remarks), stopped=stopped)
+    return found.with_parts(OutageAnalysis(tuple(visit.rows)), securing)
 
 
 def unsecured(solution: Solution) -> Status:

@@ -19,7 +19,7 @@ from pyomo_imbd.opf.snapshot import network_of
 from pyomo_imbd.subproblems.roles import Setting, declared
 
 
-class Blueprint:
+class ModelFactory:
     """How a worker gets a model of its own, and what the sweep must know of it.
 
     `builder` makes it anew; without one it is pickled. The `digest` takes a while to work out, so

@@ -6,7 +6,6 @@ import hashlib
 import json
 import math
 import os
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,11 +19,11 @@ from pyomo_imbd.network import Network
 from pyomo_imbd.options import READ, SOLVE, Reading, Reporting, Starts
 from pyomo_imbd.results.encoding import encode
 from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.sweep import run_folder
 
 if TYPE_CHECKING:
-    from pyomo_imbd.studies.sweeps.models import Blueprint
+    from pyomo_imbd.studies.sweeps.models import ModelFactory
 
-_PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
 _FOR_ONE_SOLVE = ("callback", *Reporting.declared())
 
 
@@ -33,7 +32,7 @@ class Job:
     """`start` numbers the random starts from 1. It is 0 for the usual one, or None without any."""
 
     scenario: str | None
-    subject: Network | Blueprint
+    subject: Network | ModelFactory
     options: dict[str, Any]
     start: int | None = None
     seed: tuple[int, int] | None = None
@@ -49,16 +48,7 @@ class Job:
 
     @property
     def folder(self) -> str:
-        """A name that is safe, and this job's alone, on any file system."""
-        parts = [] if self.k_adj is None else [f"k_adj_{self.k_adj!r}"]
-        if self.scenario is not None:
-            name = self.scenario
-            if not _PLAIN_NAME.fullmatch(name):
-                name = f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}.{_digest(name)[:8]}"
-            parts.insert(0, f"scenario_{name}")
-        if self.start or not parts:
-            parts.append(f"start_{self.start}")
-        return ",".join(parts)
+        return run_folder(self.scenario, self.k_adj, self.start)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -126,9 +116,9 @@ class _Reader:
 
     def __init__(self, saved: bool) -> None:
         self._saved = saved
-        self._subjects: dict[Any, Network | Blueprint] = {}
+        self._subjects: dict[Any, Network | ModelFactory] = {}
 
-    def read(self, options: dict[str, Any]) -> tuple[Network | Blueprint, dict[str, Any]]:
+    def read(self, options: dict[str, Any]) -> tuple[Network | ModelFactory, dict[str, Any]]:
         """The network or model, and the options that are left for `solve`."""
         if options["case"] is None:
             raise InputError("a sweep needs a case, either its own or one in every scenario")
@@ -149,7 +139,7 @@ class _Reader:
 
     def _subject(
         self, case: Any, arguments: dict[str, Any], reading: dict[str, Any]
-    ) -> Network | Blueprint:
+    ) -> Network | ModelFactory:
         builder = partial(case, **arguments) if _is_builder(case) else None
         case = builder() if builder else case
         if case is None:
@@ -158,9 +148,9 @@ class _Reader:
             return read(case, **reading)
         if Reading(**reading).changed():
             raise InputError(f"a model's problem is already posed, so it takes no {min(reading)}")
-        from pyomo_imbd.studies.sweeps.models import Blueprint
+        from pyomo_imbd.studies.sweeps.models import ModelFactory
 
-        return Blueprint(case, builder, self._saved)
+        return ModelFactory(case, builder, self._saved)
 
 
 def _is_model(case: Any) -> bool:

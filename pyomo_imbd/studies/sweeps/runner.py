@@ -13,14 +13,14 @@ from typing import Any
 
 from pyomo_imbd.common.text import money, printable
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.network import Network
 from pyomo_imbd.options import SWEEP, Starts, Workers
-from pyomo_imbd.results import blocks, storage
+from pyomo_imbd.results import storage
 from pyomo_imbd.results.blocks import BlockResults
-from pyomo_imbd.results.comparison import Run, Sweep
-from pyomo_imbd.results.result import Result, load_result
+from pyomo_imbd.results.manifest import RUN_FOLDER, manifest_of
+from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
+from pyomo_imbd.results.sweep import Run, Sweep, load_run
 from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.sweeps.plan import Job, plan
 
@@ -48,13 +48,13 @@ def sweep(
     """
     workers, starts = Workers.among(keywords), Starts.among(keywords)
     options = {k: v for k, v in keywords.items() if k not in vars(workers) | vars(starts)}
-    ledger = _Ledger(plan(case, k_adj, scenarios, starts, options, out is not None), out, progress)
+    store = _RunStore(plan(case, k_adj, scenarios, starts, options, out is not None), out, progress)
     with suppress(KeyboardInterrupt):
-        tasks = {job: _task(job) for job in ledger.resume()}
-        with closing(executors.on_workers(tasks, workers, ledger.say)) as outcomes:
+        tasks = {job: _task(job) for job in store.resume()}
+        with closing(executors.on_workers(tasks, workers, store.say)) as outcomes:
             for job, outcome in outcomes:
-                ledger.enter(job, outcome)
-    return ledger.close()
+                store.enter(job, outcome)
+    return store.close()
 
 
 def _task(job: Job) -> Callable[[], Any]:
@@ -69,7 +69,7 @@ def _solve(case: Any, seed: tuple[int, int] | None, options: dict[str, Any]) -> 
     return solve_from(case if isinstance(case, Network) else case(), seed, options | quietly)
 
 
-class _Ledger:
+class _RunStore:
     """The runs that have ended, in memory and in the sweep's folder."""
 
     def __init__(self, jobs: list[Job], out: str | os.PathLike[str] | None, progress: bool) -> None:
@@ -78,16 +78,17 @@ class _Ledger:
         self._runs: dict[Job, Run] = {}
         self._refusals: list[Exception] = []
         networks = (network for job in jobs for network in job.networks)
-        self._inputs = {path for network in networks for path in storage.input_files(network)}
+        inputs = {path for network in networks for path in storage.input_files(network)}
         if self._folder is not None:
             for folder in (self._folder, *(self._folder / job.folder for job in jobs)):
-                storage.check_folder(folder, self._inputs)
+                storage.check_folder(folder, inputs, ("sweep.csv", Sweep.figures_file))
 
     def resume(self) -> list[Job]:
         """Take over the saved runs that still apply, and return the jobs that are left."""
         for job in self._jobs:
             with suppress(InputError):
-                if self._folder and (saved := _saved(job, self._folder / job.folder)):
+                saved = load_run(self._folder / job.folder) if self._folder else None
+                if saved is not None and saved.fingerprint == job.fingerprint:
                     self._add(job, saved, reused=True)
         return [job for job in self._jobs if job not in self._runs]
 
@@ -99,12 +100,9 @@ class _Ledger:
         # A mistyped option must not cost the runs that an earlier sweep saved.
         if self._folder is not None and not isinstance(outcome, InputError | TypeError):
             unfinished = result.status == "failed" or result.stopped == "interrupt"
-            tag = "" if unfinished else job.fingerprint
+            result.fingerprint = "" if unfinished else job.fingerprint
             try:
-                if isinstance(result, BlockResults):
-                    blocks.save_blocks(result, self._folder / job.folder, tag=tag)
-                else:
-                    storage.save_result(result, self._folder / job.folder, tag=tag)
+                storage.save_member(result, self._folder, job.folder, Sweep.kind)
             except InputError as error:
                 result.notices.append(f"this run was not saved: {error}")
 
@@ -116,9 +114,9 @@ class _Ledger:
             self._runs.get(job) or _run(job, _failure(job, unfinished)) for job in self._jobs
         )
         if self._folder is not None:
-            write = partial(write_atomically, inputs=self._inputs)
-            write(self._folder / "sweep.csv", done._table.csv())
-            write(self._folder / "sweep.json", storage.json_text(done.to_dict()).encode())
+            # An earlier sweep's other runs stay, since this one resumes or extends it.
+            runs = filter(RUN_FOLDER.fullmatch, manifest_of(self._folder).folders)
+            storage.save(done, self._folder, saved_members=list(runs))
         return done
 
     def say(self, text: str) -> None:
@@ -133,13 +131,6 @@ class _Ledger:
         effort = "saved earlier" if reused else f"{result.seconds:.1f} s"
         count = f"[{len(self._runs)}/{len(self._jobs)}]"
         self.say(f"{count} {run.label}: {result.status}{cost} ({effort})")
-
-
-def _saved(job: Job, folder: Path) -> Result | BlockResults | None:
-    if isinstance(job.subject, Network) or not job.subject.has_blocks:
-        return load_result(folder) if storage.saved_tag(folder) == job.fingerprint else None
-    results, tag = blocks.load_blocks(folder)
-    return results if tag == job.fingerprint else None
 
 
 def _run(job: Job, result: Result | BlockResults, reused: bool = False) -> Run:
