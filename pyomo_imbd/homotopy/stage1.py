@@ -1,20 +1,29 @@
-"""Stage I: from the trivial problem at `nu1` = 1 to the relaxed one at 0."""
+"""Stage I: from the trivial problem at `nu1` = 1 to the relaxed optimum at 0."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyomo_imbd.homotopy.step_control import Pace, walk
+from pyomo_imbd.engine import Ending, Engine, Solved, Unsolved, restoration
+from pyomo_imbd.engine.engine import PATH_BARRIER
+from pyomo_imbd.engine.optimality import verified_optimum
+from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.homotopy.step_control import StepControl, walk
+from pyomo_imbd.homotopy.warm_start import at_known_settings, relaxed_from
 from pyomo_imbd.nlp.compile.model import Data
-from pyomo_imbd.nlp.problem import Goal, Point
-from pyomo_imbd.subproblems.descent import PATH_BARRIER
-from pyomo_imbd.subproblems.posing import with_proximal_term
-from pyomo_imbd.subproblems.solved import Solved
-from pyomo_imbd.subproblems.solver import SubproblemSolver
+from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
+from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
+from pyomo_imbd.subproblems.program import LastRun
 
+# One solve corrects a wrong scale by about seven decades, and a double has 308.
+_RESCALINGS = 44
+# The optimality error of a relaxed point that is only there to be rounded.
+_ROUGH_TOLERANCE = 1e-2
 # On the paper's cases, 0.3 is the longest first step that takes only a few iterations. After more
 # failures than these, a direct solve is the cheaper way.
-NU1_PACE = Pace(first_step=0.3, failures=2, effort=25)
+NU1_STEPS = StepControl(first_step=0.3, failures=2, effort=25)
 # The cold start at 1 may take this many times a step's iterations.
 _TRIVIAL_EFFORT = 1.6
 # A step to 0 may take at least this many. Where many limits bind, it converges slowly, and a cold
@@ -22,30 +31,62 @@ _TRIVIAL_EFFORT = 1.6
 _ARRIVAL_EFFORT = 60
 
 
+class _Found(NamedTuple):
+    """As in `Relaxation`."""
+
+    optimum: Solved
+    centred: Solved
+    known: Solved | None = None
+
+
+def relax(engine: Engine) -> Relaxation:
+    """The relaxed optimum: along `nu1`, directly, or from a known solution, as the options say."""
+    program = engine.program
+    restoration.check_bounds(engine)
+    found = _at_a_fitting_scale(engine)
+    has_no_settings = program.is_complete and not program.choices.discrete.any()
+    is_answer = engine.options.relaxed or has_no_settings
+    tolerance = OPTIMALITY_TOLERANCE if is_answer else _ROUGH_TOLERANCE
+    problem = _posed(engine, found.centred.cost)
+    optimum = verified_optimum(engine, "stage1", problem, found.optimum, tolerance)
+    restoration.check_bounded(optimum)
+    if not program.is_complete:
+        program.widen(optimum.point.x)
+    known = found.known
+    is_solution = known and known.is_feasible and engine.incumbent.admits(known.point.x)
+    known = known if is_solution else None
+    return Relaxation.of(engine, program.relaxed, optimum, found.centred, known)
+
+
 def follow_nu1(
-    solver: SubproblemSolver, start: Point, k_adj: float, pace: Pace, lasting: float = 0.0
+    engine: Engine, start: Point, k_adj: float, control: StepControl, lasting: float = 0.0
 ) -> tuple[Point, float]:
     """The last point on the path, and its `nu1`. That is 0 unless the path was lost.
 
     minimise    f(x) + (nu1 k_adj + lasting) sum((adjustment / range)**2) + the model's penalties
     subject to  g(x, nu1) = 0,  h(x, nu1) <= 0,  each setting between its ends
     """
-    program, choices = solver.program, solver.program.choices
+    program, choices = engine.program, engine.program.choices
     problems = {0.0: program.relaxed}
-    efforts = {1.0: round(_TRIVIAL_EFFORT * pace.effort), 0.0: max(_ARRIVAL_EFFORT, pace.effort)}
+    efforts = {
+        1.0: round(_TRIVIAL_EFFORT * control.effort),
+        0.0: max(_ARRIVAL_EFFORT, control.effort),
+    }
 
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
         weight = target * k_adj + lasting
-        problem = with_proximal_term(choices, problems[target], weight, choices.home)
+        problem = choices.with_proximal_term(problems[target], weight, choices.home)
         point = predicted(point, problems[nu1].data, problem.data)
-        goal = Goal(PATH_BARRIER, max_iterations=efforts.get(target, pace.effort), fail_fast=True)
-        return solver.solve("stage1", problem, point, goal, target)
+        goal = Goal(
+            PATH_BARRIER, max_iterations=efforts.get(target, control.effort), fail_fast=True
+        )
+        return engine.solve("stage1", problem, point, goal, target)
 
     trivial = advance(start, 0.0, 1.0)
     if not trivial.converged:
         return start, 1.0
-    return walk(advance, trivial.point, pace)
+    return walk(advance, trivial.point, control)
 
 
 def predicted(point: Point, before: Data, after: Data) -> Point:
@@ -61,3 +102,77 @@ def predicted(point: Point, before: Data, after: Data) -> Point:
     bounded, places = zip(*anchors, strict=True)
     x = np.select(bounded, places, point.x).clip(after.lower, after.upper)
     return point.replace(x=x, z_lower=point.z_lower / stretch, z_upper=point.z_upper / stretch)
+
+
+def _at_a_fitting_scale(engine: Engine) -> _Found:
+    """Solve again for as long as the optimum shows that the objective was scaled badly."""
+    program, start = engine.program, _known_start(engine)
+    found = _from_start(engine, start)
+    for _ in range(_RESCALINGS):
+        restoration.check_bounded(found.optimum)
+        optimum = found.optimum.point
+        if engine.set_penalties_aside(optimum):
+            found = _from_start(engine, start and LastRun(start.solution.cold()))
+        elif engine.fit_scale(optimum):
+            found = _directly(engine, program.cold_at(optimum.x))
+        else:
+            break
+    return found
+
+
+def _known_start(engine: Engine) -> LastRun | None:
+    program, start = engine.program, engine.options.start
+    if start is None and not engine.options.nu1_schedule:
+        return program.last_run
+    return LastRun(program.cold_at(program.initial)) if start == "case" else None
+
+
+def _from_start(engine: Engine, known: LastRun | None) -> _Found:
+    if known is not None and (found := _from_known(engine, known)):
+        return found
+    if known is not None and not known.solution.is_cold:
+        # Too far from the last solution to keep its multipliers, but its values still help.
+        centred = _centred(engine, known.solution.cold())
+        if centred.converged:
+            return _finished(engine, centred, known.solution)
+    if not engine.falls_back:
+        raise Unsolved(Ending.FAILED, "the start is too far from a solution")
+    options, cold = engine.options, engine.program.cold_at(engine.program.initial)
+    if options.no_stage1:
+        return _directly(engine, cold)
+    control = NU1_STEPS._replace(schedule=options.nu1_schedule)
+    point, nu1 = follow_nu1(engine, cold, options.k_adj, control)
+    return _finished(engine, _centred(engine, cold if nu1 else point), cold)
+
+
+def _from_known(engine: Engine, known: LastRun) -> _Found | None:
+    if (held := at_known_settings(engine, known)) is None:
+        return None
+    optimum, program = held, engine.program
+    if program.choices.discrete.any() or not program.is_complete:
+        optimum = relaxed_from(engine, _posed(engine, held.cost), known, held)
+    return _Found(optimum, optimum, held) if optimum.is_feasible else None
+
+
+def _directly(engine: Engine, start: Point) -> _Found:
+    return _finished(engine, _centred(engine, start), start)
+
+
+def _centred(engine: Engine, start: Point) -> Solved:
+    return engine.centre("stage1", engine.program.relaxed, start, fail_fast=True)
+
+
+def _finished(engine: Engine, centred: Solved, start: Point) -> _Found:
+    optimum = centred
+    if centred.converged:
+        optimum = engine.finish("stage1", _posed(engine, centred.cost), centred.point, centred.cost)
+    if not optimum.is_feasible:
+        restoration.check_bounded(optimum)
+        optimum = restoration.after_stage1(engine, engine.program.relaxed, start)
+    return _Found(optimum, centred if centred.converged else optimum)
+
+
+def _posed(engine: Engine, cost: float) -> Subproblem:
+    """A point that is to be rounded keeps the settings that gain nothing at their priors."""
+    problem = engine.program.relaxed
+    return problem if engine.options.relaxed else engine.tie_broken(problem, cost)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from pyomo_imbd.homotopy.step_control import Pace, walk
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import maximize
+
+from pyomo_imbd.engine import TOLERANCE, Engine, Solved
+from pyomo_imbd.engine.engine import PATH_BARRIER
+from pyomo_imbd.homotopy.step_control import StepControl, walk
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.subproblems.descent import PATH_BARRIER
-from pyomo_imbd.subproblems.posing import fixed_at
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solved import Solved
-from pyomo_imbd.subproblems.solver import SubproblemSolver
 
 # The whole step is usually enough. After these failures the step is down to 3 % of the way, and
 # one that needs more iterations is better shortened.
-NU2_PACE = Pace(first_step=1.0, failures=4, effort=40)
+NU2_STEPS = StepControl(first_step=1.0, failures=4, effort=40)
 
 
 def with_residuals(
@@ -27,7 +29,7 @@ def with_residuals(
     """
     choices = program.choices
     settings = np.where(choices.discrete, settings, choices.at(relaxed))
-    problem = program.at_nu2(fixed_at(choices, problem, settings), 1.0)
+    problem = program.at_nu2(choices.fixed_at(problem, settings), 1.0)
     point = _with_sums_redone(program, problem, choices.moved_to(relaxed, settings))
     data = problem.data
     before = program.rows(relaxed.x).clip(data.row_lower, data.row_upper)
@@ -50,17 +52,37 @@ def _with_sums_redone(program: Program, problem: Subproblem, point: Point) -> Po
 
 
 def follow_nu2(
-    solver: SubproblemSolver, problem: Subproblem, start: Point, settings: Floats, pace: Pace
+    engine: Engine, problem: Subproblem, start: Point, settings: Floats, control: StepControl
 ) -> tuple[Solved, float]:
     """The last sub-problem that was tried, and the `nu2` that was reached."""
-    program = solver.program
+    program = engine.program
     problem, point = with_residuals(program, problem, start, settings)
-    goal = Goal(start.barrier or PATH_BARRIER, max_iterations=pace.effort, fail_fast=True)
+    goal = Goal(start.barrier or PATH_BARRIER, max_iterations=control.effort, fail_fast=True)
     tried = []
 
     def advance(point: Point, nu2: float, target: float) -> Solved:
-        tried.append(solver.solve("stage2", program.at_nu2(problem, target), point, goal))
+        tried.append(engine.solve("stage2", program.at_nu2(problem, target), point, goal))
         return tried[-1]
 
-    _, reached = walk(advance, point, pace)
+    _, reached = walk(advance, point, control)
     return tried[-1], reached
+
+
+def as_model(program: Program, relaxed: Subproblem, optimum: Point, settings: Floats) -> Any:
+    """Stage II as a Pyomo model, at `nu2` = 1 and with the objective in the user's units."""
+    from pyomo_imbd.nlp.solvers.external.mirror import Mirror
+
+    optimum = optimum.replace(x=optimum.x.clip(relaxed.data.lower, relaxed.data.upper))
+    problem, point = with_residuals(program, relaxed, optimum, settings)
+    problem = problem.magnified(program.scale).replace(objective_weight=float(program.sign))
+    with PauseGC():
+        mirror = Mirror(program.model, program.factors[1])
+        mirror.pose(problem, point)
+        mirror.add_the_rest(program.pyomo_model)
+    # A row of the settings alone is left out, but one that they break must not be lost.
+    real = program.at_nu2(problem, 0.0)
+    for row in np.flatnonzero(real.kept & (real.excess(program.rows(point.x)) > TOLERANCE)):
+        mirror.rows[int(row)].activate()
+    if program.sign < 0:
+        mirror.objective.expr, mirror.objective.sense = -mirror.objective.expr, maximize
+    return mirror.model

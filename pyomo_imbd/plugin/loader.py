@@ -12,7 +12,7 @@ from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
 if TYPE_CHECKING:
-    from pyomo_imbd.homotopy.outcome import Outcome
+    from pyomo_imbd.engine import Outcome
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 

@@ -9,7 +9,7 @@ from pyomo_imbd.errors import InputError
 
 if TYPE_CHECKING:
     from pyomo_imbd.common.steps import Step
-    from pyomo_imbd.homotopy.outcome import Outcome
+    from pyomo_imbd.engine import Outcome
 
 _HEADER = "stage        nu1    nu2       objective  violation  iterations  seconds"
 

@@ -19,12 +19,18 @@ from pyomo_imbd.plugin.loader import Loader
 from pyomo_imbd.plugin.log import Log
 
 if TYPE_CHECKING:
-    from pyomo_imbd.homotopy.outcome import Outcome
+    from pyomo_imbd.engine import Outcome
 
-_STOPS = {
-    "time limit": TerminationCondition.maxTimeLimit,
-    "interrupt": TerminationCondition.interrupted,
-    "stalled": TerminationCondition.minStepLength,
+# By the name of the engine's `Ending`, which is not imported before the first solve.
+_CONDITIONS = {
+    "OPTIMAL": TerminationCondition.convergenceCriteriaSatisfied,
+    "STALLED": TerminationCondition.minStepLength,
+    "TIME_LIMIT": TerminationCondition.maxTimeLimit,
+    "INTERRUPT": TerminationCondition.interrupted,
+    "INFEASIBLE": TerminationCondition.locallyInfeasible,
+    "UNBOUNDED": TerminationCondition.unbounded,
+    "ITERATION_LIMIT": TerminationCondition.iterationLimit,
+    "FAILED": TerminationCondition.error,
 }
 
 
@@ -82,7 +88,8 @@ class Imbd(SolverBase):
         outcome = run.solve(load=False)
         log.end(outcome)
 
-        results.termination_condition, results.solution_status = _verdict(outcome)
+        results.termination_condition = _CONDITIONS[outcome.ending.name]
+        results.solution_status = _solution_status(outcome)
         results.incumbent_objective = outcome.objective
         results.solution_loader = Loader(model, outcome)
         results.solver_name, results.solver_version = self.name, self.version()
@@ -94,17 +101,7 @@ class Imbd(SolverBase):
         return results
 
 
-def _verdict(outcome: Outcome) -> tuple[TerminationCondition, SolutionStatus]:
-    if outcome.unbounded:
-        return TerminationCondition.unbounded, SolutionStatus.noSolution
-    if outcome.stopped:
-        status = SolutionStatus.feasible if outcome.succeeded else SolutionStatus.noSolution
-        return _STOPS[outcome.stopped], status
-    if outcome.succeeded:
-        return TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal
-    condition = TerminationCondition.error
-    if outcome.status == "infeasible":
-        condition = TerminationCondition.locallyInfeasible
-    elif re.search(r"max\w*[ _]?(number of )?iter|iterationLimit", outcome.message, re.I):
-        condition = TerminationCondition.iterationLimit
-    return condition, SolutionStatus.noSolution
+def _solution_status(outcome: Outcome) -> SolutionStatus:
+    if not outcome.succeeded:
+        return SolutionStatus.noSolution
+    return SolutionStatus.feasible if outcome.stopped else SolutionStatus.optimal

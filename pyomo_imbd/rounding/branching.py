@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.engine import Solved
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.rounding import tuning
-from pyomo_imbd.rounding.accuracy import Accuracy
-from pyomo_imbd.subproblems.descent import final_goal
-from pyomo_imbd.subproblems.solved import Solved
+from pyomo_imbd.rounding.tuning import Targets
 
 
 class _Node(NamedTuple):
@@ -21,35 +19,23 @@ class _Node(NamedTuple):
     upper: Floats
 
 
-def is_small(relaxation: Relaxation) -> bool:
-    variables, choices = relaxation.variables, relaxation.movable.sum()
-    return bool(variables <= tuning.BRANCHING_VARIABLES and choices <= tuning.BRANCHING_CHOICES)
-
-
-def is_tiny(relaxation: Relaxation) -> bool:
-    variables, choices = relaxation.variables, relaxation.movable.sum()
-    has_few = variables <= tuning.FEW_VARIABLES or choices <= tuning.FEW_CHOICES
-    return is_small(relaxation) and bool(has_few)
-
-
-def branch_and_bound(
-    relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy
-) -> Solved | None:
-    """The best point, if no node was left open.
+def branch_and_bound(evaluator: Evaluator, targets: Targets) -> bool:
+    """Says whether it has a solution and left no node open.
 
     A node's bound is a local optimum, so on a problem that is not convex this proves nothing.
     """
-    solver, data, columns = evaluator.solver, relaxation.problem.data, relaxation.choices.columns
+    relaxation = evaluator.relaxation
+    engine, data, columns = evaluator.engine, relaxation.problem.data, relaxation.choices.columns
     waiting = [_Node(relaxation.optimum, data.lower[columns], data.upper[columns])]
-    limit = np.inf if accuracy.until_due else solver.solves + tuning.BRANCHING_NODES
-    while waiting and solver.solves < limit and not evaluator.is_late():
+    limit = np.inf if targets.until_due else engine.solves + tuning.BRANCHING_NODES
+    while waiting and engine.solves < limit and not evaluator.is_late():
         # Depth first until there is a point to prune by, then the lowest bound first.
         if evaluator.best is not None:
             waiting.sort(key=lambda node: -node.solved.cost)
         node = waiting.pop()
-        if evaluator.gap(node.solved.cost) > accuracy.wanted / 2:
+        if evaluator.gap(node.solved.cost) > targets.wanted / 2:
             waiting += _children(relaxation, evaluator, node)
-    return None if waiting else evaluator.best
+    return not waiting and evaluator.best is not None
 
 
 def _children(relaxation: Relaxation, evaluator: Evaluator, node: _Node) -> list[_Node]:
@@ -59,8 +45,8 @@ def _children(relaxation: Relaxation, evaluator: Evaluator, node: _Node) -> list
     def child(lower: Floats, upper: Floats) -> _Node:
         problem = relaxation.problem.bounded(choices.columns, lower, upper)
         start = choices.moved_to(parent.point, choices.at(parent.point).clip(lower, upper)).cold()
-        goal = final_goal(evaluator.solver, parent.cost, 100)
-        return _Node(evaluator.solver.solve("search", problem, start, goal), lower, upper)
+        goal = evaluator.engine.final_goal(parent.cost, 100)
+        return _Node(evaluator.engine.solve("search", problem, start, goal), lower, upper)
 
     values = choices.at(parent.point).clip(lower, upper)
     nearest, is_open = choices.nearest(values), movable & (lower < upper)

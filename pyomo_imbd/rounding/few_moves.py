@@ -4,32 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.engine import Solved
+from pyomo_imbd.engine.engine import WORKING_BARRIER
+from pyomo_imbd.engine.restoration import after_few_moves, least_violation
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Goal, Subproblem
 from pyomo_imbd.rounding.tuning import GROWING_ROUNDS, SWAPPING_ROUNDS
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, finish, tie_broken
-from pyomo_imbd.subproblems.failure import after_few_moves
-from pyomo_imbd.subproblems.feasibility import least_violation
-from pyomo_imbd.subproblems.solved import Solved
 
 
-def limit_moves(relaxation: Relaxation, evaluator: Evaluator, most: int) -> Relaxation:
-    """The relaxation in which all but the `most` worthiest variables are held at their priors."""
-    selection = _Selection(relaxation, evaluator)
+def limit_moves(evaluator: Evaluator, most: int) -> Relaxation | None:
+    """The relaxation that frees only the `most` useful variables, or None if all may move."""
+    selection = _Selection(evaluator.relaxation, evaluator)
     if selection.counts[selection.candidates].sum() <= most:
-        return relaxation
+        return None
     free, solved = selection.choose(most)
-    solver, problem = evaluator.solver, selection.held(free)
+    engine, problem = evaluator.engine, selection.held(free)
     centred = optimum = solved
     if solved.converged:
-        posed = tie_broken(solver, problem, centred.cost)
-        optimum = finish(solver, "rounding", posed, centred.point, centred.cost)
+        posed = engine.tie_broken(problem, centred.cost)
+        optimum = engine.finish("rounding", posed, centred.point, centred.cost)
     if not optimum.is_feasible:
-        optimum = centred = after_few_moves(solver, problem, solved.point, most)
-    variables = solver.screen.count_free(problem)
-    return Relaxation(problem, relaxation.choices, optimum, centred, variables)
+        optimum = centred = after_few_moves(engine, problem, solved.point, most)
+    return Relaxation.of(engine, problem, optimum, centred)
 
 
 class _Selection:
@@ -58,7 +55,7 @@ class _Selection:
         for done in range(SWAPPING_ROUNDS):
             if not free.any() or self._evaluator.is_late():
                 break
-            # Let newcomers in, and then send home those that have come to matter least.
+            # Free some more, and then hold again those that have come to matter least.
             new, promise = self._best(
                 solved, ~free & ~passed, max(most // (2 + done), self.counts.max())
             )
@@ -78,8 +75,8 @@ class _Selection:
         """The most promising variables, and the size of every variable's multiplier."""
         choices, slopes = self._choices, self._relaxation.marginals(at.point)
         room = np.where(slopes < 0, choices.upper - choices.home, choices.home - choices.lower)
-        wish = (np.sign(slopes) * (choices.home - self._relaxation.values)).clip(room / 10, room)
-        scores = np.where(among & self.candidates, abs(slopes) * wish, 0.0)
+        lead = (np.sign(slopes) * (choices.home - self._relaxation.values)).clip(room / 10, room)
+        scores = np.where(among & self.candidates, abs(slopes) * lead, 0.0)
         return self._top(scores, places), abs(slopes)
 
     def _top(self, scores: Floats, places: int) -> Mask:
@@ -91,18 +88,18 @@ class _Selection:
 
     def _solve(self, free: Mask, new: Mask, last: Solved | None) -> Solved:
         """The optimum with these variables free, or failing that the least violating point."""
-        relaxation, solver, problem = self._relaxation, self._evaluator.solver, self.held(free)
+        relaxation, engine, problem = self._relaxation, self._evaluator.engine, self.held(free)
         start = relaxation.start if last is None else relaxation.released(last.point, new)
         values = np.where(self.candidates & ~free, self._choices.home, self._choices.at(start))
         start = self._choices.moved_to(start, values)
         if last is not None and last.converged:
             goal = Goal(WORKING_BARRIER, max_iterations=30, fail_fast=True)
-            if (solved := solver.solve("rounding", problem, start, goal)).converged:
+            if (solved := engine.solve("rounding", problem, start, goal)).converged:
                 return solved
         solved = self._evaluator.afresh(problem, values)
         if solved.converged or (last is not None and last.converged):
             return solved
-        return least_violation(solver, problem, start, "rounding")._replace(converged=False)
+        return least_violation(engine, problem, start, "rounding")._replace(converged=False)
 
 
 def _rank(solved: Solved) -> tuple[bool, float]:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.engine import TOLERANCE
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.rounding.tuning import Targets
 from pyomo_imbd.subproblems.choices import RELAXED
-from pyomo_imbd.subproblems.posing import with_proximal_term
-from pyomo_imbd.subproblems.solved import TOLERANCE
 
 # So stiff a proximal term holds the other choices still, yet lets one factorisation serve all.
 _STIFF = 1e8
@@ -35,23 +34,25 @@ class _Limits(NamedTuple):
     units: Floats | float = 1.0
 
 
-def sensitivity(relaxation: Relaxation, evaluator: Evaluator) -> Floats:
+def sensitivity(evaluator: Evaluator) -> Floats:
     """Checks every bound and every inequality of the model.
 
     Their room is that of the centred point, whose sensitivities these are. At the optimum
     hundreds have none, and the least move would seem to break one.
     """
+    relaxation = evaluator.relaxation
     centred = relaxation.centred.point
     limits = _every_limit(relaxation.problem, centred.x)
     return _rounded(relaxation, evaluator, centred, limits, _FARTHER_HANDICAP)
 
 
-def voltage_sensitivity(relaxation: Relaxation, evaluator: Evaluator) -> Floats:
+def try_voltage_sensitivity(evaluator: Evaluator, _: Targets) -> None:
     """Checks only the variables that are declared `RoundingChecked`, or all if none is."""
-    x, checked = relaxation.optimum.point.x, evaluator.solver.program.rounding_checked
+    relaxation = evaluator.relaxation
+    x, checked = relaxation.optimum.point.x, evaluator.engine.program.rounding_checked
     checked = checked if len(checked) else np.arange(len(x))
     limits = _bounds(relaxation.problem, x, checked)
-    return _rounded(relaxation, evaluator, relaxation.start, limits, 1.0)
+    evaluator.stage2(_rounded(relaxation, evaluator, relaxation.start, limits, 1.0), failures=0)
 
 
 def _rounded(
@@ -61,17 +62,17 @@ def _rounded(
 
     The second nearest setting is taken where it would break the limits `handicap` times less.
     """
-    solver, choices = evaluator.solver, relaxation.choices
+    engine, choices = evaluator.engine, relaxation.choices
     settings, values = relaxation.nearest(), relaxation.values
     if not relaxation.movable.any():
         return settings
     centres = np.where(relaxation.movable, values, RELAXED)
-    held = with_proximal_term(choices, solver.screen.apply(relaxation.problem), _STIFF, centres)
+    held = choices.with_proximal_term(engine.screen.apply(relaxation.problem), _STIFF, centres)
     sensitivities = Sensitivities(held, at)
 
     between = abs(settings - values) > _SETTLED * choices.step
     for k in np.flatnonzero(relaxation.movable & between):
-        solver.stopper.check()
+        engine.stopper.check()
         available, response = choices.items[k].values, sensitivities.of(choices.columns[k])
         closest = available[np.argsort(abs(available - values[k]), kind="stable")[:2]]
         predicted = limits.now + np.outer(closest - values[k], limits.slopes @ response)

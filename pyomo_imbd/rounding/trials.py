@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.engine.engine import WORKING_BARRIER
+from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.rounding.accuracy import is_cheap
+from pyomo_imbd.rounding.tuning import Size
 from pyomo_imbd.subproblems.choices import RELAXED
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER
-from pyomo_imbd.subproblems.posing import with_proximal_term
-from pyomo_imbd.subproblems.solver import SubproblemSolver
 
 # The proximal weight of a choice that is fixed.
 FIXED = np.inf
@@ -44,14 +42,9 @@ class Trial(NamedTuple):
 class Trials:
     """`tier` marks the choices that are tried. `relaxed` is the point to compare trials with."""
 
-    def __init__(
-        self,
-        relaxation: Relaxation,
-        solver: SubproblemSolver,
-        tier: Mask,
-        barrier: float = WORKING_BARRIER,
-    ) -> None:
-        self.tier, self._barrier, self._solver = tier, barrier, solver
+    def __init__(self, evaluator: Evaluator, tier: Mask, barrier: float = WORKING_BARRIER) -> None:
+        relaxation = evaluator.relaxation
+        self.tier, self._barrier, self._engine = tier, barrier, evaluator.engine
         self._relaxation, self._choices = relaxation, relaxation.choices
         self.relaxed = relaxation.centred if barrier == WORKING_BARRIER else relaxation.optimum
 
@@ -73,11 +66,11 @@ class Trials:
         is_fixed = bool((weights[self.tier] == FIXED).all())
         effort = _FIXED_EFFORT if is_fixed else _PROXIMAL_EFFORT
         # A forecast may drop a good trial, which only a large problem's time makes up for.
-        cutoff = np.inf if is_cheap(self._relaxation) else to_beat
+        cutoff = to_beat if Size.of(self._relaxation) is Size.LARGE else np.inf
         goal = Goal(
             self._barrier, max_iterations=effort, fail_fast=True, feasible=is_fixed, cutoff=cutoff
         )
-        solved = self._solver.solve("search", problem, start, goal)
+        solved = self._engine.solve("search", problem, start, goal)
         if not solved.converged:
             return None
         steps_off = np.nan_to_num((choices.at(solved.point) - settings) / choices.step)
@@ -87,13 +80,13 @@ class Trials:
     def sensitivities(self, settings: Floats, point: Point, weight: float) -> Sensitivities:
         """At a point, were its choices only pulled to these settings."""
         problem, point = self._posed(settings, np.full(len(self.tier), weight), point)
-        return Sensitivities(self._solver.screen.apply(problem), point)
+        return Sensitivities(self._engine.screen.apply(problem), point)
 
     def _posed(self, settings: Floats, weights: Floats, start: Point) -> tuple[Subproblem, Point]:
         relaxation, choices, fixed = self._relaxation, self._choices, (weights == FIXED) & self.tier
         problem = relaxation.fixed_at(np.where(fixed, settings, RELAXED))
         per_range = weights * (choices.span / choices.step) ** 2
-        problem = with_proximal_term(choices, problem, per_range, settings)
+        problem = choices.with_proximal_term(problem, per_range, settings)
         were_fixed = problem.free[choices.columns] & (start.z_lower[choices.columns] == 0)
         start = relaxation.released(start, were_fixed) if were_fixed.any() else start
         return problem, choices.moved_to(start, np.where(fixed, settings, choices.at(start)))

@@ -1,13 +1,27 @@
-"""The search's constants. They were set on the paper's cases and on seeded variants of them.
+"""The search's targets and constants. The constants were set on the paper's cases and on seeded
+variants of them.
 
 A gap is a share of the relaxed cost, and a step is the distance between two of a choice's
 settings. Effort is counted in iterations, so that no result depends on the clock.
 """
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
+
+# The most free variables and choices of each `Size`
+
+TINY_VARIABLES, TINY_CHOICES = 100, 8  # either: a tree of branch and bound usually closes
+SMALL_VARIABLES, SMALL_CHOICES = 400, 40  # both: a node of that tree takes milliseconds
+MEDIUM_VARIABLES = 6_000  # an iteration takes milliseconds
+
 # When to stop
 
 GOOD_GAP = 5e-4  # what rounding fine taps costs on the public grids: not worth a long search
-CHEAP_GAP, CHEAP_VARIABLES = 1e-4, 6_000  # the same, where an iteration takes milliseconds
+CHEAP_GAP = 1e-4  # the same, where an iteration takes milliseconds
 WORTH_SEARCHING = 1.25  # in good gaps: the least search takes a third as long again as the run
 FAIR_GAP = 4  # in good gaps: within this, other first settings are not worth looking for
 EFFORT, MOST_EFFORT = 50, 400  # iterations: for each good gap of gap, and at most
@@ -18,7 +32,7 @@ FAR_DEARER = 4.0  # priors that seem to cost so many times what rounding does ar
 
 # First settings. Proximal weights are shares of the relaxed cost, for each step squared.
 
-ANCHORING_WEIGHTS = 1e-4, 1e-3  # enough to bring home the choices that hardly affect the cost
+ANCHORING_WEIGHTS = 1e-4, 1e-3  # enough to anchor the choices that hardly affect the cost
 TIGHTENING_WEIGHTS = 1e-5, 1e-4, 1e-3, 1e-2  # a decade apart, so that the others can adapt
 REPAIRING_WEIGHTS = 0.2, 5.0, 100.0  # only a limit resists these, and no cost does
 ARRIVED = 0.02  # steps: a choice this near its setting may well be feasible on it
@@ -30,7 +44,7 @@ COARSE_SHARE = 0.1  # of the median: a step that upsets the rows less is fine, a
 # In steps for each step of the leader: a choice that follows this far moves with it, and one that
 # follows only the smaller distance still cannot be judged in the same solve.
 FOLLOWS, FEELS = 0.45, 0.12
-LEAST_WISH = 0.2  # steps: what a move counts for that the relaxed optimum does not ask for
+LEAST_LEAD = 0.2  # steps: what a move counts for that the relaxed optimum does not ask for
 FIRST_BATCH, LARGEST_BATCH = 24, 400  # moves: a batch doubles while most of them are taken
 MUCH_GAIN = 50  # in least gains, so a quarter of a good gap: moves that failed before may now pay
 BATCH_COST = 4  # a batch takes as many iterations as this many single moves
@@ -41,18 +55,64 @@ FOLLOWER_WEIGHT = 0.03  # share of the gap that is left, which holds a leader's 
 # Below a good gap
 
 LOWEST_BARRIER = 2e-5  # under this, Newton's method is slow to take a new setting
-KICKED = 4  # the most choices that a random change moves: the search would undo a single one
-KICK_WEIGHTS = 1e-2, 1e-4  # proximal weights on those choices, and on the others
-HOMING_BARRIER = 1e-5  # low enough that only the tie-break moves a released choice
+PERTURBED = 4  # the most choices that a random change moves: the search would undo a single one
+PERTURBING_WEIGHTS = 1e-2, 1e-4  # proximal weights on those choices, and on the others
+UNDOING_BARRIER = 1e-5  # low enough that only the tie-break moves a released choice
 
 # Branch and bound, where a node takes milliseconds
 
-BRANCHING_VARIABLES, BRANCHING_CHOICES, BRANCHING_NODES = 400, 40, 200
-# With so few of either it goes first. Otherwise the tree seldom closes, and the search finds as
-# good a point in a tenth of the iterations, so it follows only a search that leaves such a gap.
-FEW_VARIABLES, FEW_CHOICES, POOR_GAP = 100, 8, 1e-2
+BRANCHING_NODES = 200
+# Unless a problem is tiny the tree seldom closes, and the local search finds as good a point in a
+# tenth of the iterations. So branching follows only a search that leaves such a gap.
+POOR_GAP = 1e-2
 WHOLE = 1e-4  # steps: a relaxed value this near a setting is taken to be on it
 
 # A budget of moves: each round costs a solve or two, and brings the multipliers up to date
 
 GROWING_ROUNDS, SWAPPING_ROUNDS = 4, 6
+
+
+class Size(IntEnum):
+    """What a problem can afford."""
+
+    TINY, SMALL, MEDIUM, LARGE = range(4)
+
+    @staticmethod
+    def of(relaxation: Relaxation) -> Size:
+        variables, choices = relaxation.variables, relaxation.movable.sum()
+        if variables <= SMALL_VARIABLES and choices <= SMALL_CHOICES:
+            is_tiny = variables <= TINY_VARIABLES or choices <= TINY_CHOICES
+            return Size.TINY if is_tiny else Size.SMALL
+        return Size.MEDIUM if variables <= MEDIUM_VARIABLES else Size.LARGE
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The search ends at the `wanted` gap. On a large problem it spends little below the `good`
+    one, unless the gap `is_asked` for. With a time limit too, it goes on `until_due`.
+    """
+
+    wanted: float
+    good: float
+    size: Size
+    is_asked: bool
+    until_due: bool
+
+    @staticmethod
+    def of(evaluator: Evaluator) -> Targets:
+        size, options = Size.of(evaluator.relaxation), evaluator.engine.options
+        default = GOOD_GAP if size is Size.LARGE else CHEAP_GAP
+        wanted, is_asked = default if options.gap is None else options.gap, options.gap is not None
+        until_due = is_asked and options.time_limit is not None
+        return Targets(wanted, max(wanted, GOOD_GAP), size, is_asked, until_due)
+
+    @property
+    def without_search(self) -> float:
+        """The gap within which the first rounding stands."""
+        is_dear = self.size is Size.LARGE and not self.is_asked
+        return self.wanted * (WORTH_SEARCHING if is_dear else 1)
+
+    def keeps_known(self, evaluator: Evaluator) -> bool:
+        """Whether the run began at a known solution, and has found nothing clearly cheaper."""
+        known = evaluator.relaxation.known
+        return known is not None and evaluator.gap(known.cost) > -self.good

@@ -11,11 +11,10 @@ from typing import Any
 from pyomo.core import Constraint, Objective, value
 from pyomo.core.base.block import BlockData
 
+from pyomo_imbd.engine import TOLERANCE, Engine, Outcome, Status, broken_operation_limits
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.outcome import Outcome, Status
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.nlp.compile.rows import scaling_factors
-from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error
 from pyomo_imbd.opf.blocks import opf_blocks, rows_of, variables_in
 from pyomo_imbd.opf.snapshot import network_of, undeformed
 from pyomo_imbd.opf.switching import switching_notices
@@ -24,11 +23,7 @@ from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
 from pyomo_imbd.studies.conclusion import as_posed_in, conclude_custom, doubt
-from pyomo_imbd.subproblems.posing import fixed_at
-from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.roles import Setting, declared, is_rescaled
-from pyomo_imbd.subproblems.solved import TOLERANCE
-from pyomo_imbd.subproblems.tracks import broken_limits
 
 # The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
 _SAME_COST = 1e-5
@@ -111,7 +106,7 @@ def _verdict(model: Any, rows: list[Any]) -> tuple[Status, str, list[Finding]]:
     for variable in variables:
         if not variable.fixed and _is_between_settings(variable, settings.get(id(variable))):
             return "relaxed", f"{variable.name} is between two settings", []
-    for name in broken_limits(model):
+    for name in broken_operation_limits(model):
         fault = f"{name} breaks its limit on operations"
         return "failed", f"the model's values are no solution: {fault}", []
     return "solved", "", []
@@ -140,25 +135,11 @@ def _objective(rows: list[Any]) -> float | None:
 def _remembered(block: Any, status: Status) -> Outcome | None:
     """Our last solve, if the model still holds its point and its multipliers still fit."""
     while block is not None:
-        if getattr(vars(block).get("_imbd_memory"), "last_run", None) is not None:
-            with suppress(InputError):  # It has since become a model that cannot be solved.
-                program = Program(block)
-                if program.last_run is not None:
-                    point = program.last_run.solution
-                    problem, choices = program.relaxed, program.choices
-                    if status == "solved":
-                        problem = fixed_at(choices, problem, choices.at(point))
-                    error = optimality_error(problem, point)
-                    if error <= OPTIMALITY_TOLERANCE and _is_held(program, point.x):
-                        return Outcome(status, "", program, point, optimality_error=error)
+        with suppress(InputError):  # It has since become a model that cannot be solved.
+            if outcome := Engine.last_outcome(block, status):
+                return outcome
         block = block.parent_block() if block.active else None
     return None
-
-
-def _is_held(program: Program, x: Any) -> bool:
-    """Whether no variable has since been fixed elsewhere."""
-    pairs = zip(program.model.variables.items, x.tolist(), strict=True)
-    return all(math.isclose(v.value, at, abs_tol=1e-9) for v, at in pairs if v.fixed)
 
 
 def _as_it_is(block: Any, status: Status, message: str, broken: list[Finding]) -> Solution:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.bands import band_excesses
 from pyomo_imbd.network.editing import without_soft_limits

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.network.physics import Complexes, demand, flows

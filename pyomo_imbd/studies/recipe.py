@@ -9,10 +9,9 @@ from typing import Any
 
 from pyomo_imbd.common import interrupts
 from pyomo_imbd.common.steps import Step
+from pyomo_imbd.engine import Outcome
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
-from pyomo_imbd.homotopy.outcome import Outcome
-from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.faults import band_faults, obvious_faults
 from pyomo_imbd.network.parallel import gang_parallel
@@ -105,10 +104,6 @@ def model_of(network: Network, request: Request, start: State | None = None, **p
     if start is not None:
         load_state(m, network, start)
     return m
-
-
-def homotopy_on(m: Any, request: Request) -> Homotopy:
-    return Homotopy(m, _began=request.began, **vars(request.method))
 
 
 def verified(

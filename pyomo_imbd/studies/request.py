@@ -11,8 +11,8 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_imbd.common.steps import Step
+from pyomo_imbd.engine import Engine, Stopper
 from pyomo_imbd.network.violations import Broken
-from pyomo_imbd.nlp.solvers.choosing import make_solver
 from pyomo_imbd.options import Options, Posing, Reading, Reporting
 from pyomo_imbd.options.keywords import Keywords
 from pyomo_imbd.results.progress import Progress
@@ -36,6 +36,12 @@ class Request:
     formulation: str
     breakable: Sequence[Broken] | None = None
 
+    def stopper(self) -> Stopper:
+        return Stopper(self.method.time_limit, self.began)
+
+    def engine(self, m: Any, *, falls_back: bool = True) -> Engine:
+        return Engine(m, self.method, self.stopper(), falls_back=falls_back)
+
 
 @contextmanager
 def requested(study: str, accepted: Keywords, keywords: Mapping[str, Any]) -> Iterator[Request]:
@@ -48,7 +54,7 @@ def requested(study: str, accepted: Keywords, keywords: Mapping[str, Any]) -> It
     start = keywords["start"] if isinstance(keywords.get("start"), Result) else None
     reporting = Reporting.among(keywords)
     method = Options.among(keywords if start is None else {**keywords, "start": "case"})
-    make_solver(method.solver, method.solver_options)  # A missing one is reported now.
+    Engine.check_solver(method)
     reading, posing = Reading.among(keywords), Posing.among(keywords)
     is_papers = method.paper and "formulation" not in keywords
     formulation = "iv" if is_papers else posing.formulation

@@ -11,6 +11,7 @@ from typing import Any, overload
 from pyomo.core.base.block import BlockData
 
 from pyomo_imbd.common import interrupts
+from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
 from pyomo_imbd.opf.scattering import scatter
@@ -21,7 +22,7 @@ from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.checking import solution_on
 from pyomo_imbd.studies.request import Request, requested
-from pyomo_imbd.studies.tightening import tightened
+from pyomo_imbd.studies.solving import solve_model, solve_network
 
 
 @overload
@@ -67,34 +68,8 @@ def solve_case(case: Any, request: Request, seed: Sequence[int] | None = None) -
     if isinstance(case, BlockData):
         recipe.check_model(case, request)
         refuse_a_part(case)
-        return solve_model(case, request)
-    return solve_network(recipe.posed(case, request), request, seed)
-
-
-def solve_network(
-    network: Network, request: Request, seed: Sequence[int] | None = None
-) -> Solution:
-    start = recipe.starting_state(network, request) if seed is None else None
-    if hopeless := recipe.ruled_out(network, request):
-        return hopeless
-    try:
-        m = recipe.model_of(network, request, start)
-        if seed is not None:
-            scatter(m, seed)
-        run = recipe.homotopy_on(m, request)
-    except KeyboardInterrupt:
-        message = "interrupted before the first sub-problem"
-        return Solution("failed", message, network, stopped="interrupt")
-    outcome = run.solve(load=False)
-    solution = recipe.verified(m, network, outcome, run.steps, request)
-    return tightened(m, outcome, solution, request) if solution.status == "violating" else solution
-
-
-def solve_model(m: Any, request: Request) -> Solution:
-    """The user's model is left holding the solution."""
-    run = recipe.homotopy_on(m, request)
-    outcome = run.solve()
-    return replace(solution_on(m, outcome), path=run.steps)
+        return solve_model(case, request).solution
+    return solve_network(recipe.posed(case, request), request, seed).solution
 
 
 def solve_blocks(m: Any, request: Request) -> BlockResults:
@@ -102,7 +77,7 @@ def solve_blocks(m: Any, request: Request) -> BlockResults:
     for block in blocks or [m]:
         recipe.check_model(block, request)
     refuse_a_part(m)
-    run = recipe.homotopy_on(m, request)
+    run = Homotopy(request.engine(m))
     outcome = run.solve()
     solutions = {block.name: solution_on(block, outcome) for block in blocks}
     effort: dict[str, Any] = {"path": run.steps, "seconds": time.perf_counter() - request.began}

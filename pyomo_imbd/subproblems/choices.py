@@ -13,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
-from pyomo_imbd.nlp.problem import Point
+from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.subproblems.roles import Setting, declared
 
 # An integer variable with a wider range is searched this far from its relaxed value.
@@ -103,6 +103,36 @@ class Choices:
             if len(choice.columns) > 1:
                 x[list(choice.columns)] = choice.members(setting)
         return x
+
+    def fixed_at(self, problem: Subproblem, settings: Floats) -> Subproblem:
+        """`problem` with each discrete choice held, unless its setting is `RELAXED`."""
+        held = self.discrete & is_set(settings)
+        return problem.fixing(self.columns[held], settings[held])
+
+    def with_proximal_term(
+        self, problem: Subproblem, weights: Floats | float, centres: Floats
+    ) -> Subproblem:
+        """Add  weight * ((setting - centre) / range)**2  for each free choice that has a centre."""
+        weight, centre = np.zeros((2, len(problem.free)))
+        wanted = is_set(centres) & problem.free[self.columns]
+        weight[self.columns] = np.where(wanted, weights / self.span**2, 0.0)
+        centre[self.columns] = np.nan_to_num(centres)
+        return problem.replace(proximal_weight=weight, proximal_centre=centre)
+
+    def marginals(self, problem: Subproblem, point: Point) -> Floats:
+        """The scaled objective's slope in each choice, at a point where it is held."""
+        return problem.lagrangian_gradient(point)[self.columns]
+
+    def released(self, problem: Subproblem, point: Point, which: Mask) -> Point:
+        """With some choices that were fixed moved just inside their bounds, given multipliers."""
+        barrier, slopes = point.barrier or 1e-3, abs(self.marginals(problem, point))
+        x, z_lower, z_upper = point.x.copy(), point.z_lower.copy(), point.z_upper.copy()
+        columns, lower, upper = self.columns[which], self.lower[which], self.upper[which]
+        inset = np.minimum(barrier / slopes, 1e-2 * self.span)[which]
+        x[columns] = x[columns].clip(lower + inset, upper - inset)
+        z_lower[columns] = barrier / np.maximum(x[columns] - lower, inset)
+        z_upper[columns] = barrier / np.maximum(upper - x[columns], inset)
+        return point.replace(x=x, z_lower=z_lower, z_upper=z_upper)
 
     def within_budget(self, settings: Floats, max_moves: int | None) -> bool:
         return max_moves is None or bool(self.moves(settings).sum() <= max_moves)

@@ -1,14 +1,28 @@
-"""The best point so far."""
+"""The best solution so far, and the limits on operations that a solution must keep."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.subproblems.choices import Choices
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
-from pyomo_imbd.subproblems.tracks import Track, find_tracks
+from pyomo_imbd.subproblems.roles import (
+    OperationLimit,
+    OperationLimits,
+    Setting,
+    applied_scale,
+    declared,
+    role_of,
+)
+from pyomo_imbd.subproblems.solver import TOLERANCE, Solved
+
+FIXED = -1
 
 
 class Incumbent:
@@ -56,3 +70,92 @@ class Incumbent:
         if program.is_complete and self._tracked is not program.choices:
             self._tracked, self._tracks = program.choices, find_tracks(program)
         return self._tracks
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One device over time, whose settings are among `values`, and begin at position `start`.
+
+    Each period has a choice in `cells`, or is `FIXED`. The choice's settings put the device at
+    that period's `positions`; a fixed period has just one.
+    """
+
+    limit: OperationLimit
+    values: Floats
+    start: int | None
+    cells: Indices
+    positions: tuple[Indices, ...]
+
+    def allows(self, path: Iterable[int]) -> bool:
+        return self.limit.allows(path if self.start is None else [self.start, *path])
+
+    def path_at(self, choices: Choices, settings: Floats) -> Iterator[int]:
+        for cell, positions in zip(self.cells.tolist(), self.positions, strict=True):
+            yield positions[0 if cell == FIXED else choices.items[cell].position(settings[cell])]
+
+
+def find_tracks(program: Program) -> list[Track]:
+    if not (limits := _limits_in(program.pyomo_model)):
+        return []
+    items = program.choices.items
+    rows = {
+        column: (cell, row)
+        for cell, choice in enumerate(items)
+        for column, row in zip(choice.columns, choice.table, strict=True)
+    }
+    found = ((limit, list(_periods(program, limit, rows))) for limit in limits)
+    return [_track(limit, periods) for limit, periods in found if periods]
+
+
+def broken_operation_limits(model: Any) -> Iterator[str]:
+    """The name of the first variable of each limit that the model's values break."""
+    for limit in _limits_in(model):
+        values = (variable.value for variable in limit.variables)
+        if periods := [(FIXED, np.array([value])) for value in values if value is not None]:
+            track = _track(limit, periods)
+            if not track.allows(positions[0] for positions in track.positions):
+                yield limit.variables[0].name
+
+
+def _limits_in(model: Any) -> list[OperationLimit]:
+    return [limit for _, limits in declared(model, OperationLimits) for limit in limits.items]
+
+
+def _periods(
+    program: Program, limit: OperationLimit, rows: dict[int, tuple[int, Floats]]
+) -> Iterator[tuple[int, Floats]]:
+    """Each one's choice and settings. Those in a row that share a choice are one period."""
+    last, columns = FIXED, program.model.columns_of(limit.variables).tolist()
+    for variable, column in zip(limit.variables, columns, strict=True):
+        if variable.fixed:
+            last = FIXED
+            yield FIXED, np.array([variable.value], float)
+        elif column in rows and rows[column][0] != last:
+            last = rows[column][0]
+            yield rows[column]
+        elif column >= 0 and column not in rows:
+            raise InputError(f"{variable.name} has a limit on operations, and needs nearer bounds")
+
+
+def _track(limit: OperationLimit, periods: list[tuple[int, Floats]]) -> Track:
+    first = limit.variables[0]
+    own = (role := role_of(first, Setting)) and role.of(first)
+    start = own.prior if own else None
+    start = start if limit.start is None else limit.start * applied_scale(first)
+    if own is None:  # an integer
+        seen = np.concatenate([*(row for _, row in periods), [] if start is None else [start]])
+        values = np.arange(seen.min().round(), seen.max().round() + 1)
+    else:
+        offered = (row for cell, row in periods if cell != FIXED)
+        values = np.unique(np.concatenate([own.values, *offered]))
+
+    def positions(settings: Any) -> Indices:
+        return np.interp(settings, values, range(len(values))).round().astype(np.intp)
+
+    return Track(
+        limit,
+        values,
+        None if start is None else int(positions(start)),
+        np.array([cell for cell, _ in periods], np.intp),
+        tuple(positions(row) for _, row in periods),
+    )

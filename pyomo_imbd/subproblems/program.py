@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import maximize
@@ -15,8 +15,36 @@ from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 from pyomo_imbd.subproblems import roles, scaling
 from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
 from pyomo_imbd.subproblems.factors import factors, factors_at, without_priced_penalties
-from pyomo_imbd.subproblems.memory import LastRun, Memory
 from pyomo_imbd.subproblems.roles import declared, members
+
+
+class LastRun(NamedTuple):
+    """A run's solution, with the waypoints of the solves of it and of the relaxed optimum."""
+
+    solution: Point
+    waypoint: Point | None = None
+    relaxed_waypoint: Point | None = None
+
+    def rescaled(self, factor: float) -> LastRun:
+        waypoints = (point and point.rescaled(factor) for point in self[1:])
+        return LastRun(self.solution.rescaled(factor), *waypoints)
+
+
+class Memory:
+    """A clone or a pickle of a model starts with none."""
+
+    def __init__(self) -> None:
+        self.compiled: CompiledModel | None = None
+        self.last_run: LastRun | None = None
+        self.objective_weight = 1.0
+        self.penalties: Mask | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()
+
+    @staticmethod
+    def of(model: Any) -> Memory:
+        return vars(model).setdefault("_imbd_memory", Memory())
 
 
 class Program:
@@ -64,6 +92,13 @@ class Program:
     def rescale(self, scale: float) -> None:
         self.scale = scale
         self.relaxed = self._subproblem(self._data).fixing(self.stage1_only, 0.0)
+
+    def add_penalty(self, scale: float) -> None:
+        """Count the model's `Penalty` at `nu1` = 0 too, beside an objective in this scale."""
+        if not self.is_complete:
+            self.widen(self.initial)
+        self.rescale(scale)
+        self.relaxed = self.relaxed.replace(penalty_weight=1.0)
 
     def cold_at(self, x: Floats) -> Point:
         return Point.cold_at(x, len(self.margins))

@@ -2,46 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import BOUND_EASING, Attempt, Goal, Point, Solver, Subproblem
 from pyomo_imbd.nlp.reduced import is_constant
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.screening import Screen
-from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
 from pyomo_imbd.subproblems.stopping import Stopper
 
+# How far a row or a bound may be broken, in the model's own units.
+TOLERANCE = 1e-6
 # The barrier at which to restart after a limit was missed: high enough to make room for it.
 _RESTART_BARRIER = 1e-4
 # A hair more than the easing, or rounding would still cross the bound.
 _GUARD = (1 + 1e-6) * BOUND_EASING
 
-Listener = Callable[[Stage, float, float, Solved], None]
+
+class Solved(NamedTuple):
+    """`cost` is the scaled objective less its constant. `is_optimum` says that the solve was a
+    tight one of the real problem. The `optimality_error` is infinite until it has been measured.
+    The `waypoint` is that of `Attempt`.
+    """
+
+    point: Point
+    converged: bool
+    cost: float
+    violation: float
+    iterations: int
+    message: str
+    is_optimum: bool = False
+    optimality_error: float = np.inf
+    waypoint: Point | None = None
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.converged and self.violation <= TOLERANCE
 
 
 class SubproblemSolver:
-    """`listener(stage, nu1, nu2, solved)` hears of every solve. `place` is where the last was."""
+    """Constraint generation around the NLP solver: the `screen` says which rows it gets."""
 
-    def __init__(self, program: Program, nlp: Solver, stopper: Stopper, listener: Listener) -> None:
+    def __init__(self, program: Program, nlp: Solver, stopper: Stopper) -> None:
         self.program, self.stopper, self.screen = program, stopper, Screen(program)
-        self.iterations = self.solves = 0
-        self.place: tuple[Stage, float, float] | None = None
-        self._nlp, self._listener = nlp, listener
+        self._nlp = nlp
 
-    def solve(
-        self, stage: Stage, problem: Subproblem, start: Point, goal: Goal, nu1: float = 0.0
-    ) -> Solved:
-        self.stopper.check()
+    def solve(self, problem: Subproblem, start: Point, goal: Goal) -> Solved:
         attempt, rows = self._until_nothing_is_omitted(problem, start, goal)
         excess = problem.replace(nu2=0.0).excess(rows)[problem.kept]
         is_real = not (problem.proximal_weight.any() or problem.elastic.any())
-        solved = Solved(
+        return Solved(
             attempt.point,
             attempt.converged,
             cost=self.program.cost(rows[OBJECTIVE]),
@@ -51,12 +65,6 @@ class SubproblemSolver:
             is_optimum=attempt.converged and goal.tight and is_real,
             waypoint=attempt.waypoint,
         )
-        self.iterations, self.solves = self.iterations + solved.iterations, self.solves + 1
-        self.place = stage, nu1, problem.nu2
-        self._listener(*self.place, solved)
-        if not solved.converged:
-            self.stopper.check()
-        return solved
 
     def _until_nothing_is_omitted(
         self, problem: Subproblem, start: Point, goal: Goal

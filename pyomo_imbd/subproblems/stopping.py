@@ -8,6 +8,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
 
 class Stopped(Exception):
     """The run must end now, with what it has."""
@@ -39,7 +42,18 @@ class Stopper:
             raise Stopped
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
+        """The conditions of every solve. A second Ctrl-C raises `Stopped` too."""
+        try:
+            # Threads only slow down the small dense blocks of a grid, and vary the last digits.
+            with self._listening(), threadpool_limits(1), np.errstate(all="ignore"):
+                yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+            raise Stopped from None
+
+    @contextmanager
+    def _listening(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a request to stop: an exception cannot cross the solver."""
         ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if not ours or threading.current_thread() is not threading.main_thread():

@@ -15,7 +15,7 @@ ROUND_AND_RESOLVE = {"rounding": "nearest", "no_stage2": True}
 def assert_near_the_best(network):
     """By branch and bound, as so small a network is solved, and by the search of a large one."""
     cheapest, branched = cheapest_by_enumeration(network), imbd.solve(network)
-    with patch.object(tuning, "BRANCHING_VARIABLES", 0):
+    with patch.object(tuning, "SMALL_VARIABLES", 0):
         searched = imbd.solve(network)
     for result in (branched, searched):
         assert result.status == "solved", result.message

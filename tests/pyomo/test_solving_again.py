@@ -8,7 +8,7 @@ import pytest
 from user_models import grid, objective, solve
 
 import pyomo_imbd as imbd
-from pyomo_imbd.homotopy import known
+from pyomo_imbd.homotopy import warm_start
 
 
 def scale_loads(m, factor):
@@ -43,7 +43,7 @@ def test_each_small_change_takes_one_short_solve_held_and_one_relaxed(build):
 
 @pytest.mark.parametrize("effort", [1, 40], ids=["waypoints fail", "as it is"])
 def test_large_changes_end_where_a_fresh_model_does(monkeypatch, effort):
-    monkeypatch.setattr(known, "_NEAR_EFFORT", effort)
+    monkeypatch.setattr(warm_start, "_NEAR_EFFORT", effort)
     m, draw, level = grid("grid30"), random.Random(effort), 1.0
     solve(m)
     for _ in range(4):

@@ -14,7 +14,7 @@ from pyomo_imbd.rounding.paths.alternating import Response
 from pyomo_imbd.rounding.paths.ladder import Ladder, mean_step
 from pyomo_imbd.rounding.paths.programme import Costs, Ladders
 from pyomo_imbd.rounding.paths.sampler import Axes, Sample
-from pyomo_imbd.subproblems.tracks import FIXED, Track
+from pyomo_imbd.subproblems.incumbent import FIXED, Track
 
 _SAME_LEVEL = 1e-6
 

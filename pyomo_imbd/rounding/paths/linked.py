@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
-from pyomo_imbd.homotopy.stage2 import NU2_PACE
+from pyomo_imbd.engine import Ending, Solved, Unsolved, restoration
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
+from pyomo_imbd.homotopy.stage2 import NU2_STEPS
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.problem import Subproblem
 from pyomo_imbd.rounding.paths.alternating import Response, alternated, nearest_paths
@@ -17,13 +17,8 @@ from pyomo_imbd.rounding.paths.calendar import Calendar
 from pyomo_imbd.rounding.paths.programme import TIE_BREAK
 from pyomo_imbd.rounding.paths.refining import Priced, refined
 from pyomo_imbd.rounding.paths.sampler import Sample, Sampler
-from pyomo_imbd.subproblems import failure
 from pyomo_imbd.subproblems.choices import RELAXED
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, finish, tie_broken
 from pyomo_imbd.subproblems.incumbent import Incumbent
-from pyomo_imbd.subproblems.solved import Solved
-
-Strategy = Callable[[Relaxation, Evaluator], Sequence[float] | Floats]
 
 # Each descent gets this number over the model's variables as trials, within the next two.
 _EFFORT, _FEWEST_TRIALS, _MOST_TRIALS = 200_000, 4, 40
@@ -37,47 +32,40 @@ _LEAST_GAIN = 1e-6
 _MOST_ROUNDINGS = 3
 
 
-def within_caps(strategy: Strategy, incumbent: Incumbent) -> Strategy:
-    """The capped variables get their paths first, and `strategy` then rounds all others."""
-    if not incumbent.tracks:
-        return strategy
-
-    def rounded(relaxation: Relaxation, evaluator: Evaluator) -> Sequence[float] | Floats:
-        search, solver = _Search(relaxation, evaluator, incumbent), evaluator.solver
-        settings: Sequence[float] | Floats | None = None
-        for problem, solved in search.candidates():
-            best = incumbent.best
-            if settings is not None and best and (solved.cost >= best.cost or evaluator.is_late()):
-                continue
-            narrowed = _narrowed(relaxation, evaluator, problem, solved)
-            own = Evaluator(narrowed, solver, incumbent, NU2_PACE)
-            own.stage2(settings := narrowed.checked(strategy(narrowed, own)))
-        if incumbent.best is not None:
-            return relaxation.settings_at(evaluator.polished(incumbent.best).point)
-        assert settings is not None
-        return settings
-
-    return rounded
+def within_caps(evaluator: Evaluator, round_the_rest: Callable[[Evaluator], Floats]) -> Floats:
+    """The capped variables get their paths first, and all others are then rounded."""
+    relaxation, engine = evaluator.relaxation, evaluator.engine
+    settings: Floats | None = None
+    for problem, solved in _Search(relaxation, evaluator, engine.incumbent).candidates():
+        best = evaluator.best
+        if settings is not None and best and (solved.cost >= best.cost or evaluator.is_late()):
+            continue
+        own = Evaluator(_narrowed(relaxation, evaluator, problem, solved), engine, NU2_STEPS)
+        own.stage2(settings := round_the_rest(own))
+    if evaluator.best is not None:
+        return relaxation.settings_at(evaluator.polished(evaluator.best).point)
+    assert settings is not None
+    return settings
 
 
 def _narrowed(
     relaxation: Relaxation, evaluator: Evaluator, problem: Subproblem, solved: Solved
 ) -> Relaxation:
-    solver, choices = evaluator.solver, relaxation.choices
+    engine, choices = evaluator.engine, relaxation.choices
     start = choices.moved_to(relaxation.start, choices.at(solved.point))
-    centred = centre(solver, "rounding", problem, start, WORKING_BARRIER, fail_fast=True)
-    posed = tie_broken(solver, problem, solved.cost)
-    optimum = finish(solver, "rounding", posed, solved.point, solved.cost)
+    centred = engine.centre("rounding", problem, start, fail_fast=True)
+    posed = engine.tie_broken(problem, solved.cost)
+    optimum = engine.finish("rounding", posed, solved.point, solved.cost)
     optimum = optimum if optimum.is_feasible else solved
     centred = centred if centred.converged else optimum
-    return Relaxation(problem, choices, optimum, centred, solver.screen.count_free(problem))
+    return Relaxation.of(engine, problem, optimum, centred)
 
 
 class _OnSettings(Sampler):
     """Holds the very settings, to the last digit, so that the incumbent can take its points."""
 
     def holding(self, levels: Floats) -> Subproblem:
-        choices, columns = self._solver.program.choices, self._axes.columns
+        choices, columns = self._engine.program.choices, self._axes.columns
         x = self.point.x.copy()
         x[columns] = self._axes.settings(levels)
         x[choices.columns] = choices.nearest(x[choices.columns])
@@ -92,12 +80,12 @@ class _Trial(NamedTuple):
 class _Search:
     def __init__(self, relaxation: Relaxation, evaluator: Evaluator, incumbent: Incumbent) -> None:
         self._relaxation, self._evaluator, self._incumbent = relaxation, evaluator, incumbent
-        solver, tracks, variables = evaluator.solver, incumbent.tracks, relaxation.variables
-        size = relaxation.size * solver.program.scale
+        engine, tracks, variables = evaluator.engine, incumbent.tracks, relaxation.variables
+        size = relaxation.size * engine.program.scale
         price = TIE_BREAK * size / sum(len(track.cells) for track in tracks)
         self._calendar = calendar = Calendar(tracks, relaxation, price)
         self._sampler = _OnSettings(
-            solver, relaxation.problem, calendar.axes, relaxation.start, size, variables
+            engine, relaxation.problem, calendar.axes, relaxation.start, size, variables
         )
         self._relaxed = self._sampler.sample(relaxation.optimum)
         self._trials = np.clip(_EFFORT / max(variables, 1), _FEWEST_TRIALS, _MOST_TRIALS)
@@ -182,11 +170,11 @@ class _Search:
     def _rescued(self, levels: Floats) -> tuple[Floats, Solved]:
         problem, start = self._sampler.holding(levels), self._relaxation.start
         try:
-            return levels, failure.after_rounding(self._evaluator.solver, problem, start)
-        except failure.Unsolved as unsolved:
+            return levels, restoration.after_rounding(self._evaluator.engine, problem, start)
+        except Unsolved as unsolved:
             message = f"within the limits on operations, {unsolved.message}"
-            raise failure.Unsolved(unsolved.status, message, unsolved.last) from None
+            raise Unsolved(unsolved.ending, message, unsolved.last) from None
 
-    def _no_path(self) -> failure.Unsolved:
+    def _no_path(self) -> Unsolved:
         cause = "the fixed values and bounds of the capped variables need more operations"
-        return failure.Unsolved("infeasible", f"{cause}, or longer steps, than their limits allow")
+        return Unsolved(Ending.INFEASIBLE, f"{cause}, or longer steps, than their limits allow")

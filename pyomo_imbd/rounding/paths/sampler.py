@@ -8,15 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.common.steps import Stage
+from pyomo_imbd.engine import Engine, Solved, Stopped, Unsolved, restoration
+from pyomo_imbd.engine.engine import WORKING_BARRIER
+from pyomo_imbd.engine.optimality import verified_optimum
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.optimality import optimality_error
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.subproblems import failure
-from pyomo_imbd.subproblems.certifying import certified
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, centre, final_goal, finish
-from pyomo_imbd.subproblems.solved import Solved
-from pyomo_imbd.subproblems.solver import SubproblemSolver
-from pyomo_imbd.subproblems.stopping import Stopped
 
 # What the barrier may add to a cost while settings are chosen, as a share of it. That keeps a
 # device about half a step away from a limit that is cheap to avoid.
@@ -69,7 +66,7 @@ class Sampler:
 
     def __init__(
         self,
-        solver: SubproblemSolver,
+        engine: Engine,
         problem: Subproblem,
         axes: Axes,
         point: Point,
@@ -78,9 +75,9 @@ class Sampler:
         weight: float = 1.0,
     ) -> None:
         self.point, self.size = point, size * weight
-        self._solver, self._problem, self._axes = solver, problem, axes
-        self._unit = solver.program.scale * weight
-        self._constant = solver.program.sign * solver.program.constant * weight
+        self._engine, self._problem, self._axes = engine, problem, axes
+        self._unit = engine.program.scale * weight
+        self._constant = engine.program.sign * engine.program.constant * weight
         share = _BARRIER_SHARE * self.size / self._unit / max(variables, 1)
         self._barrier = min(share, WORKING_BARRIER)
 
@@ -90,8 +87,8 @@ class Sampler:
         start = self.point.replace(x=self.point.x.clip(data.lower, data.upper))
         if not (solved := self._centred("stage1", problem, start)).converged:
             try:
-                solved = failure.after_stage1(self._solver, problem, start)
-            except failure.Unsolved:
+                solved = restoration.after_stage1(self._engine, problem, start)
+            except Unsolved:
                 return None
         self.point = solved.point
         return self.sample(solved)
@@ -121,12 +118,12 @@ class Sampler:
 
     def finished(self, sample: Sample) -> Sample:
         """The optimum at a feasible sample's settings, as far as there is time for it."""
-        solver, problem, solved = self._solver, self.holding(sample.levels), sample.solved
+        engine, problem, solved = self._engine, self.holding(sample.levels), sample.solved
         assert solved is not None
         try:
-            if (tight := finish(solver, "stage2", problem, solved.point, solved.cost)).is_feasible:
+            if (tight := engine.finish("stage2", problem, solved.point, solved.cost)).is_feasible:
                 solved = tight
-            solved = certified(solver, "stage2", problem, solved)
+            solved = verified_optimum(engine, "stage2", problem, solved)
         except Stopped:
             solved = solved._replace(optimality_error=optimality_error(problem, solved.point))
         return sample._replace(solved=solved)
@@ -138,7 +135,7 @@ class Sampler:
         (columns, origins, steps), point = self._axes, solved.point
         slopes = self._unit * self._problem.lagrangian_gradient(point)[columns] * steps
         bounds = np.count_nonzero(point.z_lower) + np.count_nonzero(point.z_upper)
-        bounds += np.count_nonzero(point.y[np.isfinite(self._solver.program.margins)])
+        bounds += np.count_nonzero(point.y[np.isfinite(self._engine.program.margins)])
         gap = float(self._unit * (point.barrier or 0.0) * bounds)
         cost = self._unit * solved.cost + self._constant
         return Sample((point.x[columns] - origins) / steps, cost, slopes, barrier_gap=gap)
@@ -146,14 +143,14 @@ class Sampler:
     def _centred(self, stage: Stage, problem: Subproblem, start: Point) -> Solved:
         """Straight to the barrier, or else afresh."""
         goal = Goal(self._barrier, max_iterations=_PULLED_EFFORT, fail_fast=True)
-        if (solved := self._solver.solve(stage, problem, start, goal)).converged:
+        if (solved := self._engine.solve(stage, problem, start, goal)).converged:
             return solved
-        return centre(self._solver, stage, problem, start.cold(), self._barrier, fail_fast=True)
+        return self._engine.centre(stage, problem, start.cold(), self._barrier, fail_fast=True)
 
     def _fixed(self, problem: Subproblem, start: Point) -> Solved:
-        final = final_goal(self._solver, self.size / self._unit, _FIXED_EFFORT)
+        final = self._engine.final_goal(self.size / self._unit, _FIXED_EFFORT)
         goal = replace(final, tight=False, feasible=True, fail_fast=True)
-        return self._solver.solve("search", problem, start, goal)
+        return self._engine.solve("search", problem, start, goal)
 
     def _pulling(self, centres: Floats, weights: Floats) -> Subproblem:
         axes, (weight, centre) = self._axes, np.zeros((2, len(self.point.x)))

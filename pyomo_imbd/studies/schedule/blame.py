@@ -17,7 +17,7 @@ from pyomo_imbd.options import Switching
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.movers import Mover, cap_of
-from pyomo_imbd.studies.solve import solve_network
+from pyomo_imbd.studies.solving import solve_network
 
 # Any settings will do to show that a period has some.
 _ANY_GAP = 1.0
@@ -44,7 +44,7 @@ def blamed(
     request = replace(request, method=replace(request.method, gap=_ANY_GAP))
     free = {}
     for period in suspects:
-        free[period] = solve_network(given.networks[period], request)
+        free[period] = solve_network(given.networks[period], request).solution
         if free[period].status not in VERIFIED:
             return _the_grid(period_name(period, given.times), free[period])
     where, devices = period_name(suspects[0], given.times), given.networks[0].devices

@@ -11,12 +11,9 @@ from functools import lru_cache, partial
 from itertools import cycle, groupby
 from typing import Any, NamedTuple
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
 from pyomo_imbd.common.steps import Stage
+from pyomo_imbd.engine import Handover, Solved, Stopped, Stopper
 from pyomo_imbd.network import Network
-from pyomo_imbd.nlp.arrays import Mask
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.options import Reading, Reporting, Workers
 from pyomo_imbd.rounding.paths.sampler import Sample
@@ -24,8 +21,6 @@ from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.models import SharedModel
 from pyomo_imbd.studies.schedule.period import Call, Job, Period
-from pyomo_imbd.subproblems.solved import Solved
-from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 # A worker compiles and relaxes the model before it is of any use. That pays from about this many
 # buses times periods, and with this many cores. More workers are not started unasked, for memory.
@@ -97,8 +92,8 @@ class Crew:
     ) -> Iterator[tuple[Sample | None, Point]]:
         last = model.start
         for period, job in zip(periods, jobs, strict=True):
-            model.listener = period.path.record
-            sample, last = job.run(model, last)
+            with model.engine.recording(period.path.record):
+                sample, last = job.run(model, last)
             yield sample, last
 
     def _on_workers(
@@ -111,12 +106,11 @@ class Crew:
         if model not in self._blueprints:
             parts = model.network.replace(source=None), model.movers, self._request
             self._blueprints[model] = pickle.dumps(parts)
-        screen, size = model.solver.screen, -(-len(jobs) // self._shares)
-        common = self._blueprints[model], model.program.scale, screen.kept
-        work = partial(executors.alone, _work, *common, self._stopper.seconds_left)
+        size = -(-len(jobs) // self._shares)
+        work = partial(executors.alone, _work, self._blueprints[model], model.engine.handover())
         tasks = {k: partial(work, jobs[k : k + size]) for k in range(0, len(jobs), size)}
-        for first, (share, kept) in executors.values_of(tasks, self._workers).items():
-            screen.kept |= kept
+        for first, (share, handover) in executors.values_of(tasks, self._workers).items():
+            model.engine.take_back(handover)
             for period, (sample, point, heard) in zip(periods[first:], share, strict=False):
                 for step in heard:
                     period.path.record(*step)
@@ -137,30 +131,25 @@ def _shares(networks: Sequence[Network], workers: Workers, request: Request) -> 
 
 
 def _work(
-    blueprint: bytes, scale: float, kept: Mask, seconds: float | None, jobs: Sequence[Job]
-) -> tuple[list[_Done], Mask]:
-    """On a worker. Multipliers mean the same as at home only with the same scale and rows.
-
-    The jobs that the time limit leaves undone are left out.
-    """
-    done, stopper, model = [], Stopper(seconds), _model(blueprint)
-    with threadpool_limits(1), np.errstate(all="ignore"), suppress(Stopped):
-        model.program.rescale(scale)
-        model.solver.stopper, last = stopper, model.start
-        model.solver.screen.kept |= kept
-        heard: list[Heard] = []
-        model.listener = lambda *step: heard.append(step)
+    blueprint: bytes, handover: Handover, jobs: Sequence[Job]
+) -> tuple[list[_Done], Handover]:
+    """On a worker. The jobs that the time limit leaves undone are left out."""
+    done, model = [], _model(blueprint)
+    engine, last = model.engine, model.start
+    heard: list[Heard] = []
+    engine.take_over(handover)
+    with suppress(Stopped), engine.stopper.running(), engine.recording(lambda *s: heard.append(s)):
         for job in jobs:
             sample, last = job.run(model, last)
             done.append(_Done(sample, last, heard.copy()))
             heard.clear()
-    return done, model.solver.screen.kept
+    return done, engine.handover()
 
 
 @lru_cache(1)
 def _model(blueprint: bytes) -> SharedModel:
     network, movers, request = pickle.loads(blueprint)
     model = SharedModel(network, movers, request, Stopper())
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with model.engine.stopper.running():
         model.relax()
     return model

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from pyomo_imbd.engine import Stopped, Unsolved
 from pyomo_imbd.formats.profiles import Periods
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Switching, Workers
@@ -28,9 +28,6 @@ from pyomo_imbd.studies.schedule.movers import cap_of, find_movers
 from pyomo_imbd.studies.schedule.period import Period
 from pyomo_imbd.studies.schedule.search import Search
 from pyomo_imbd.studies.schedule.trials import Trials
-from pyomo_imbd.subproblems.failure import Unsolved
-from pyomo_imbd.subproblems.path import Path
-from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 _BEST_SO_FAR = "this is the best verified schedule so far"
 # A period is compared with this many of the latest models, so that time follows the periods.
@@ -42,7 +39,7 @@ class Horizon:
         self, given: Periods, switching: Switching, workers: Workers, request: Request
     ) -> None:
         self._given, self._switching, self._request = given, switching, request
-        self._workers, self._stopper = workers, Stopper(request.method.time_limit, request.began)
+        self._workers, self._stopper = workers, request.stopper()
         self._movers = find_movers(given.networks[0], switching)
         self._periods: list[Period] = []
         self._trials: Trials | None = None
@@ -76,16 +73,16 @@ class Horizon:
         with ExitStack() as stack:
             crew = Crew(networks, self._workers, self._request, self._stopper, stack)
             try:
-                with self._running():
+                with self._stopper.running():
                     suspects = self._find_paths(crew)
-            except (Stopped, KeyboardInterrupt) as stop:
-                self._stopper.interrupted |= isinstance(stop, KeyboardInterrupt)
+            except Stopped:
                 self._stopper.cut_short = True
             if (trials := self._trials) and trials.best and trials.best.is_feasible:
                 samples = trials.samples(trials.best.paths)
                 calls = [partial(Sampler.finished, sample=sample) for sample in samples]
-                with self._running():
+                with suppress(Stopped), self._stopper.running():
                     return self._verified(crew.samples(self._periods, calls))
+                self._stopper.cut_short = True
         if self._stopper.cut_short:
             return self._ending(status="failed", message=self._cause, stopped=self._stop)
         return suspects
@@ -115,11 +112,11 @@ class Horizon:
             self._stopper.check()
             known = next((each for each in models if each.fits(network)), None)
             model = known or SharedModel(network, self._movers, self._request, self._stopper)
-            path = Path(model.program, self._stopper.began, self._request.method.callback)
+            path = model.engine.new_path()
             if known is None:
                 models.appendleft(model)
-                model.listener = path.record
-                model.relax()
+                with model.engine.recording(path.record):
+                    model.relax()
             self._periods.append(Period(network, model, ends, path))
 
     def _verified(self, samples: Iterable[Sample | None]) -> Plan:
@@ -162,11 +159,6 @@ class Horizon:
     @property
     def _cause(self) -> str:
         return "interrupted" if self._stopper.interrupted else "the time limit cut the search short"
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        with self._stopper.listening(), threadpool_limits(1), np.errstate(all="ignore"):
-            yield
 
 
 def _first_notices(solutions: Sequence[Solution]) -> Iterable[str]:

@@ -9,22 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.homotopy.starts import relax
+from pyomo_imbd.engine import Engine, Stopper
+from pyomo_imbd.homotopy.stage1 import relax
 from pyomo_imbd.network import Generator, Network
 from pyomo_imbd.network.costs import first_price, with_first_price
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.nlp.problem import Subproblem
-from pyomo_imbd.nlp.solvers.choosing import make_solver
-from pyomo_imbd.nlp.solvers.corrected import Corrected
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.rounding.paths.sampler import Axes
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.movers import Mover
-from pyomo_imbd.subproblems.incumbent import Incumbent
-from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solver import Listener, SubproblemSolver
-from pyomo_imbd.subproblems.stopping import Stopper
 
 _GENERATOR_LIMITS = "pmin", "pmax", "qmin", "qmax"
 # For each table, the fields that are parameters of the model, or only a stored state.
@@ -37,18 +32,15 @@ _MAY_DIFFER = {
 
 
 class SharedModel:
-    """It has an axis for each mover. The `listener` hears of its solves."""
+    """It has an axis for each mover."""
 
     def __init__(
         self, network: Network, movers: Sequence[Mover], request: Request, stopper: Stopper
     ) -> None:
-        self.network, self.movers, self._options = network, movers, request.method
+        self.network, self.movers = network, movers
         self.m = recipe.model_of(network, request)
-        self.program = program = Program(self.m)
-        nlp = make_solver(self._options.solver, self._options.solver_options)
-        nlp = Corrected(nlp) if self._options.corrects else nlp
-        self.solver = SubproblemSolver(program, nlp, stopper, lambda *step: self.listener(*step))
-        self.listener: Listener = lambda *step: None
+        self.engine = Engine(self.m, request.method, stopper)
+        self.program = program = self.engine.program
         leaders, rows = set(program.choices.columns.tolist()), []
         for mover in movers:
             columns = program.model.columns_of(variable_of(self.m, unit) for unit in mover.units)
@@ -59,7 +51,7 @@ class SharedModel:
 
     def relax(self) -> None:
         """Stage I on the model's own network, which also settles the objective's scale."""
-        relaxation = relax(self.solver, Incumbent(self.program, None), self._options)
+        relaxation = relax(self.engine)
         self.start, self.variables = relaxation.start, relaxation.variables
         self.size = relaxation.size * self.program.scale
 

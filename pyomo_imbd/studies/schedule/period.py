@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.engine import Outcome, Path, Solved
 from pyomo_imbd.network import Network
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.rounding.paths.sampler import Sample, Sampler
 from pyomo_imbd.studies.schedule.models import SharedModel
-from pyomo_imbd.subproblems.path import Path
-from pyomo_imbd.subproblems.solved import Solved
 
 # One of a sampler's methods, with its arguments.
 Call = Callable[[Sampler], Sample | None]
@@ -31,7 +29,7 @@ class Job(NamedTuple):
         """The answer, and the period's next start. With none of its own, it takes the `last`."""
         problem, start = model.program.relaxed.replace(data=self.data), self.start or last
         sampler = Sampler(
-            model.solver, problem, model.axes, start, model.size, model.variables, self.hours
+            model.engine, problem, model.axes, start, model.size, model.variables, self.hours
         )
         return self.call(sampler), sampler.point
 

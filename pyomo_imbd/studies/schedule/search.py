@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pyomo_imbd.engine import Stopper
 from pyomo_imbd.rounding.paths.alternating import alternated, nearest_paths
 from pyomo_imbd.rounding.paths.programme import Ladders, is_affordable
 from pyomo_imbd.rounding.paths.refining import Priced, refined
 from pyomo_imbd.studies.schedule.single_changes import try_single_changes
 from pyomo_imbd.studies.schedule.trials import Trials
-from pyomo_imbd.subproblems.stopping import Stopper
 
 # Devices are searched together if they have at most this many combinations of settings.
 _MOST_COMBINATIONS = 40_000

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from pyomo.core.base.block import BlockData
 from threadpoolctl import threadpool_limits
 
+from pyomo_imbd.engine import Outcome, Stopped
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import read_contingencies
-from pyomo_imbd.homotopy.outcome import Outcome
 from pyomo_imbd.network import Branch, Network, editing
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.powerflow.balance import UNLIMITED
@@ -28,13 +28,12 @@ from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.rounds import Rounds
 from pyomo_imbd.studies.security.search import Search
-from pyomo_imbd.subproblems.stopping import Stopped, Stopper
+from pyomo_imbd.studies.solving import Optimum, solve_model, solve_network
 
 
-class _Posed(NamedTuple):
+class _Outages(NamedTuple):
     """`studied` gives the network for the analysis, and `concluded` verifies an outcome."""
 
-    m: Any
     contingencies: Sequence[Contingency]
     studied: Callable[[], Network]
     concluded: Callable[[Outcome], Solution]
@@ -44,66 +43,63 @@ def solve_securely(case: Any, request: Request, listed: Outages) -> Solution:
     """A user's model is left holding the solution, and is otherwise as it was."""
     if request.reporting.out is not None:
         storage.check_folder(request.reporting.out, listed.files())
-    if isinstance(case, BlockData):
-        return _secured(_of_model(case, request, listed.contingencies), request)
-    # Units whose dispatch is held still make up for an outage, within their own limits.
-    unheld = replace(request, posing=replace(request.posing, hold_dispatch=False))
-    studied, contingencies = read_contingencies(listed.contingencies, recipe.posed(case, unheld))
-    network = editing.hold_dispatch(studied) if request.posing.hold_dispatch else studied
-    start = recipe.starting_state(network, request)
-    if hopeless := recipe.ruled_out(network, request):
-        return hopeless
-    studied = _admitting(studied, network) if request.posing.hold_dispatch else studied
-    try:
-        m = recipe.model_of(network, request, start)
-    except KeyboardInterrupt:
-        message = "interrupted before the first sub-problem"
-        return Solution("failed", message, network, stopped="interrupt")
-
-    def concluded(outcome: Outcome) -> Solution:
-        return recipe.verified(m, network, outcome, (), request)
-
-    return _secured(_Posed(m, contingencies, lambda: studied, concluded), request)
-
-
-def _secured(posed: _Posed, request: Request) -> Solution:
-    options = request.method
-    if options.time_limit is not None:  # With a gap too, the plain search would use it all.
-        request = replace(request, method=replace(options, gap=None))
-    run = recipe.homotopy_on(posed.m, request)
-    outcome = run.solve()
-    plain = replace(posed.concluded(outcome), path=run.steps)
-    if not outcome.succeeded or plain.status == "failed":
+    # With a time limit and a gap, the search for the plain optimum would use all the time.
+    is_timed = request.method.time_limit is not None
+    first = replace(request, method=replace(request.method, gap=None)) if is_timed else request
+    pose = _of_model if isinstance(case, BlockData) else _of_case
+    (plain, m, outcome), outages = pose(case, first, listed.contingencies)
+    if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
-    stopper = Stopper(options.time_limit, request.began)
-    rounds = Rounds(posed.m, posed.studied, posed.contingencies, options, stopper)
+    outcome.load()
+    return _secured(m, plain, outcome, outages, request)
+
+
+def _secured(
+    m: Any, plain: Solution, outcome: Outcome, outages: _Outages, request: Request
+) -> Solution:
+    options, stopper = request.method, request.stopper()
+    rounds = Rounds(m, outages.studied, outages.contingencies, options, stopper)
     search, stopped = None, None
     try:
-        if outcome.stopped == "interrupt":
+        if plain.stopped == "interrupt":
             raise KeyboardInterrupt
         with threadpool_limits(1):
             first = rounds.first(outcome)
             if not first.failing:
                 return verdict.already_secure(plain, first)
             search = Search(rounds, first, options, is_broken=plain.status == "violating")
-            with limits_kept(posed.m) if plain.soft else nullcontext():
+            with limits_kept(m) if plain.soft else nullcontext():
                 search.run()
     except KeyboardInterrupt:
         stopped = "interrupt"
     except Stopped:
         stopper.cut_short = True
     if search is None:
-        return verdict.not_analysed(plain, posed.contingencies)
+        return verdict.not_analysed(plain, outages.contingencies)
     best = search.best
     best.trial.load()
     rounds.record(best)
-    found = plain if best is first else posed.concluded(best.trial.outcome)
-    found = replace(found, path=[*run.steps, *rounds.steps], relaxed_state=plain.relaxed_state)
+    found = plain if best is first else outages.concluded(best.trial.outcome)
+    found = replace(found, path=[*plain.path, *rounds.steps], relaxed_state=plain.relaxed_state)
     stopped = stopped or ("time limit" if stopper.cut_short else None)
     return verdict.judged(found, best, plain, first, rounds.count, stopped)
 
 
-def _of_model(m: Any, request: Request, given: Any) -> _Posed:
+def _of_case(case: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
+    # Units whose dispatch is held still make up for an outage, within their own limits.
+    unheld = replace(request, posing=replace(request.posing, hold_dispatch=False))
+    studied, contingencies = read_contingencies(given, recipe.posed(case, unheld))
+    network = editing.hold_dispatch(studied) if request.posing.hold_dispatch else studied
+    studied = _admitting(studied, network) if request.posing.hold_dispatch else studied
+    plain = solve_network(network, request)
+
+    def concluded(outcome: Outcome) -> Solution:
+        return recipe.verified(plain.m, network, outcome, (), request)
+
+    return plain, _Outages(contingencies, lambda: studied, concluded)
+
+
+def _of_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
     if not is_opf(m) and opf_blocks(m):
         raise InputError("contingencies apply to one OPF, and this model has them on its blocks")
     recipe.check_model(m, request)
@@ -119,15 +115,16 @@ def _of_model(m: Any, request: Request, given: Any) -> _Posed:
         units = [replace(unit, participation=own.participation) for unit, own in pairs]
         return network.replace(generators=units)
 
-    def concluded(outcome: Outcome) -> Solution:
-        solution = solution_on(m, outcome)
+    def noticed(solution: Solution) -> Solution:
         return replace(solution, notices=[*notices, *solution.notices])
 
     opened = {b.key for b in built.branches} - {b.key for b in studied().branches}
     contingencies = list(_without(listed, opened))
     if count := sum(each not in contingencies for each in listed) if opened else 0:
         notices.append(f"Contingencies that name a branch that is switched out: {count:,}.")
-    return _Posed(m, contingencies, studied, concluded)
+    plain = solve_model(m, request)
+    outages = _Outages(contingencies, studied, lambda outcome: noticed(solution_on(m, outcome)))
+    return plain._replace(solution=noticed(plain.solution)), outages
 
 
 def _without(listed: Sequence[Contingency], opened: set[Any]) -> Iterator[Contingency]:

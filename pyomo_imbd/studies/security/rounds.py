@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd.common.steps import Step
-from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.engine import Outcome, Stopped, Stopper
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.factors import quantities_of
@@ -25,7 +25,6 @@ from pyomo_imbd.studies.security import tuning
 from pyomo_imbd.studies.security.cuts import Cut, after_solve, foreseen, renewed, with_margins
 from pyomo_imbd.studies.security.step import Plan, take_step
 from pyomo_imbd.studies.security.survey import Survey, Watch
-from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 # The seconds of a round, beside which a full collection of garbage takes little time.
 _WORTH_COLLECTING = 10.0

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_imbd.method import Settings
 from pyomo_imbd.options import Options
 from pyomo_imbd.rounding.tuning import GOOD_GAP
 from pyomo_imbd.studies.security import merit, tuning
 from pyomo_imbd.studies.security.cuts import Cut
 from pyomo_imbd.studies.security.rounds import Rounds, Trial, Visit
-from pyomo_imbd.studies.security.step import Plan, Settings
+from pyomo_imbd.studies.security.step import Plan
 
 
 class Search:

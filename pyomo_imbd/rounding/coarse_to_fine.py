@@ -4,42 +4,40 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.engine.engine import WORKING_BARRIER
+from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.rounding import tuning
-from pyomo_imbd.rounding.accuracy import Accuracy
-from pyomo_imbd.rounding.first_settings import FirstSettings
-from pyomo_imbd.rounding.search import Search
+from pyomo_imbd.rounding.local_search import LocalSearch
+from pyomo_imbd.rounding.proximal import ProximalRounding
 from pyomo_imbd.rounding.trials import FIXED, Trial, Trials
-from pyomo_imbd.subproblems.descent import WORKING_BARRIER, finish, tie_broken
+from pyomo_imbd.rounding.tuning import Targets
 
 
-def search_in_tiers(
-    relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy
-) -> Point | None:
-    """The centred point of the settings that it ends on, if they are still to be finished."""
-    return _Tiers(relaxation, evaluator, accuracy).search()
+def search_coarse_to_fine(evaluator: Evaluator, targets: Targets) -> None:
+    evaluator.finish_at(_CoarseToFine(evaluator, targets).search())
 
 
-class _Tiers:
-    def __init__(self, relaxation: Relaxation, evaluator: Evaluator, accuracy: Accuracy) -> None:
-        self._relaxation, self._evaluator, self._accuracy = relaxation, evaluator, accuracy
-        self._solver = solver = evaluator.solver
-        self._coarse = Trials(relaxation, solver, _coarse(relaxation, solver.program.margins))
-        self._every = Trials(relaxation, solver, relaxation.movable)
+class _CoarseToFine:
+    def __init__(self, evaluator: Evaluator, targets: Targets) -> None:
+        relaxation = evaluator.relaxation
+        self._relaxation, self._evaluator, self._targets = relaxation, evaluator, targets
+        self._engine = engine = evaluator.engine
+        self._coarse = Trials(evaluator, _coarse(relaxation, engine.program.margins))
+        self._every = Trials(evaluator, relaxation.movable)
         # The merit of a trial with no gap. Like every merit, it includes the barrier's gap.
         self._floor = relaxation.centred.cost
 
     def search(self) -> Point | None:
+        """The centred point of the settings that it ends on, if they are still to be finished."""
         first = self._first_coarse_trial()
         return first and self._with_the_fine(self._descended(self._coarse, first, 1.0))
 
     def _first_coarse_trial(self) -> Trial | None:
-        relaxation, evaluator, accuracy = self._relaxation, self._evaluator, self._accuracy
-        is_fair = evaluator.gap() < tuning.FAIR_GAP * accuracy.good
-        is_known = accuracy.keeps_known(relaxation, evaluator)
+        relaxation, evaluator, targets = self._relaxation, self._evaluator, self._targets
+        is_fair = evaluator.gap() < tuning.FAIR_GAP * targets.good
+        is_known = targets.keeps_known(evaluator)
         if is_fair and is_known:
             return None
         if held := self._holding_best():
@@ -49,23 +47,23 @@ class _Tiers:
             return None
         found = [held]
         if held is None or not (relaxation.known or is_fair):
-            found.append(FirstSettings(relaxation, evaluator, self._coarse).either())
+            found.append(ProximalRounding(evaluator, self._coarse).either())
         return min(filter(None, found), key=lambda trial: trial.merit, default=None)
 
     def _with_the_fine(self, coarse: Trial) -> Point | None:
         """Round the fine choices, and search briefly over all if that costs much."""
         relaxation, evaluator, every = self._relaxation, self._evaluator, self._every
-        problem = tie_broken(self._solver, relaxation.fixed_at(coarse.settings), coarse.merit)
-        rest = finish(self._solver, "search", problem, coarse.point, coarse.merit)
+        problem = self._engine.tie_broken(relaxation.fixed_at(coarse.settings), coarse.merit)
+        rest = self._engine.finish("search", problem, coarse.point, coarse.merit)
         if rest.is_optimum and rest.is_feasible and (self._coarse.tier == every.tier).all():
             evaluator.remember(rest)
             return None
         settings = relaxation.settings_at((rest if rest.converged else coarse).point)
         rounded = evaluator.stage2(settings, coarse.point, failures=0)
-        if rounded.is_feasible and evaluator.gap(rest.cost) < self._accuracy.good / 5:
+        if rounded.is_feasible and evaluator.gap(rest.cost) < self._targets.good / 5:
             return None
         trial = every.run(every.in_tier(settings), FIXED, coarse.point)
-        trial = trial or FirstSettings(relaxation, evaluator, every).gradual(coarse.point)
+        trial = trial or ProximalRounding(evaluator, every).gradual(coarse.point)
         return trial and self._descended(every, trial, 0.2).point
 
     def _holding_best(self) -> Trial | None:
@@ -79,19 +77,19 @@ class _Tiers:
 
     def _much_improved(self, start: Trial) -> Trial | None:
         """After one batch of moves, if that closes a tenth of the gap."""
-        enough = max(self._evaluator.gap() / 10, self._accuracy.good) * self._relaxation.size
-        search = Search(self._relaxation, self._evaluator, self._coarse, start, enough / 200)
+        enough = max(self._evaluator.gap() / 10, self._targets.good) * self._relaxation.size
+        search = LocalSearch(self._evaluator, self._coarse, start, enough / 200)
         search.step()
         return search.at if search.at.merit < start.merit - enough else None
 
     def _descended(self, trials: Trials, start: Trial, share: float) -> Trial:
         """Search with a share of the effort that suits the gap, for as long as it pays."""
-        evaluator, good = self._evaluator, self._accuracy.good * self._relaxation.size
+        evaluator, good = self._evaluator, self._targets.good * self._relaxation.size
         gaps = (start.merit - self._floor) / good
         most = tuning.VAST_EFFORT if gaps > tuning.VAST_GAP else tuning.MOST_EFFORT
         effort = min(tuning.EFFORT * gaps, most)
         limit = evaluator.iterations + share * effort
-        search = Search(self._relaxation, evaluator, trials, start, least_gain=good / 200)
+        search = LocalSearch(evaluator, trials, start, least_gain=good / 200)
         to_beat, deadline = start.merit - good / 10, evaluator.iterations + tuning.PATIENCE
         while search.at.merit > self._floor + good / 2:
             if evaluator.iterations >= min(limit, deadline) or evaluator.is_late():

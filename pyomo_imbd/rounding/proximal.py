@@ -1,4 +1,4 @@
-"""First feasible settings, where the nearest ones are not."""
+"""Proximal rounding: first feasible settings, where the nearest ones are not."""
 
 from __future__ import annotations
 
@@ -7,20 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_imbd.homotopy.evaluator import Evaluator
-from pyomo_imbd.homotopy.relaxation import Relaxation
+from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.rounding import tuning
-from pyomo_imbd.rounding.search import Search
+from pyomo_imbd.rounding.local_search import LocalSearch
 from pyomo_imbd.rounding.trials import FIXED, Trial, Trials
 
 
-class FirstSettings:
+class ProximalRounding:
     """Each way pulls the choices of the trials' tier, and returns a fixed trial if it finds one."""
 
-    def __init__(self, relaxation: Relaxation, evaluator: Evaluator, trials: Trials) -> None:
-        self._relaxation, self._evaluator, self._trials = relaxation, evaluator, trials
+    def __init__(self, evaluator: Evaluator, trials: Trials) -> None:
+        self._relaxation, self._evaluator, self._trials = evaluator.relaxation, evaluator, trials
 
     def either(self) -> Trial | None:
         """Anchored if the relaxed settings are within a step of an anchor, and else gradually."""
@@ -73,7 +72,7 @@ class FirstSettings:
             if trial is None:
                 break
             least_gain = 2 * trial.proximal_weight * tuning.ARRIVED
-            search = Search(self._relaxation, evaluator, trials, trial, least_gain)
+            search = LocalSearch(evaluator, trials, trial, least_gain)
             for _ in range(tuning.REPAIR_BATCHES):
                 if not (may_go_on() and search.step()):
                     break

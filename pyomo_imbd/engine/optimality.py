@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_imbd.common.steps import Stage
+from pyomo_imbd.engine.engine import Engine
 from pyomo_imbd.nlp.corrector.sensitivities import is_saddle
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, optimality_error, row_factors
 from pyomo_imbd.nlp.problem import Subproblem
-from pyomo_imbd.subproblems.descent import final_goal
-from pyomo_imbd.subproblems.solved import TOLERANCE, Solved
-from pyomo_imbd.subproblems.solver import SubproblemSolver
+from pyomo_imbd.subproblems.solver import TOLERANCE, Solved
 
 # Each round magnifies the objective by what the error asks for, within these factors.
 _LEAST_GROWTH, _MOST_GROWTH, _ROUNDS = 10.0, 1e3, 6
@@ -26,8 +25,8 @@ _SADDLE_CHECK_VARIABLES = 2_000
 _NUDGE = 0.03
 
 
-def certified(
-    solver: SubproblemSolver,
+def verified_optimum(
+    engine: Engine,
     stage: Stage,
     problem: Subproblem,
     solved: Solved,
@@ -38,7 +37,7 @@ def certified(
     If the variables diverge on the way, that point is returned, as not converged.
     """
     if solved.optimality_error == np.inf:
-        solved = _off_the_saddle(solver, stage, problem, solved)
+        solved = _off_the_saddle(engine, stage, problem, solved)
     real = problem.replace(proximal_weight=0 * problem.proximal_weight)
     solved = solved._replace(optimality_error=optimality_error(real, solved.point))
     if tolerance == OPTIMALITY_TOLERANCE and len(solved.point.x) <= _TINY:
@@ -53,9 +52,9 @@ def certified(
             growth = 1.0  # the rows may be all that is wrong
         problem = problem.replace(row_factors=factors)
         magnification *= float(growth)
-        goal = replace(final_goal(solver, solved.cost, 200), magnification=magnification)
+        goal = replace(engine.final_goal(solved.cost, 200), magnification=magnification)
         start = solved.point.cold() if failures else solved.point
-        again = solver.solve(stage, problem, start, replace(goal, starts_near=bool(failures)))
+        again = engine.solve(stage, problem, start, replace(goal, starts_near=bool(failures)))
         if has_diverged(again) and again.cost < solved.cost:
             return again._replace(converged=False)
         error = optimality_error(real, again.point)
@@ -78,11 +77,9 @@ def has_diverged(solved: Solved) -> bool:
     return bool(size > _DIVERGED and solved.violation <= TOLERANCE * size and not is_uphill)
 
 
-def _off_the_saddle(
-    solver: SubproblemSolver, stage: Stage, problem: Subproblem, solved: Solved
-) -> Solved:
+def _off_the_saddle(engine: Engine, stage: Stage, problem: Subproblem, solved: Solved) -> Solved:
     """Newton's method stays on a maximum or a saddle that it starts from."""
-    screened, x = solver.screen.apply(problem), solved.point.x
+    screened, x = engine.screen.apply(problem), solved.point.x
     if not 0 < screened.free.sum() <= _SADDLE_CHECK_VARIABLES:
         return solved
     if not is_saddle(screened, solved.point):
@@ -91,6 +88,6 @@ def _off_the_saddle(
     size = np.minimum(np.maximum(abs(x), 1.0), upper - lower)
     nudge = _NUDGE * size * np.random.default_rng(0).uniform(-1, 1, len(x))
     start = solved.point.cold().replace(x=(x + nudge).clip(lower, upper))
-    again = solver.solve(stage, problem, start, final_goal(solver, solved.cost, 200))
+    again = engine.solve(stage, problem, start, engine.final_goal(solved.cost, 200))
     is_lower = again.cost < solved.cost - 1e-6 * max(abs(solved.cost), 1.0)
     return again if again.converged and again.violation <= TOLERANCE and is_lower else solved

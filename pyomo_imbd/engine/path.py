@@ -1,4 +1,4 @@
-"""The log of a run."""
+"""The path of a run: one step for each sub-problem."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.subproblems.factors import factors_at
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.solved import Solved
+from pyomo_imbd.subproblems.solver import Solved
 
 
 class Path:
