@@ -18,6 +18,7 @@ from user_models import grid, objective, pumps, solve, values
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.common import interrupts
+from pyomo_imbd.engine import Ending
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.subproblems import stopping
@@ -77,7 +78,7 @@ def test_a_stalled_point_is_loaded_but_never_optimal(monkeypatch):
     run = imbd.Homotopy.solve
 
     def stall(self, load=True):
-        return replace(run(self, load), stopped="stalled", optimality_error=0.1)
+        return replace(run(self, load), ending=Ending.STALLED, optimality_error=0.1)
 
     monkeypatch.setattr(imbd.Homotopy, "solve", stall)
     m = pumps()
