@@ -24,12 +24,12 @@ PARTS = {
     ],
     "factorise": [
         *(
-            f"nlp.corrector.saddle:SaddleSystem.{name}"
+            f"nlp.corrector.kkt:KktSystem.{name}"
             for name in ("__init__", "factorise", "estimate", "solve")
         ),
         "nlp.solvers.ipopt:Ipopt.solve",
     ],
-    "rest of solver": ["nlp.solvers.corrected:Corrected.solve"],
+    "rest of solver": ["nlp.corrector.newton:CorrectorWithFallback.solve"],
     "write": ["results.result:Result.save"],
 }
 IN_SOLVER = "evaluate", "factorise", "rest of solver"

@@ -5,7 +5,7 @@ import itertools
 import pyomo.environ as pyo
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.solvers.external.finding import find_solver
+from pyomo_imbd.nlp.solvers.pyomo_solver import find_solver
 
 PUMP_SPEEDS = [0.0, 0.6, 0.85, 1.0]
 

@@ -17,10 +17,10 @@ from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.engine.outcome import Ending, Outcome, Status, Unsolved
 from pyomo_imbd.engine.path import Path
 from pyomo_imbd.nlp.arrays import Floats, Mask
+from pyomo_imbd.nlp.corrector.newton import CorrectorWithFallback
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, is_pressed, optimality_error
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.nlp.solvers.choosing import make_solver
-from pyomo_imbd.nlp.solvers.corrected import Corrected
+from pyomo_imbd.nlp.solvers import make_solver
 from pyomo_imbd.options import Options
 from pyomo_imbd.subproblems import scaling
 from pyomo_imbd.subproblems.incumbent import Incumbent
@@ -72,7 +72,7 @@ class Engine:
         self.options, self.falls_back = options, falls_back
         self.stopper = stopper or Stopper(options.time_limit)
         nlp = make_solver(options.solver, options.solver_options, options.tee)
-        nlp = Corrected(nlp, options.tee) if options.corrects else nlp
+        nlp = CorrectorWithFallback(nlp, options.tee) if options.corrects else nlp
         self.program = program = Program(model)
         self._solver = SubproblemSolver(program, nlp, self.stopper)
         self.screen = self._solver.screen
@@ -291,7 +291,7 @@ class Engine:
 
     @property
     def kink_advice(self) -> str:
-        if not (kinked := self.program.model.kinked_rows()):
+        if not (kinked := self.program.model.nonsmooth_rows()):
             return ""
         return (
             f"{kinked[0]} has a kink (abs, max, min or Expr_if), where Newton's method cannot "

@@ -42,7 +42,7 @@ def with_residuals(
 
 def _with_sums_redone(program: Program, problem: Subproblem, point: Point) -> Point:
     """A long sum's stand-in follows the settings, so that the residual is in the user's row."""
-    columns, x = program.model.stand_ins, point.x.copy()
+    columns, x = program.model.sum_columns, point.x.copy()
     for _ in columns:  # each pass settles one level of sums within sums
         errors = program.rows(x, problem)[-len(columns) :]
         if not (abs(errors) > 1e-12 * abs(x[columns])).any():
@@ -70,19 +70,19 @@ def follow_nu2(
 
 def as_model(program: Program, relaxed: Subproblem, optimum: Point, settings: Floats) -> Any:
     """Stage II as a Pyomo model, at `nu2` = 1 and with the objective in the user's units."""
-    from pyomo_imbd.nlp.solvers.external.mirror import Mirror
+    from pyomo_imbd.nlp.solvers.pyomo_subproblem import PyomoSubproblem
 
     optimum = optimum.replace(x=optimum.x.clip(relaxed.data.lower, relaxed.data.upper))
     problem, point = with_residuals(program, relaxed, optimum, settings)
     problem = problem.magnified(program.scale).replace(objective_weight=float(program.sign))
     with PauseGC():
-        mirror = Mirror(program.model, program.factors[1])
-        mirror.pose(problem, point)
-        mirror.add_the_rest(program.pyomo_model)
+        exported = PyomoSubproblem(program.model, program.factors[1])
+        exported.pose(problem, point)
+        exported.add_unused_components(program.pyomo_model)
     # A row of the settings alone is left out, but one that they break must not be lost.
     real = program.at_nu2(problem, 0.0)
     for row in np.flatnonzero(real.kept & (real.excess(program.rows(point.x)) > TOLERANCE)):
-        mirror.rows[int(row)].activate()
+        exported.rows[int(row)].activate()
     if program.sign < 0:
-        mirror.objective.expr, mirror.objective.sense = -mirror.objective.expr, maximize
-    return mirror.model
+        exported.objective.expr, exported.objective.sense = -exported.objective.expr, maximize
+    return exported.model

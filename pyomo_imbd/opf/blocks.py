@@ -43,7 +43,7 @@ def variables_in(rows: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
             yield row, variable
 
 
-def refuse_a_part(block: Any) -> None:
+def refuse_coupled_block(block: Any) -> None:
     """Refuse to solve a block alone if it has no objective, or shares variables with the rest."""
     if block.parent_block() is None:
         return

@@ -22,7 +22,6 @@ from pyomo.core import (
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.opf.limits import limits_kept  # noqa: F401
 from pyomo_imbd.subproblems.roles import Penalty, declare
 
 

@@ -41,7 +41,7 @@ class Imbd(SolverBase):
 
     def available(self) -> Availability:
         """Whether the NLP solver that it is set to use is there."""
-        from pyomo_imbd.nlp.solvers.choosing import make_solver
+        from pyomo_imbd.nlp.solvers import make_solver
 
         try:
             make_solver(self.config.updated({}).solver)

@@ -15,8 +15,7 @@ from pyomo_imbd.engine import TOLERANCE, Engine, Outcome, Status, broken_operati
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.nlp.compile.rows import scaling_factors
-from pyomo_imbd.opf.blocks import opf_blocks, rows_of, variables_in
-from pyomo_imbd.opf.snapshot import network_of, undeformed
+from pyomo_imbd.opf.blocks import network_of, opf_blocks, rows_of, undeformed, variables_in
 from pyomo_imbd.opf.switching import switching_notices
 from pyomo_imbd.opf.transfer import state_in
 from pyomo_imbd.results.blocks import BlockResults

@@ -15,7 +15,7 @@ from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.network.physics import Complexes, demand, flows
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.network.violations import VOLTAGE_UNIT, broken_limits
-from pyomo_imbd.opf.model import FORMULATIONS
+from pyomo_imbd.opf.formulations import FORMULATIONS
 from pyomo_imbd.opf.transfer import prices
 
 # A limit is named if easing it by one unit would remove this much of a unit of violation.

@@ -15,10 +15,9 @@ from pyomo_imbd.formats import read
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.faults import band_faults, obvious_faults
 from pyomo_imbd.network.parallel import gang_parallel
+from pyomo_imbd.opf.limits import harden
 from pyomo_imbd.opf.model import build_model
-from pyomo_imbd.opf.snapshot import carried_over
-from pyomo_imbd.opf.soft import harden
-from pyomo_imbd.opf.transfer import load_state
+from pyomo_imbd.opf.transfer import carried_over, load_state
 from pyomo_imbd.options import Posing
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.result import Result

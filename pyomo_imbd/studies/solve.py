@@ -13,8 +13,8 @@ from pyomo.core.base.block import BlockData
 from pyomo_imbd.common import interrupts
 from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network
-from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
-from pyomo_imbd.opf.scattering import scatter
+from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_coupled_block
+from pyomo_imbd.opf.transfer import load_random_start
 from pyomo_imbd.options import SOLVE, Outages
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
@@ -49,7 +49,7 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
     with requested("solve", SOLVE, keywords) as request:
         is_model = isinstance(case, BlockData)
         if is_model and seed is not None:
-            scatter(case, seed)
+            load_random_start(case, seed)
         found: Solution | BlockResults
         if (listed := Outages.among(keywords)).contingencies is not None:
             from pyomo_imbd.studies.security.dispatch import solve_securely
@@ -67,7 +67,7 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
 def solve_case(case: Any, request: Request, seed: Sequence[int] | None = None) -> Solution:
     if isinstance(case, BlockData):
         recipe.check_model(case, request)
-        refuse_a_part(case)
+        refuse_coupled_block(case)
         return solve_model(case, request).solution
     return solve_network(recipe.posed(case, request), request, seed).solution
 
@@ -76,7 +76,7 @@ def solve_blocks(m: Any, request: Request) -> BlockResults:
     blocks = opf_blocks(m)
     for block in blocks or [m]:
         recipe.check_model(block, request)
-    refuse_a_part(m)
+    refuse_coupled_block(m)
     run = Homotopy(request.engine(m))
     outcome = run.solve()
     solutions = {block.name: solution_on(block, outcome) for block in blocks}

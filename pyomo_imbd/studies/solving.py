@@ -12,8 +12,8 @@ from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.violations import Broken, broken_limits, severity
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.opf.scattering import scatter
-from pyomo_imbd.opf.soft import excesses_of
+from pyomo_imbd.opf.limits import excesses_of
+from pyomo_imbd.opf.transfer import load_random_start
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.checking import solution_on
@@ -40,7 +40,7 @@ def solve_network(network: Network, request: Request, seed: Sequence[int] | None
     try:
         m = recipe.model_of(network, request, start)
         if seed is not None:
-            scatter(m, seed)
+            load_random_start(m, seed)
         run = Homotopy(request.engine(m))
     except KeyboardInterrupt:
         message = "interrupted before the first sub-problem"

@@ -127,7 +127,7 @@ def test_a_kernel_model_is_refused():
 def test_least_absolute_deviations_find_the_median(m, solver, sign):
     m.errors = pyo.Expression(expr=sum(abs(m.x - k**2 / 30) for k in range(15)))
     m.cost = pyo.Objective(expr=sign * m.p * m.errors / 3, sense=sign)
-    assert CompiledModel(m).kinked_rows() == []
+    assert CompiledModel(m).nonsmooth_rows() == []
     solve(m, solver=solver)
     assert m.x.value == near(49 / 30)
 
@@ -166,7 +166,7 @@ def test_a_dear_abs_is_not_reported_below_zero(m):
 def test_nested_maxima_and_minima(m):
     worst = MaxExpression((abs(m.x - 1), abs(m.x - 4)))
     m.cost = pyo.Objective(expr=worst - MinExpression((m.y, 3 - 2 * m.y)))
-    assert CompiledModel(m).kinked_rows() == []
+    assert CompiledModel(m).nonsmooth_rows() == []
     solve(m)
     assert (m.x.value, m.y.value) == near((2.5, 1))
 
@@ -189,7 +189,7 @@ def test_the_kinks_that_remain_are_named(m):
     m.inner = pyo.Constraint(expr=abs(abs(m.x) - 2) <= 1)
     m.switch = pyo.Constraint(expr=pyo.Expr_if(m.x >= 0, m.x, m.y) <= 5)
     m.smooth = pyo.Constraint(expr=pyo.Expr_if(m.p >= 0, m.x, m.y) * abs(m.p) == 2)
-    assert set(CompiledModel(m).kinked_rows()) == {"equation", "outside", "inner", "switch"}
+    assert set(CompiledModel(m).nonsmooth_rows()) == {"equation", "outside", "inner", "switch"}
 
 
 @both_solvers

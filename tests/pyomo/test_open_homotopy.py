@@ -9,7 +9,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
-from pyomo_imbd.nlp.solvers.external.finding import find_solver
+from pyomo_imbd.nlp.solvers.pyomo_solver import find_solver
 
 
 @pytest.fixture(scope="module")

@@ -80,7 +80,7 @@ class CompiledModel:
             self._row_upper = [row.scaled(row.upper) for row in rows]
         self.row_scales = np.array([row.scale for row in rows])
         # The variables that stand in for long sums. The last rows define them, in this order.
-        self.stand_ins = self.columns_of(variable for variable, *_ in terms.sums)
+        self.sum_columns = self.columns_of(variable for variable, *_ in terms.sums)
         self.named, self._auxiliaries = reformulated.named, reformulated.auxiliaries
         self._assumptions = reformulated.assumptions
         self._mutable_bounds: dict[str, _Mutable] = {}
@@ -116,7 +116,7 @@ class CompiledModel:
     def column_name(self, column: int) -> str:
         return str(self.variables.items[column].name)
 
-    def kinked_rows(self) -> list[str]:
+    def nonsmooth_rows(self) -> list[str]:
         """The names of the components in which an abs, max, min or Expr_if has no derivative."""
         groups = self.structure.groups
         rows = sorted({row for g in groups if g.is_nonsmooth for row in g.rows.tolist()})

@@ -92,7 +92,7 @@ class PyomoSubproblem:
         objectives[index] = self._objective(problem) + penalty
         self.objective = objectives[index]
 
-    def add_the_rest(self, original: Any) -> None:
+    def add_unused_components(self, original: Any) -> None:
         """Add the sets, variables and expressions that no solver needs, but a reader does."""
         for variable in original.component_data_objects(Var):
             if id(variable) not in self._copies:
@@ -287,7 +287,7 @@ def _row_multipliers(problem: Subproblem, point: Point) -> Floats:
 
 def _with_sum_multipliers(problem: Subproblem, point: Point) -> Point:
     """A Pyomo solver sees a long sum in place of its stand-in, whose row then has no multiplier."""
-    columns = problem.model.stand_ins
+    columns = problem.model.sum_columns
     for _ in columns:  # each pass settles one level of sums within sums
         unbalanced = problem.lagrangian_gradient(point)[columns]
         y = point.y + np.r_[np.zeros(len(point.y) - len(columns)), unbalanced]

@@ -16,9 +16,8 @@ from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Branch, Network, editing
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.powerflow.balance import UNLIMITED
-from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part
-from pyomo_imbd.opf.security import limits_kept
-from pyomo_imbd.opf.snapshot import network_of, undeformed
+from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, undeformed
+from pyomo_imbd.opf.limits import limits_kept
 from pyomo_imbd.options import Outages
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.solution import Solution
@@ -103,7 +102,7 @@ def _of_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
     if not is_opf(m) and opf_blocks(m):
         raise InputError("contingencies apply to one OPF, and this model has them on its blocks")
     recipe.check_model(m, request)
-    refuse_a_part(m)
+    refuse_coupled_block(m)
     built = m.homotopy.network.value
     with_shares, listed = read_contingencies(given, built)
     notices = [notice for notice in with_shares.notices if notice not in built.notices]

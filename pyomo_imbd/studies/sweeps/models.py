@@ -14,8 +14,7 @@ from pyomo.core import Objective, Param, Var, maximize
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.compile.rows import scaling_factors
-from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_a_part, rows_of
-from pyomo_imbd.opf.snapshot import network_of
+from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, rows_of
 from pyomo_imbd.subproblems.roles import Setting, declared
 
 
@@ -30,7 +29,7 @@ class ModelFactory:
         blocks = opf_blocks(model)
         if not blocks:
             raise InputError("a sweep takes a model that build_model built, or built a block of")
-        refuse_a_part(model)
+        refuse_coupled_block(model)
         self.networks = {block.name: network_of(block) for block in blocks}
         self.has_blocks = not is_opf(model)
         objectives = model.component_data_objects(Objective, active=True)

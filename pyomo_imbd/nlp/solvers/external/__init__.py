@@ -1,1 +1,0 @@
-"""Moved; this package is temporary."""
