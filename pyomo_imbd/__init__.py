@@ -9,10 +9,10 @@ from pyomo_imbd.plugin.registration import register_with_pyomo as _register_with
 
 if TYPE_CHECKING:
     from pyomo_imbd import plot
+    from pyomo_imbd.declarations.discrete import discrete
     from pyomo_imbd.errors import InputError
     from pyomo_imbd.examples import example
     from pyomo_imbd.formats import read
-    from pyomo_imbd.homotopy.declarations import discrete
     from pyomo_imbd.method import Homotopy
     from pyomo_imbd.network import (
         Bank,
@@ -76,7 +76,7 @@ _MODULES = {
     "InputError": "errors",
     "Result": "results.result",
     "build_model": "opf.model",
-    "discrete": "homotopy.declarations",
+    "discrete": "declarations.discrete",
     "example": "examples",
     "limit_operations": "opf.operations",
     "load_result": "results.loading",

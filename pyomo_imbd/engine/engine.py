@@ -138,7 +138,7 @@ class Engine:
 
     def tie_broken(self, problem: Subproblem, cost: float) -> Subproblem:
         choices = self.program.choices
-        return choices.with_proximal_term(problem, self.tie_break(cost), choices.home)
+        return choices.with_proximal_term(problem, self.tie_break(cost), choices.unmoved)
 
     def solve_again(
         self, stage: Stage, scale: float, *, hold_settings: bool

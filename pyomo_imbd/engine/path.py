@@ -11,9 +11,9 @@ from pyomo.core import value
 from pyomo.core.expr import identify_variables, replace_expressions
 
 from pyomo_imbd.common.steps import Stage, Step
+from pyomo_imbd.declarations.factors import factors_at
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.subproblems.factors import factors_at
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solver import Solved
 

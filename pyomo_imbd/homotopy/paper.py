@@ -33,7 +33,7 @@ def relax(engine: Engine) -> Relaxation:
         point, nu1 = follow_nu1(engine, point, fading, control, lasting)
         if nu1 > 0:
             raise _stalled(engine, None)
-    problem = choices.with_proximal_term(program.relaxed, lasting, choices.home)
+    problem = choices.with_proximal_term(program.relaxed, lasting, choices.unmoved)
     optimum = centred = engine.centre("stage1", problem, point, _ROUNDING_BARRIER)
     if centred.converged:
         optimum = engine.finish("stage1", problem, centred.point, centred.cost)

@@ -76,7 +76,7 @@ def follow_nu1(
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
         weight = target * k_adj + lasting
-        problem = choices.with_proximal_term(problems[target], weight, choices.home)
+        problem = choices.with_proximal_term(problems[target], weight, choices.unmoved)
         point = predicted(point, problems[nu1].data, problem.data)
         goal = Goal(
             PATH_BARRIER, max_iterations=efforts.get(target, control.effort), fail_fast=True

@@ -11,12 +11,12 @@ from typing import Any
 from pyomo.core import Constraint, Objective, value
 from pyomo.core.expr.visitor import IdentifyVariableVisitor
 
+from pyomo_imbd.declarations.factors import factors, factors_at
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Bus, Device, Generator, Load, Network
 from pyomo_imbd.network.costs import with_first_price
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.switching import switched_out
-from pyomo_imbd.subproblems.factors import factors, factors_at
 
 
 def is_opf(block: Any) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 
 from pyomo.core import Expression, NonNegativeReals, Param, Var, quicksum
 
-from pyomo_imbd.homotopy.declarations import add_factors
+from pyomo_imbd.declarations.factors import add_factors
+from pyomo_imbd.declarations.roles import Penalty, Stage1Only, declare, homotopy_block
 from pyomo_imbd.network import Network, phases
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.subproblems.roles import Penalty, Stage1Only, declare, homotopy_block
 
 # The mutable parameters of the block `homotopy`. Each says how the grid is at `nu1` = 1.
 _PARAMETERS = {

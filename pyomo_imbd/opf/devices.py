@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from pyomo.core import ConstraintList, Expression, Reference, Set, Var
 
+from pyomo_imbd.declarations.roles import NeverElastic, Setting, declare
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Device, Network
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.deformation import Deformation
-from pyomo_imbd.subproblems.roles import NeverElastic, Setting, declare
 
 # The setting at which a tap or shunt has no effect, and the length of each kind's key.
 _TRIVIAL = {"tap": 1.0, "shunt": 0.0}

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pyomo.core import Constraint, Expression, Var, atan, cos, sin
 
+from pyomo_imbd.declarations.roles import NeverElastic, declare
 from pyomo_imbd.network import Branch, Network
 from pyomo_imbd.network.phases import whole_turns
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.settings import Floats
-from pyomo_imbd.subproblems.roles import NeverElastic, declare
 
 Pair = tuple[Any, Any]
 

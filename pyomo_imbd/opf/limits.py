@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo.core import Constraint, NonNegativeReals, Param, PositiveReals, Set, Var, quicksum
 
+from pyomo_imbd.declarations.roles import Lazy, ProxyBound, declare
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.bands import Controlled, controlled
 from pyomo_imbd.network.editing import SOFT_VOLTAGES
@@ -17,7 +18,6 @@ from pyomo_imbd.network.violations import VOLTAGE_UNIT, Broken
 from pyomo_imbd.opf.deformation import Deformation, NoLoad
 from pyomo_imbd.opf.formulations import Formulation
 from pyomo_imbd.opf.objectives import mean_price
-from pyomo_imbd.subproblems.roles import Lazy, ProxyBound, declare
 
 # A lazy limit joins the sub-problem once it is within its margin of binding.
 _THERMAL_MARGIN = 0.6

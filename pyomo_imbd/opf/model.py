@@ -14,6 +14,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Param, Set, Var
 
+from pyomo_imbd.declarations.roles import NeverElastic, RoundingChecked, declare
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Network, parallel
 from pyomo_imbd.network.correction import impedance_factor
@@ -31,7 +32,6 @@ from pyomo_imbd.opf.objectives import (
 )
 from pyomo_imbd.opf.switching import parameter_switch
 from pyomo_imbd.options import OBJECTIVES
-from pyomo_imbd.subproblems.roles import NeverElastic, RoundingChecked, declare
 
 _TIE_SCALE = 1e3
 

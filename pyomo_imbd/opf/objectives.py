@@ -16,11 +16,11 @@ from pyomo.core import (
     quicksum,
 )
 
+from pyomo_imbd.declarations.roles import ForOtherSolvers, NeverElastic, declare
 from pyomo_imbd.network import Cost, Network, Polynomial
 from pyomo_imbd.network.costs import first_price
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.formulations import times
-from pyomo_imbd.subproblems.roles import ForOtherSolvers, NeverElastic, declare
 
 # Any finite width for the last block keeps it bounded under another objective.
 _LAST_BLOCK_WIDTH = 1e3

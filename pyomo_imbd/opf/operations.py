@@ -7,8 +7,8 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
+from pyomo_imbd.declarations.discrete import declare_limit, in_order
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.homotopy.declarations import declare_limit, in_order
 from pyomo_imbd.opf.blocks import is_opf
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.options import Switching

@@ -19,10 +19,10 @@ from pyomo.core import (
     value,
 )
 
+from pyomo_imbd.declarations.roles import Penalty, declare
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
 from pyomo_imbd.opf.devices import variable_of
-from pyomo_imbd.subproblems.roles import Penalty, declare
 
 
 @contextmanager

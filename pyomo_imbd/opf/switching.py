@@ -11,9 +11,9 @@ from typing import Any
 
 from pyomo.core import Param, value
 
+from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Network
-from pyomo_imbd.subproblems.roles import is_rescaled
 
 _MOST_NAMED = 5
 

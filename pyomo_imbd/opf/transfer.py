@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import Var, value
 
-from pyomo_imbd.homotopy.outcome import Outcome
+from pyomo_imbd.declarations.roles import Setting, declared
+from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.nlp.arrays import Floats
@@ -20,7 +21,6 @@ from pyomo_imbd.opf.blocks import is_opf, undeformed
 from pyomo_imbd.opf.deformation import NoLoad
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.formulations import FORMULATIONS, Formulation
-from pyomo_imbd.subproblems.roles import Setting, declared
 
 # More than this across an impedance is taken for a stale angle, if the balance is better without.
 _PLAUSIBLE_DROP = math.radians(25)

@@ -40,7 +40,7 @@ class _Selection:
 
     def held(self, free: Mask) -> Subproblem:
         held, choices = self.candidates & ~free, self._choices
-        return self._relaxation.problem.fixing(choices.columns[held], choices.home[held])
+        return self._relaxation.problem.fixing(choices.columns[held], choices.unmoved[held])
 
     def choose(self, most: int) -> tuple[Mask, Solved]:
         free, passed = np.zeros((2, len(self.counts)), bool)
@@ -63,7 +63,7 @@ class _Selection:
                 break
             wider, passed = self._solve(free | new, new, solved), passed | new
             worth = np.where(new, promise, worth)
-            moved = abs(self._choices.at(wider.point) - self._choices.home)
+            moved = abs(self._choices.at(wider.point) - self._choices.unmoved)
             kept = self._top(np.where(free | new, worth * moved, 0.0), most)
             if (kept != free).any():
                 swapped = self._solve(kept, np.zeros_like(kept), wider)
@@ -74,8 +74,10 @@ class _Selection:
     def _best(self, at: Solved, among: Mask, places: int) -> tuple[Mask, Floats]:
         """The most promising variables, and the size of every variable's multiplier."""
         choices, slopes = self._choices, self._relaxation.marginals(at.point)
-        room = np.where(slopes < 0, choices.upper - choices.home, choices.home - choices.lower)
-        lead = (np.sign(slopes) * (choices.home - self._relaxation.values)).clip(room / 10, room)
+        room = np.where(
+            slopes < 0, choices.upper - choices.unmoved, choices.unmoved - choices.lower
+        )
+        lead = (np.sign(slopes) * (choices.unmoved - self._relaxation.values)).clip(room / 10, room)
         scores = np.where(among & self.candidates, abs(slopes) * lead, 0.0)
         return self._top(scores, places), abs(slopes)
 
@@ -90,7 +92,7 @@ class _Selection:
         """The optimum with these variables free, or failing that the least violating point."""
         relaxation, engine, problem = self._relaxation, self._evaluator.engine, self.held(free)
         start = relaxation.start if last is None else relaxation.released(last.point, new)
-        values = np.where(self.candidates & ~free, self._choices.home, self._choices.at(start))
+        values = np.where(self.candidates & ~free, self._choices.unmoved, self._choices.at(start))
         start = self._choices.moved_to(start, values)
         if last is not None and last.converged:
             goal = Goal(WORKING_BARRIER, max_iterations=30, fail_fast=True)

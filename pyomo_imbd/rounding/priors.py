@@ -18,8 +18,8 @@ def try_priors(evaluator: Evaluator, targets: Targets) -> None:
     """Solve with nothing moved, if that may beat the best point."""
     relaxation = evaluator.relaxation
     choices, is_good = relaxation.choices, evaluator.gap() <= targets.good
-    available = abs(choices.priors - choices.home) < 1e-9
-    unmoved = np.where(relaxation.movable, choices.home, relaxation.nearest())
+    available = abs(choices.priors - choices.unmoved) < 1e-9
+    unmoved = np.where(relaxation.movable, choices.unmoved, relaxation.nearest())
     if not (available if is_good else choices.has_prior)[relaxation.movable].all():
         return
     if (
@@ -81,16 +81,16 @@ def undo_idle_moves(evaluator: Evaluator, best: Solved) -> Solved | None:
     engine, choices, best = evaluator.engine, relaxation.choices, evaluator.polished(best)
     settings, nothing = relaxation.settings_at(best.point), engine.tie_break(best.cost)
     idle = relaxation.movable & (choices.moves(settings) > 0)
-    idle &= abs(relaxation.marginals(best.point) * (choices.home - settings)) < nothing
+    idle &= abs(relaxation.marginals(best.point) * (choices.unmoved - settings)) < nothing
     if not idle.any():
         return evaluator.best
     problem = relaxation.fixed_at(np.where(idle, RELAXED, settings))
     start = relaxation.released(best.point.replace(barrier=tuning.UNDOING_BARRIER), idle)
     drifted = engine.finish("search", engine.tie_broken(problem, best.cost), start, best.cost)
-    arrived = idle & (abs(choices.at(drifted.point) - choices.home) < choices.step / 4)
+    arrived = idle & (abs(choices.at(drifted.point) - choices.unmoved) < choices.step / 4)
     if drifted.converged and arrived.any():
         start = drifted.point.replace(barrier=tuning.UNDOING_BARRIER)
-        undone = evaluator.stage2(np.where(arrived, choices.home, settings), start, failures=0)
+        undone = evaluator.stage2(np.where(arrived, choices.unmoved, settings), start, failures=0)
         if undone.is_feasible and undone.cost < best.cost + nothing:
             return undone
     return evaluator.best

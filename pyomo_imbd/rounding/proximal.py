@@ -30,7 +30,7 @@ class ProximalRounding:
             return float(np.sqrt(np.mean(steps[self._trials.tier] ** 2)))
 
         middle = choices.nearest((choices.lower + choices.upper) / 2)
-        anchor = min(np.where(choices.has_prior, choices.home, middle), middle, key=distance)
+        anchor = min(np.where(choices.has_prior, choices.unmoved, middle), middle, key=distance)
         ways = [partial(self.anchored, anchor), partial(self.gradual, start)]
         found = (way() for way in (ways if distance(anchor) < 1 else ways[::-1]))
         return next((t for t in found if t and self._evaluator.within_budget(t.settings)), None)

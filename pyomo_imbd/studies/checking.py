@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.core import Constraint, Objective, value
 from pyomo.core.base.block import BlockData
 
+from pyomo_imbd.declarations.roles import Setting, declared, is_rescaled
 from pyomo_imbd.engine import TOLERANCE, Engine, Outcome, Status, broken_operation_limits
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
@@ -22,7 +23,6 @@ from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
 from pyomo_imbd.studies.conclusion import as_posed_in, conclude_custom, doubt
-from pyomo_imbd.subproblems.roles import Setting, declared, is_rescaled
 
 # The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
 _SAME_COST = 1e-5

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_imbd.common import interrupts
 from pyomo_imbd.common.steps import Step
+from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.engine import Outcome
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
@@ -25,7 +26,6 @@ from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.conclusion import conclude, doubt, with_marginal_losses
 from pyomo_imbd.studies.notices import left_undone
 from pyomo_imbd.studies.request import Request
-from pyomo_imbd.subproblems.roles import is_rescaled
 
 _TRY_SOFT = "With --soft, voltage limits, ratings and bands break where they must."
 

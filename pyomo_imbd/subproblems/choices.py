@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
+from pyomo_imbd.declarations.roles import Setting, declared
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
 from pyomo_imbd.nlp.problem import Point, Subproblem
-from pyomo_imbd.subproblems.roles import Setting, declared
 
 # An integer variable with a wider range is searched this far from its relaxed value.
 _INTEGER_REACH = 1_000
@@ -81,7 +81,7 @@ class Choices:
         return len(self.items)
 
     @cached_property
-    def home(self) -> Floats:
+    def unmoved(self) -> Floats:
         """The setting nearest to each prior, or NaN."""
         return np.where(self.has_prior, self.nearest(self.priors), np.nan)
 
@@ -139,7 +139,7 @@ class Choices:
 
     def moves(self, settings: Floats) -> Indices:
         """How many variables each choice puts away from their priors."""
-        counts = (abs(settings - self.home) > 1e-7 * self.span).astype(np.intp)
+        counts = (abs(settings - self.unmoved) > 1e-7 * self.span).astype(np.intp)
         for k, choice in enumerate(self.items):
             if len(choice.columns) > 1:
                 nearest = [
@@ -147,8 +147,8 @@ class Choices:
                     for row, prior in zip(choice.table, choice.priors, strict=True)
                 ]
                 stays = np.isnan(choice.priors) | choice.continuous
-                homes = np.where(stays, choice.priors, nearest)
-                counts[k] = (abs(choice.members(settings[k]) - homes) > 1e-7).sum()
+                unmoved = np.where(stays, choice.priors, nearest)
+                counts[k] = (abs(choice.members(settings[k]) - unmoved) > 1e-7).sum()
         return counts
 
 

@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.errors import InputError
-from pyomo_imbd.nlp.arrays import Floats, Indices
-from pyomo_imbd.subproblems.choices import Choices
-from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.roles import (
+from pyomo_imbd.declarations.roles import (
     OperationLimit,
     OperationLimits,
     Setting,
@@ -20,6 +16,10 @@ from pyomo_imbd.subproblems.roles import (
     declared,
     role_of,
 )
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.subproblems.choices import Choices
+from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solver import TOLERANCE, Solved
 
 FIXED = -1

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import maximize
 
+from pyomo_imbd.declarations import roles
+from pyomo_imbd.declarations.factors import factors, factors_at, without_priced_penalties
+from pyomo_imbd.declarations.roles import declared, members
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.functions import Functions
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
-from pyomo_imbd.subproblems import roles, scaling
+from pyomo_imbd.subproblems import scaling
 from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
-from pyomo_imbd.subproblems.factors import factors, factors_at, without_priced_penalties
-from pyomo_imbd.subproblems.roles import declared, members
 
 
 class LastRun(NamedTuple):

@@ -6,6 +6,7 @@ import pytest
 from random_networks import with_everything
 
 import pyomo_imbd as imbd
+from pyomo_imbd.declarations.roles import Penalty, declare
 from pyomo_imbd.nlp.corrector.kkt import KktSystem, Numbering, PatternCache
 from pyomo_imbd.nlp.corrector.newton import correct
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
@@ -13,7 +14,6 @@ from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
 from pyomo_imbd.subproblems import screening
 from pyomo_imbd.subproblems.program import Program
-from pyomo_imbd.subproblems.roles import Penalty, declare
 
 OPTIMUM = Goal(1e-9, tight=True)
 

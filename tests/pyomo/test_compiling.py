@@ -11,10 +11,10 @@ from scipy.optimize import linprog
 from user_models import objective, solve, with_suffixes
 
 import pyomo_imbd as imbd
+from pyomo_imbd.declarations.factors import factors
+from pyomo_imbd.declarations.roles import devices
 from pyomo_imbd.nlp.compile.functions import Functions
 from pyomo_imbd.nlp.compile.model import CompiledModel
-from pyomo_imbd.subproblems.factors import factors
-from pyomo_imbd.subproblems.roles import devices
 
 SCALING = pyo.TransformationFactory("core.scale_model")
 both_solvers = pytest.mark.parametrize("solver", ["cyipopt", "asl:pounce"])

@@ -12,10 +12,10 @@ from typing import Any
 import cloudpickle
 from pyomo.core import Objective, Param, Var, maximize
 
+from pyomo_imbd.declarations.roles import Setting, declared
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.compile.rows import scaling_factors
 from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, rows_of
-from pyomo_imbd.subproblems.roles import Setting, declared
 
 
 class ModelFactory:

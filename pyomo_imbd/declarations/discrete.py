@@ -1,4 +1,4 @@
-"""What makes a Pyomo model one for the homotopy: its settings, their limits, and the factors."""
+"""Declare a variable's discrete values, and the limits on its operations over time."""
 
 from __future__ import annotations
 
@@ -7,14 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from pyomo.core import Param, Var
+from pyomo.core import Var
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.var import VarData
 
-from pyomo_imbd.errors import InputError
-from pyomo_imbd.nlp.compile.model import refuse_kernel
-from pyomo_imbd.subproblems.factors import FACTOR_DOC, is_factor
-from pyomo_imbd.subproblems.roles import (
+from pyomo_imbd.declarations.roles import (
     OperationLimit,
     OperationLimits,
     Setting,
@@ -23,6 +20,8 @@ from pyomo_imbd.subproblems.roles import (
     members,
     role_of,
 )
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.compile.model import refuse_kernel
 
 
 def discrete(var: Any, values: Iterable[float], *, prior: float | None = None) -> None:
@@ -92,21 +91,3 @@ def _common_block(variables: Sequence[Any]) -> Any:
     if not shared:
         raise InputError("limit_operations() takes variables of one model")
     return next(block for block in blocks_above(variables[0]) if id(block) in shared)
-
-
-def add_factors(block: Any) -> Any:
-    """Give the block's model its `nu1` and `nu2` unless it has them, and return that model."""
-    model = block.model()
-    model = block if model is None else model
-    nu1 = model.component("nu1")
-    if nu1 is not None:
-        if not is_factor(nu1):
-            raise InputError(
-                f"{model.name} has a nu1 of its own, and the OPF needs that name for its "
-                "homotopy factor; rename yours"
-            )
-        nu1.doc = FACTOR_DOC
-    for name in ("nu1", "nu2"):
-        if model.component(name) is None:
-            model.add_component(name, Param(initialize=0.0, mutable=True, doc=FACTOR_DOC))
-    return model

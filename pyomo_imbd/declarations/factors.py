@@ -1,4 +1,4 @@
-"""Find a model's `nu1` and `nu2`, and set them for a moment."""
+"""A model's `nu1` and `nu2`: add them, find them, and set them for a moment."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from typing import Any
 
 from pyomo.core import Param
 
+from pyomo_imbd.declarations.roles import ForOtherSolvers, declared
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.compile.model import refuse_kernel
-from pyomo_imbd.subproblems.roles import ForOtherSolvers, declared
 
 # The `doc` of the factors that we add. Unlike their names, it tells them from a user's own.
 FACTOR_DOC = "A factor of the homotopy, which is 0 in the real problem"
@@ -61,3 +62,21 @@ def without_priced_penalties(model: Any) -> Iterator[None]:
     finally:
         for term, body in found:
             term.expr = body
+
+
+def add_factors(block: Any) -> Any:
+    """Give the block's model its `nu1` and `nu2` unless it has them, and return that model."""
+    model = block.model()
+    model = block if model is None else model
+    nu1 = model.component("nu1")
+    if nu1 is not None:
+        if not is_factor(nu1):
+            raise InputError(
+                f"{model.name} has a nu1 of its own, and the OPF needs that name for its "
+                "homotopy factor; rename yours"
+            )
+        nu1.doc = FACTOR_DOC
+    for name in ("nu1", "nu2"):
+        if model.component(name) is None:
+            model.add_component(name, Param(initialize=0.0, mutable=True, doc=FACTOR_DOC))
+    return model

@@ -1,0 +1,1 @@
+"""What a Pyomo model declares for the homotopy: its discrete variables, factors and roles."""

@@ -1,3 +1,0 @@
-from pyomo_imbd.engine import Outcome
-
-__all__ = ["Outcome"]
