@@ -24,6 +24,7 @@ def relaxed_problem(seed, formulation="polar"):
     return program, Point(program.initial, 0 * program.rows(program.initial), blank, blank)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_ends_at_the_cost_and_multipliers_of_ipopt(seed, formulation):
@@ -41,6 +42,7 @@ def test_its_centred_point_needs_no_step_of_ipopt():
     assert Ipopt().solve(program.relaxed, centred, Goal(1e-3))[1:3] == (True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cutoff_shortens_a_solve_that_ends_above_it_and_no_other(seed):
     program, start = relaxed_problem(seed)
@@ -104,6 +106,7 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_leaving_limits_out_until_they_come_near_changes_no_optimum(seed, monkeypatch):
     whole = imbd.solve(with_everything(seed), relaxed=True)

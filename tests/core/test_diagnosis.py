@@ -31,6 +31,7 @@ def test_a_plain_fault_is_named_without_solving(go617, fault, seed):
     assert result.diagnosis[0].element in labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "seed"),
     [
@@ -80,6 +81,7 @@ def test_an_obvious_fault_has_its_amount(network, kind, element, amount, unit):
     assert first[1:] == (element, pytest.approx(amount), unit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "elements",
     [

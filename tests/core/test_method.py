@@ -27,6 +27,7 @@ def kkt_error(problem, point):
     return primal, abs(slopes - (point.z_lower - point.z_upper)[problem.free]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 @pytest.mark.parametrize("seed", range(2))
 def test_at_nu2_of_one_the_rounded_point_meets_the_kkt_conditions(seed, formulation):
@@ -42,6 +43,7 @@ def test_at_nu2_of_one_the_rounded_point_meets_the_kkt_conditions(seed, formulat
     assert Ipopt({"tol": 1e-5, "compl_inf_tol": 1e-5}).solve(problem, point, goal)[1:3] == (True, 0)
 
 
+@pytest.mark.slow
 def test_stage_one_walks_nu1_from_one_to_zero_and_leaves_the_model_undeformed():
     m = imbd.build_model(with_everything(0))
     run = imbd.Homotopy(m)
@@ -64,6 +66,7 @@ def test_a_slow_last_step_of_stage_one_is_not_given_up(monkeypatch):
     assert result.objective == pytest.approx(5.6570e5, rel=1e-4)  # as PGLib publishes it
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"no_stage1": True}, {"formulation": "iv"}, {"k_adj": 10}, {"corrector": False}]
 )

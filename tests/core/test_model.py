@@ -66,6 +66,7 @@ def test_a_rating_binds_exactly_at_the_larger_end_flow(margin, in_current, formu
     assert (np.sign(slack) == np.sign(margin)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_solution_meets_every_constraint_of_the_network(seed, formulation):
     network = with_everything(seed)
@@ -77,6 +78,7 @@ def test_a_solution_meets_every_constraint_of_the_network(seed, formulation):
     assert result.state.tap[9] == network.branches[9].ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bus", "part", "column"), [(2, "p", "price"), (9, "p", "price"), (3, "q", "reactive_price")]
 )

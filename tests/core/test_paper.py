@@ -4,6 +4,7 @@ import random
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from go_checker import checked_cost
 
 import pyomo_imbd as imbd
@@ -11,17 +12,20 @@ from pyomo_imbd.opf.transfer import state_at
 from pyomo_imbd.subproblems.solver import SubproblemSolver
 
 
+@pytest.mark.slow
 def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
     """The paper's cost is 535,700."""
     case = shared / "cases/paper/AStar"
     assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 532_700
 
 
+@pytest.mark.slow
 def test_the_published_method_solves_a_star_within_the_papers_cost_for_a(shared, tmp_path):
     case = shared / "cases/paper/AStar"
     assert checked_cost(shared, case, imbd.solve(case, paper=True), tmp_path) <= 537_700
 
 
+@pytest.mark.slow
 def test_a_is_solved_with_its_tap_priors_scrambled(shared, tmp_path):
     case, rng = shared / "cases/paper/A", random.Random(0)
     network = imbd.read(case)
@@ -32,6 +36,7 @@ def test_a_is_solved_with_its_tap_priors_scrambled(shared, tmp_path):
     assert checked_cost(shared, case, result, tmp_path) <= 537_700
 
 
+@pytest.mark.slow
 def test_at_nu1_of_one_the_grid_is_as_good_as_shorted(shared, monkeypatch):
     assert_shorted(imbd.read(shared / "cases/paper/B"), monkeypatch)
 

@@ -91,12 +91,14 @@ def test_a_meshed_grid_with_every_element_can_be_turned_bus_by_bus(options, form
     assert (result.status, result.objective) == ("solved", cost(network, **options))
 
 
+@pytest.mark.slow
 def test_taps_in_a_loop_of_shifting_transformers_end_at_the_same_settings():
     plain, shifted = (imbd.solve(turned(coarse(0), dict.fromkeys((3, 4, 5), a))) for a in (0, -150))
     assert shifted.status == "solved"
     assert shifted.devices.final.tolist() == plain.devices.final.tolist()
 
 
+@pytest.mark.slow
 @both_formulations
 @pytest.mark.parametrize(
     "shifts",
@@ -118,6 +120,7 @@ def test_shifts_may_add_up_to_whole_turns(shifts, formulation):
     assert imbd.solve(shifted, formulation=formulation).objective == cost(plain)
 
 
+@pytest.mark.slow
 @both_formulations
 @pytest.mark.parametrize(
     ("shift", "centre"), [(10, 10), (150, 150), (180, 180), (-210, -210), (330, -30)]
@@ -135,6 +138,7 @@ def test_an_angle_limit_counts_the_shift_and_binds(shift, centre, formulation):
     assert 0 < excess[0] < radians(1)
 
 
+@pytest.mark.slow
 @both_formulations
 @pytest.mark.parametrize("prior", [150, 0])
 def test_a_shifter_may_range_about_a_vector_group(prior, formulation):
@@ -148,6 +152,7 @@ def test_a_shifter_may_range_about_a_vector_group(prior, formulation):
         assert imbd.solve(pair(150, prior), formulation=formulation, start=start).objective == right
 
 
+@pytest.mark.slow
 @both_formulations
 @pytest.mark.parametrize("stored", ["solved", "wrapped", "without shifts", "of the plain grid"])
 def test_a_stored_solution_is_loaded_as_a_solution(stored, formulation):

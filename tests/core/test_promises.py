@@ -19,6 +19,7 @@ def example():
     return imbd.solve(imbd.example())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [coarse(6), coarse(10), with_everything(2)], ids=repr)
 def test_the_result_is_never_dearer_than_fixed_even_from_the_best_settings(network):
     best = imbd.solve(network)
@@ -27,6 +28,7 @@ def test_the_result_is_never_dearer_than_fixed_even_from_the_best_settings(netwo
     assert imbd.solve(again).objective <= imbd.solve(again, fixed=True).objective * (1 + 1e-7)
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_result(example):
     again = imbd.solve(imbd.example())
     assert (again.objective, again.iterations) == (example.objective, example.iterations)
@@ -65,6 +67,7 @@ def test_a_stop_before_any_solution_is_a_failure_that_says_where(stop_at):
     assert "Stage I at nu1 = " in result.message
 
 
+@pytest.mark.slow
 def test_a_stop_during_the_search_gives_the_best_verified_point(stop_at):
     network = coarse(6)
     result = stop_at(network, len(imbd.solve(network).path) - 2)
@@ -77,6 +80,7 @@ def test_a_time_limit_of_zero_does_no_work():
     assert (result.status, result.iterations) == ("failed", 0)
 
 
+@pytest.mark.slow
 def test_max_moves_is_kept_and_more_moves_cost_no_more(example):
     results = {most: imbd.solve(example.network, max_moves=most) for most in (0, 1, 3, 99)}
     assert all(result.adjusted <= most for most, result in results.items())
@@ -87,6 +91,7 @@ def test_max_moves_is_kept_and_more_moves_cost_no_more(example):
     assert costs[-1] == pytest.approx(example.objective, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [0.95, 1.0, 1.04])
 @pytest.mark.parametrize("seed", [0, 6])
 def test_a_device_that_gains_nothing_stays_where_it_was(seed, prior):
@@ -105,6 +110,7 @@ def solved(request):
     return imbd.solve(request.getfixturevalue("shared") / "cases/go/617")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.99, 1.01])
 def test_a_warm_start_needs_at_most_half_the_iterations(solved, factor):
     network = scaled(solved.state.store_in(solved.network), factor)
@@ -115,6 +121,7 @@ def test_a_warm_start_needs_at_most_half_the_iterations(solved, factor):
         assert warm.iterations <= flat.iterations / 2
 
 
+@pytest.mark.slow
 def test_a_start_from_a_result_is_quicker_though_the_priors_are_tried_too(solved):
     network = scaled(solved.network, 1.01)
     flat, warm = imbd.solve(network), imbd.solve(network, start=solved)
@@ -128,6 +135,7 @@ def test_a_start_from_poor_settings_does_not_keep_them():
     assert warm.objective == pytest.approx(imbd.solve(network).objective, rel=5e-4)
 
 
+@pytest.mark.slow
 def test_forgetting_priors_makes_the_file_s_settings_irrelevant():
     network = coarse(6)
     taps = [replace(b, ratio=0.92) if b.tap_changer else b for b in network.branches]

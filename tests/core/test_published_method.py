@@ -36,6 +36,7 @@ def test_ipopt_is_warm_started_on_every_sub_problem_of_the_current_voltage_form(
         assert len({nu for nu in walked if 0 < nu < 1}) >= 2
 
 
+@pytest.mark.slow
 def test_the_command_line_and_a_sweep_take_the_same_path_as_python(capsys):
     result = imbd.solve(imbd.example(), paper=True)
     assert main(["solve", "--paper", "--json"]) == 0
@@ -63,6 +64,7 @@ def test_the_options_of_our_search_are_refused(option):
         imbd.solve(imbd.example("grid6"), paper=True, **option)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "expected"), [(None, 2), ("bound", 1), ("row", 1)])
 def test_the_rounding_avoids_a_setting_that_would_break_any_limit(limit, expected):
     """The relaxed setting is 1.6, and at 2 the flow would be 4. It is no voltage."""
@@ -107,6 +109,7 @@ def test_the_walk_of_nu1_is_the_shorter_way_round_a_large_shift():
     assert walk.iterations < direct.iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "ends", "place"), [(3, (0.9, 1.1), "I at nu1"), (1, (0.6, 1.4), "II at nu2")]
 )

@@ -24,6 +24,7 @@ def assert_near_the_best(network):
     return branched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 10])
 def test_it_finds_the_best_where_the_nearest_settings_are_dear(seed):
     network = coarse(seed)
@@ -31,6 +32,7 @@ def test_it_finds_the_best_where_the_nearest_settings_are_dear(seed):
     assert imbd.solve(network, **ROUND_AND_RESOLVE).objective > 1.01 * best.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [9, 11])
 def test_it_finds_the_best_where_the_nearest_settings_are_infeasible(seed):
     network = coarse(seed)

@@ -35,6 +35,7 @@ def test_a_notebook_is_stored_with_the_outputs_of_one_clean_run(path):
     assert path.stat().st_size < 300_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_without_warnings_and_shows_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("IMBD_PAPER_CASES", raising=False)
@@ -45,6 +46,7 @@ def test_a_notebook_runs_without_warnings_and_shows_its_pictures(path, tmp_path,
     assert len(pictures) == path.read_text(encoding="utf-8").count("imbd.plot.")
 
 
+@pytest.mark.slow
 def test_the_papers_notebook_solves_the_cases_that_it_finds(tmp_path, monkeypatch):
     for name in ("CaseBStar", "D", "DStar"):
         shutil.copytree(example_folder("grid6"), tmp_path / "cases" / name)

@@ -31,6 +31,7 @@ def test_the_script_makes_the_bundled_files(tmp_path):
             assert (tmp_path / name / file).read_text() == (example_folder(name) / file).read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_moving_the_devices_saves_money_by_an_independent_check(name, shared, tmp_path):
     costs = []

@@ -34,6 +34,7 @@ def what_remains(network, outage):
     return after.remove(*gone, *dead)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [imbd.power_flow, imbd.solve], ids=["stored", "optimal"])
 def test_every_outage_agrees_with_the_independent_checker(study, tmp_path):
     folder = example_folder()
@@ -58,6 +59,7 @@ def test_every_outage_agrees_with_the_independent_checker(study, tmp_path):
     assert result.security["insecure"] and result.security["unsolved"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheduled", [False, True])
 @pytest.mark.parametrize("seed", range(2))
 def test_any_outage_leaves_a_power_flow_of_what_remains(seed, scheduled):
@@ -210,6 +212,7 @@ def test_what_an_outage_adds_is_told_from_what_the_intact_grid_breaks(tmp_path):
     assert f"{lost[0]}: {added}" in str(result) and lost[1] not in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Column .* is deprecated")
 def test_a_raw_case_agrees_with_pypowsybl(shared):
     from powsybl_peer import security_analysis
@@ -269,6 +272,7 @@ def test_a_batch_that_the_cluster_gives_up_is_unsolved_and_the_rest_are_kept(mon
     assert table.iloc[1:].equals(alone.iloc[1:])
 
 
+@pytest.mark.slow
 def test_a_cluster_loses_a_worker_and_no_outage(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -40,6 +40,7 @@ def test_it_agrees_with_pypower(name):
     assert ours.generators["q_mvar"].to_numpy() == approx(theirs["gen"][:, 2], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limits"),
     [("case118", True), ("example_simple", False), ("example_multivoltage", True)],
@@ -155,6 +156,7 @@ def test_an_island_with_no_reference_bus_gets_a_notice():
     assert "The island of bus 3 has no reference bus" in result.notices[-1]
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_pyomo_and_its_result_loads(tmp_path):
     script = (
         "import sys; from pyomo_imbd.cli import main; code = main(sys.argv[1:]);"

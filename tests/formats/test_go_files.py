@@ -78,6 +78,7 @@ def test_a_bad_cost_file_is_blamed(name, text, message, tmp_path):
     assert caught.value.path == tmp_path / name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["go/ieee14", "go/617", "paper/A"])
 def test_the_independent_checker_sees_the_same_state(case, shared, checker, tmp_path):
     folder = shared / "cases" / case
@@ -102,6 +103,7 @@ def test_the_stored_state_balances_with_impedance_correction(shared):
     assert mismatch_mva(read(shared / "cases/go/617")) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "counts"), [("B", (6867, 759, 5, 161)), ("F", (12209, 0, 5, 724))]
 )

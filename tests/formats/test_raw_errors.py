@@ -61,6 +61,7 @@ def test_a_bad_header(header, cause, tmp_path):
         read_text(tmp_path, header + "\n" + Raw().text().split("\n", 1)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revision", [30, 33, 35])
 def test_a_file_cut_anywhere_is_refused_or_has_lost_nothing(revision, tmp_path):
     text = everything(revision).text()

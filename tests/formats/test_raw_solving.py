@@ -18,6 +18,7 @@ OPTIMA = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options", "optimum"), OPTIMA)
 def test_published_optima(name, options, optimum, shared, tmp_path):
     result = imbd.solve(shared / "cases/formats" / name, out=tmp_path, **options)
@@ -26,6 +27,7 @@ def test_published_optima(name, options, optimum, shared, tmp_path):
     assert mismatch_mva(imbd.read(tmp_path / "solved.raw")) < 0.01
 
 
+@pytest.mark.slow
 def test_the_other_samples_solve_or_lack_reactive_range(shared, tmp_path):
     """One has only a generator with QT = QB = 0; the other a capacitor that nothing can absorb."""
     folder, unsolved = shared / "cases/formats", {}
@@ -83,6 +85,7 @@ def assert_reproduced(case, folder, controls=False, exact_shunts=False):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controls", [False, True])
 @pytest.mark.parametrize("revision", [32, 33, 35])
 def test_a_power_flow_stays_at_the_optimum(revision, controls, tmp_path):
@@ -98,6 +101,7 @@ def test_a_power_flow_stays_at_the_optimum(revision, controls, tmp_path):
     assert result.adjusted >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["powsybl/Illinois200.RAW", "powermodels/case30.raw", "go1-500"])
 def test_a_power_flow_reproduces_a_solved_sample(name, shared, tmp_path):
     assert_reproduced(shared / "cases/formats" / name, tmp_path, exact_shunts=True)

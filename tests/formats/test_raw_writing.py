@@ -51,6 +51,7 @@ def cases(draw):
     return case.text().replace(", ", draw(st.sampled_from([", ", ",", "\t"])))
 
 
+@pytest.mark.slow
 @seeded
 @given(text=cases(), seed=st.integers(0, 99), dialect=st.sampled_from(["psse", "go1", "go2"]))
 def test_a_written_state_is_read_back(text, seed, dialect, tmp_path_factory):

@@ -26,6 +26,7 @@ OTHERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PUBLISHED, *OTHERS])
 def test_samples_solve_and_balance_when_read_again(shared, tmp_path, name):
     result = imbd.solve(shared / "cases/formats" / name, fixed=True, out=tmp_path)

@@ -62,6 +62,7 @@ def noticed(case, words):
     return any(words in notice for notice in case.notices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options"),
     [

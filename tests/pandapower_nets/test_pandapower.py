@@ -101,17 +101,20 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CHANGERS, *OTHERS])
 def test_pandapowers_solution_balances_here(net, name):
     (CHANGERS | OTHERS)[name](net)
     assert mismatch_mva(solved(net)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example_multivoltage", "case89pegase"])
 def test_pandapowers_own_networks(name):
     assert mismatch_mva(solved(getattr(pandapower.networks, name)())) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGERS)
 def test_each_setting_is_a_position_and_is_written_as_that(net, name):
     CHANGERS[name](net)
@@ -171,6 +174,7 @@ def test_refusals(net, change, cause):
         read(net)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_pandapowers():
     net = pandapower.networks.case30()
     result = imbd.solve(net, fixed=True)

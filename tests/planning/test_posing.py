@@ -60,6 +60,7 @@ def test_a_band_is_kept_or_else_counted(formulation):
     assert kept.losses_mw == approx(least_losses(SINGLE, (0.98, 1.0)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shifter_keeps_its_flow_in_its_band():
     network = imbd.example()
     branch = next(branch for branch in network.branches if branch.phase_shifter)
@@ -85,6 +86,7 @@ def test_a_band_beyond_the_limits_is_named_or_gives_way():
     ]
 
 
+@pytest.mark.slow
 def test_twins_share_a_position_or_else_are_counted():
     network = feeder(TWINS)
     free, ganged = imbd.solve(network), imbd.solve(network, gang_parallel=True)
@@ -109,6 +111,7 @@ def test_what_is_a_parallel_group(tmp_path):
     assert sorted([unit.key[-1] for unit in group] for group in groups) == [["1", "B"], ["X", "Y"]]
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_an_overload_that_cannot_be_cured_is_as_small_as_it_can_be(formulation):
     network = feeder(rating=0.6)
@@ -188,6 +191,7 @@ def test_a_continuous_device_a_hair_past_its_end_is_on_it():
     assert state_in(m, m.homotopy.network.value).tap[1] == 0.9
 
 
+@pytest.mark.slow
 def test_a_sweep_of_losses_does_not_call_them_a_cost():
     runs = imbd.sweep(feeder(), k_adj=[0.1, 1], objective="losses", jobs=1)
     assert "losses in MW" in str(runs) and "cost" not in str(runs)

@@ -50,6 +50,7 @@ def test_before_and_after_are_those_of_phasors_and_enumeration():
     )
 
 
+@pytest.mark.slow
 def test_the_moves_lead_from_before_to_after(grid30):
     before = imbd.power_flow(imbd.example())
     assert (
@@ -90,6 +91,7 @@ def test_it_is_saved_and_drawn(grid30, tmp_path):
         imbd.plot.before_after(grid30.before)
 
 
+@pytest.mark.slow
 def test_the_command_and_the_flow_of_its_solved_case(tmp_path, capsys):
     def run(*arguments):
         assert main([*map(str, arguments), "--json"]) == 0

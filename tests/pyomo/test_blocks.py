@@ -32,6 +32,7 @@ def day(solved_day):
     return solved_day.clone()
 
 
+@pytest.mark.slow
 def test_a_solved_block_gives_its_tables_and_is_left_alone(solved_day):
     before, block = (values(solved_day), declarations(solved_day)), solved_day.hour[1]
     result = imbd.result_of(block)
@@ -79,6 +80,7 @@ def test_blocks_with_no_solution_say_where_power_is_missing():
     assert "infeasible" in str(results)
 
 
+@pytest.mark.slow
 def test_only_a_block_that_stands_alone_is_solved_alone(day):
     day.hour[1].cost.activate()
     with pytest.raises(imbd.InputError, match=r"shares hour.*with"):

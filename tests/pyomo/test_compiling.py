@@ -61,6 +61,7 @@ def test_values_declared_after_scaling_are_taken_as_given(m):
         solve(m)
 
 
+@pytest.mark.slow
 def test_a_scaled_grid_costs_the_same():
     m = imbd.build_model(imbd.example())
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)

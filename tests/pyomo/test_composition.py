@@ -78,6 +78,7 @@ def best_of_three_periods():
     return best_by_enumeration(m, device_choices(m.hour[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharing", ["share_devices", "equations"])
 def test_three_periods_with_a_battery_and_shared_taps(sharing, best_of_three_periods):
     m = three_periods(sharing)
@@ -91,6 +92,7 @@ def test_three_periods_with_a_battery_and_shared_taps(sharing, best_of_three_per
     assert [p.name for p in m.component_objects(pyo.Param) if "nu" in p.name] == ["nu1", "nu2"]
 
 
+@pytest.mark.slow
 def test_a_stepped_series_capacitor():
     """A new line from bus 1 to bus 5, lossless, whose reactance a capacitor takes down."""
     m, steps = grid(), [0.0, 0.2, 0.4, 0.6]
@@ -111,6 +113,7 @@ def test_a_stepped_series_capacitor():
     assert objective(m) == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", [1.2, 3.3, 5.1])
 def test_a_minlp_with_no_grid(demand):
     m = pumps()
@@ -122,6 +125,7 @@ def test_a_minlp_with_no_grid(demand):
     assert objective(m) == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_binary_that_commits_a_generator():
     m, unit = grid(), (5, "1")
     m.on = pyo.Var(domain=pyo.Binary)
@@ -136,6 +140,7 @@ def test_a_binary_that_commits_a_generator():
     assert objective(m) == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 def test_a_constraint_and_an_objective_of_ones_own(formulation):
     m = grid(formulation=formulation)
@@ -150,6 +155,7 @@ def test_a_constraint_and_an_objective_of_ones_own(formulation):
     assert objective(m) == pytest.approx(best_by_enumeration(m, held), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_deactivating_our_limits_and_fixing_a_device():
     m = grid()
     m.rating[2, 6, "1"] = 1.5
@@ -175,6 +181,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_new_data_neither_recompiles_nor_starts_cold(change, compilations):
     m, fresh, steps = grid(), grid(), []
@@ -212,6 +219,7 @@ RESTRUCTURINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", RESTRUCTURINGS.values(), ids=RESTRUCTURINGS)
 def test_a_change_of_structure_is_noticed(change):
     m, fresh = grid(), grid()
@@ -234,6 +242,7 @@ COPIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", COPIES.values(), ids=COPIES)
 @pytest.mark.parametrize("build", [grid, pumps, lambda: grid(formulation="iv")])
 def test_a_copy_made_before_or_after_a_solve_is_a_model_of_its_own(build, duplicate):
@@ -258,6 +267,7 @@ def test_a_copy_of_periods_still_shares_its_devices(duplicate):
     assert other.night.shift[SHIFTER] is other.day.shift[SHIFTER] is not m.day.shift[SHIFTER]
 
 
+@pytest.mark.slow
 def test_a_failed_solve_leaves_the_model_untouched_and_usable():
     m = grid()
     m.on = pyo.Var(domain=pyo.Binary, initialize=1)
@@ -357,6 +367,7 @@ def test_solve_takes_a_model_and_gives_its_tables():
         imbd.solve(pumps())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["attached", "rule", "cloned"])
 def test_blocks_that_were_built_elsewhere(how):
     m, alone, steps = pyo.ConcreteModel(), grid(), []

@@ -37,6 +37,7 @@ def press_after_a_trial(relaxation):
     return relaxation.nearest()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", SOLVES)
 def test_ctrl_c_warns_or_raises_and_keeps_the_best_point(way, caplog):
     warned, raised, silent = grid(), grid(), grid()
@@ -59,6 +60,7 @@ def test_a_second_ctrl_c_at_a_terminal_stops_the_loop(monkeypatch):
         SOLVES["legacy"](grid(), rounding=press_after_a_trial)
 
 
+@pytest.mark.slow
 def test_a_search_that_the_time_limit_cuts_short_is_not_optimal(monkeypatch):
     """The clock stands still, and then jumps to just before the limit as the search begins."""
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
@@ -91,6 +93,7 @@ def test_a_stalled_point_is_loaded_but_never_optimal(monkeypatch):
         NewFactory("imbd").solve(pumps())
 
 
+@pytest.mark.slow
 def test_the_optimality_error_is_reported():
     assert 0 <= SOLVES["new"](grid()).extra_info.optimality_error <= OPTIMALITY_TOLERANCE
     assert 0 <= imbd.solve(grid()).to_dict()["optimality_error"] <= OPTIMALITY_TOLERANCE
@@ -104,6 +107,7 @@ def test_the_path_and_the_progress_end_on_the_answer(capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_smaller_gap_searches_longer_by_any_of_its_names(capfd):
     def effort(factory, standing, **keywords):
         steps = []

@@ -15,6 +15,7 @@ def problems(monkeypatch):
     return import_module("foreign_models.hock_schittkowski").PROBLEMS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 8, 15, 19, 26, 38, 46, 61, 62, 71, 72, 75, 99, 106, 112])
 def test_the_published_optimum_is_reached(problems, number):
     problem = problems[f"hs{number}"]

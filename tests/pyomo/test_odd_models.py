@@ -118,6 +118,7 @@ def test_ranged_redundant_and_constant_constraints(m, solved):
     assert m.n.value == 6
 
 
+@pytest.mark.slow
 def test_a_long_sum_inside_a_nonlinear_term(m, solved):
     m.x, m.n = pyo.Var(range(200), bounds=(0, 1)), pyo.Var(domain=pyo.Integers, bounds=(0, 99))
     total = sum(m.x.values())

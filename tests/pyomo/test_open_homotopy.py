@@ -50,6 +50,7 @@ def test_another_solver_solves_the_sub_problem_at_the_users_nu1(pounce, formulat
     assert max(abs(slack.value) for slack in m.homotopy.p_slack.values()) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_users_factors_are_put_back_whatever_the_ending():
     def fail(step):
         assert (m.nu1.value, m.nu2.value) == (0.5, 0.25)
@@ -67,6 +68,7 @@ def test_the_users_factors_are_put_back_whatever_the_ending():
     assert (m.nu1.value, m.nu2.value) == (0.5, 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value", "effect", "factor"),
     [
@@ -142,6 +144,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_stage_two_is_a_plain_model_from_the_rounded_point_to_the_answer(pounce, name, caplog):
     m = MODELS[name]()

@@ -40,6 +40,7 @@ def infeasible():
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "imports",
     ["import pyomo_imbd, pyomo.environ as pyo", "import pyomo.environ as pyo, pyomo_imbd"],
@@ -183,6 +184,7 @@ def test_the_time_limit(keyword):
     assert (declarations(m), values(m)) == before
 
 
+@pytest.mark.slow
 def test_an_interrupt_gives_the_best_point_so_far_but_not_as_optimal():
     def try_one_and_interrupt(relaxation):
         relaxation.objective(relaxation.nearest())

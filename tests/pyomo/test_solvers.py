@@ -69,6 +69,7 @@ def test_the_three_solvers_agree_on_617_buses_and_on_the_signs_of_their_duals(sh
         assert (np.sign(other) == np.sign(duals[0]))[clear].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS[1:])
 def test_another_solver_gives_the_same_solution_and_changes_only_values(solver):
     m = with_suffixes(grid())
@@ -78,6 +79,7 @@ def test_another_solver_gives_the_same_solution_and_changes_only_values(solver):
     assert_same_solution(m, reference())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS[1:])
 def test_another_solver_takes_integers_and_diagnoses_an_infeasible_model(solver):
     m, expected = pumps(), pumps()
@@ -92,6 +94,7 @@ def test_another_solver_takes_integers_and_diagnoses_an_infeasible_model(solver)
     assert (declarations(m), values(m)) == before
 
 
+@pytest.mark.slow
 def test_an_executable_is_warm_started_as_well_as_the_library():
     library, program = (solve(grid(), solver=s).solver.iterations for s in SOLVERS[1:])
     assert 0.7 * library <= program <= 1.3 * library
@@ -102,6 +105,7 @@ def test_the_executable_is_found_without_an_activated_environment(monkeypatch, t
     assert imbd.solve(imbd.example("grid6"), solver="asl:pounce").status == "solved"
 
 
+@pytest.mark.slow
 @needs_sh
 def test_an_unknown_solver_gets_the_users_options_and_none_of_ours(executable):
     record = executable("mystery")
@@ -113,6 +117,7 @@ def test_an_unknown_solver_gets_the_users_options_and_none_of_ours(executable):
     assert_same_solution(m, reference())
 
 
+@pytest.mark.slow
 @needs_sh
 @pytest.mark.parametrize("interface", ["legacy", "wrapped", "new"])
 def test_a_solver_object_keeps_its_own_options(executable, tmp_path, interface):
@@ -135,6 +140,7 @@ def test_a_solver_object_keeps_its_own_options(executable, tmp_path, interface):
     assert list(options) == ["max_iter"]
 
 
+@pytest.mark.slow
 @needs_sh
 def test_multipliers_are_worked_out_for_a_solver_that_gives_none(executable, monkeypatch):
     executable("terse")
@@ -150,6 +156,7 @@ def test_multipliers_are_worked_out_for_a_solver_that_gives_none(executable, mon
     assert_same_solution(m, reference())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_options_reach_the_solver_and_a_wrong_one_is_bad_input(solver):
     results = pyo.SolverFactory("imbd").solve(grid(), solver=solver, options={"max_iter": 1})

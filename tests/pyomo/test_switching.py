@@ -34,6 +34,7 @@ def without():
     return imbd.solve(chain())
 
 
+@pytest.mark.slow
 @FORMULATIONS
 @pytest.mark.parametrize("kind", OPENABLE)
 def test_an_open_branch_is_as_if_it_were_not_there(kind, formulation, without):
@@ -65,6 +66,7 @@ def test_a_model_that_opens_nothing_has_no_switch_in_its_equations():
     assert not any("in_service" in str(c.expr) for c in m.component_data_objects(pyo.Constraint))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
 def test_a_copy_switches_alone_and_for_any_solver(copy, without):
     m = imbd.build_model(chain(OPENABLE["charged line"]))
@@ -77,6 +79,7 @@ def test_a_copy_switches_alone_and_for_any_solver(copy, without):
     assert objective(m) != approx(without.objective, rel=1e-4)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_an_island_with_a_generator_balances_on_its_own(formulation):
     network = chain()
@@ -88,6 +91,7 @@ def test_an_island_with_a_generator_balances_on_its_own(formulation):
     assert "island of bus 2, bus 3 must balance on its own" in result.notices[1]
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_a_load_that_is_cut_off_is_named(formulation):
     spur = Branch(3, 4, 0.01, 0.1, rating=1.0)
@@ -107,6 +111,7 @@ def test_an_empty_bus_may_be_cut_off(formulation, without):
     assert imbd.solve(m).objective == approx(without.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_saved_case_has_the_branch_out(tmp_path):
     network = imbd.example("grid30")
     m, line = imbd.build_model(network, fixed=True), network.branches[2]

@@ -9,6 +9,7 @@ def notebook(folder, source):
     return path
 
 
+@pytest.mark.slow
 def test_outputs_are_stored_with_nothing_of_the_run(tmp_path):
     path = notebook(tmp_path, "print(6 * 7, flush=True); print('https://example.org/tmp/a')")
     assert run_notebooks.main([path]) == 0
@@ -18,6 +19,7 @@ def test_outputs_are_stored_with_nothing_of_the_run(tmp_path):
     assert stored.metadata == cell.metadata == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "reason"),
     [("1 / 0", "ZeroDivisionError"), ("import sys; print('in\\n' + sys.prefix)", "output names")],
