@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -92,8 +91,7 @@ def _rescued(
         raise Unsolved(Ending.INFEASIBLE, f"{infeasible} (worst: {worst}). {_LOCAL}", least)
     reason = solved.message.rstrip(". ")
     advice = engine.kink_advice or advice
-    is_limit = re.search(r"max\w*[ _]?(number of )?iter|iterationLimit", reason, re.I)
-    ending = Ending.ITERATION_LIMIT if is_limit else Ending.FAILED
+    ending = Ending.ITERATION_LIMIT if solved.out_of_iterations else Ending.FAILED
     raise Unsolved(ending, f"the solver failed in {place} ({reason}); {advice}", solved)
 
 

@@ -207,6 +207,7 @@ class Attempt(NamedTuple):
     message: str
     incomplete: bool = False
     waypoint: Point | None = None
+    out_of_iterations: bool = False
 
 
 class Solver(Protocol):

@@ -38,6 +38,7 @@ class Solved(NamedTuple):
     is_optimum: bool = False
     optimality_error: float = np.inf
     waypoint: Point | None = None
+    out_of_iterations: bool = False
 
     @property
     def is_feasible(self) -> bool:
@@ -64,6 +65,7 @@ class SubproblemSolver:
             message=attempt.message,
             is_optimum=attempt.converged and goal.tight and is_real,
             waypoint=attempt.waypoint,
+            out_of_iterations=attempt.out_of_iterations,
         )
 
     def _until_nothing_is_omitted(

@@ -16,7 +16,7 @@ from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 from pyomo_imbd.nlp.reduced import ReducedProblem
 
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT = 0, 1, 6
-_INVALID_OPTION = -12
+_MAXIMUM_ITERATIONS, _INVALID_OPTION = -1, -12
 _RESTORATION = 1
 _MOST_FRACTION = 0.5  # IPOPT refuses to push a start past the middle of its bounds
 # Stock MUMPS settings take 5 to 20 times as long on a grid's KKT matrix.
@@ -164,6 +164,7 @@ class Ipopt:
             info["status"] in (_SOLVED, _ACCEPTABLE, _FEASIBLE_POINT),
             reduced.iterations,
             reduced.reason or (message.decode() if isinstance(message, bytes) else message),
+            out_of_iterations=info["status"] == _MAXIMUM_ITERATIONS,
         )
 
 

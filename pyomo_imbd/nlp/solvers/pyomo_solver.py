@@ -18,7 +18,7 @@ from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.results import SolutionStatus
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.core import ConcreteModel, Constraint, Objective, Var
 from pyomo.environ import SolverFactory
 from pyomo.opt import SolverStatus, check_optimal_termination
@@ -64,7 +64,8 @@ class PyomoSolver:
             reply = self._call(self._subproblem.model, options, self._tee, seconds)
         except _Crash as crash:
             return Attempt(start, False, 0, str(crash))
-        return Attempt(self._subproblem.point(problem, goal.barrier), *reply)
+        point = self._subproblem.point(problem, goal.barrier)
+        return Attempt(point, *reply[:3], out_of_iterations=reply.out_of_iterations)
 
     def _try_out(self) -> None:
         """Solve a tiny NLP, so that a wrong option or an LP solver is reported as bad input."""
@@ -155,6 +156,7 @@ class _Reply(NamedTuple):
     converged: bool
     iterations: int
     message: str
+    out_of_iterations: bool
 
 
 def _own_options(solver: Any) -> Mapping[str, Any]:
@@ -200,6 +202,7 @@ def _call_contrib(
         check_optimal_termination(results),
         _iterations(results.solver_log) if iterations is None else iterations,
         results.termination_condition.name,
+        results.termination_condition == TerminationCondition.iterationLimit,
     )
 
 
@@ -216,7 +219,8 @@ def _call_legacy(solver: Any, model: Any, options: Any, tee: bool, seconds: floa
         results.solver.status = SolverStatus.ok  # or Pyomo refuses to load where it ended
         model.solutions.load_from(results)
     message = message.replace("\\x3a", ":")
-    return _Reply(converged, _iterations(f"{message}\n{last_log(solver)}"), message)
+    is_limit = results.solver.termination_condition == "maxIterations"
+    return _Reply(converged, _iterations(f"{message}\n{last_log(solver)}"), message, is_limit)
 
 
 def _iterations(log: str | None) -> int:
