@@ -1,38 +1,23 @@
-"""The `imbd` command. An option that is not given is left to the Python default.
-
-A command is the module of its name in this folder, which imports nothing heavy until it runs:
-
-    PURPOSE, USAGE, EPILOG          its lines in `--help`
-    add_arguments(parser)           mostly `flags.add_options`
-    run(console, **arguments)       returns the exit code
-    unanswered(stopped)             the keys of `--json` where it ends without a result
-"""
+"""The `imbd` command. An option that is not given is left to the Python default."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from importlib import import_module
-from types import ModuleType
 from typing import Any, NoReturn
 
+from pyomo_imbd.cli.commands import COMMANDS
 from pyomo_imbd.cli.console import BAD_INPUT, NO_SOLUTION, Console
+from pyomo_imbd.cli.flags import add_options
 from pyomo_imbd.common.version import installed_version
 from pyomo_imbd.errors import InputError
 
-COMMANDS = (
-    "solve",
-    "flow",
-    "voltvar",
-    "schedule",
-    "inspect",
-    "sweep",
-)
+_CASE = "a PSS/E RAW or MATPOWER file, or a GO folder"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
-    command = _command_named(options.pop("command"))
+    command = COMMANDS[options.pop("command")]
     with Console(as_json=options.pop("json", False), quiet=options.pop("quiet", False)) as console:
         try:
             return command.run(console, **options)
@@ -60,10 +45,6 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _command_named(name: str) -> ModuleType:
-    return import_module(f"pyomo_imbd.cli.{name}")
-
-
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="imbd",
@@ -72,15 +53,23 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in COMMANDS:
-        command = _command_named(name)
+    for name, command in COMMANDS.items():
+        codes = command.exit_codes
         sub = commands.add_parser(
             name,
-            usage=f"imbd {name} {command.USAGE} [options]",
-            help=command.PURPOSE,
-            description=f"{command.PURPOSE[0].upper()}{command.PURPOSE[1:]}.",
-            epilog=command.EPILOG,
+            usage=f"imbd {name} {command.usage} [options]",
+            help=command.purpose,
+            description=f"{command.purpose[0].upper()}{command.purpose[1:]}.",
+            epilog=f"exit codes: {codes}, 2 bad input or usage" if codes else None,
         )
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
-        command.add_arguments(sub)
+        if command.usage == "[CASE]":
+            text = f"{_CASE} (default: an example)"
+            sub.add_argument("case", nargs="?", default=None, metavar="CASE", help=text)
+        else:
+            sub.add_argument("case", metavar="CASE", help=_CASE)
+        command.own_flags(sub)
+        if name != "inspect":
+            sub.add_argument("--quiet", action="store_true", help="show no progress")
+        add_options(sub, command.keywords)
     return top

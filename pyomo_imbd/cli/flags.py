@@ -9,8 +9,6 @@ from typing import Any
 from pyomo_imbd.options import Workers, kinds
 from pyomo_imbd.options.keywords import Keywords, Option
 
-CASE = "a PSS/E RAW or MATPOWER file, or a GO folder"
-
 
 def add_options(parser: argparse.ArgumentParser, keywords: Keywords) -> None:
     """A flag for each option that has one, under its section's heading."""
@@ -25,10 +23,6 @@ def add_options(parser: argparse.ArgumentParser, keywords: Keywords) -> None:
         section: Any = one_place if option in places else sections[option.section]
         flag = option.flag if isinstance(option.flag, str) else f"--{option.name.replace('_', '-')}"
         section.add_argument(flag, dest=option.name, **_settings(option))
-
-
-def add_quiet(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def argument_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:

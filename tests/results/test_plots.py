@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from pyomo_imbd import network as grid
 from pyomo_imbd import plot
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.results.plots.layout import bus_positions
+from pyomo_imbd.results.plots.network import bus_positions
 from pyomo_imbd.studies.sweeps import Run, Sweep
 
 matplotlib.use("agg")
