@@ -11,8 +11,8 @@ from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Options
 from pyomo_imbd.rounding import guided
-from pyomo_imbd.rounding.paths.linked import within_caps
 from pyomo_imbd.rounding.sensitivity import sensitivity
+from pyomo_imbd.rounding.trajectories.linked import within_caps
 
 
 class Strategy(NamedTuple):

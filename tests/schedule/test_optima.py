@@ -10,8 +10,7 @@ import pytest
 from pytest import approx
 
 import pyomo_imbd as imbd
-from pyomo_imbd.rounding.paths.ladder import Ladder
-from pyomo_imbd.rounding.paths.programme import Ladders
+from pyomo_imbd.rounding.trajectories.dynamic_programming import PositionGraph, TrajectorySpace
 from pyomo_imbd.studies.schedule import search
 
 
@@ -50,8 +49,8 @@ def test_steps_prices_durations_and_a_devices_own_cap_all_count():
 
 def test_with_no_other_search_it_still_beats_every_single_change(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COMBINATIONS", 0)
-    monkeypatch.setattr(search.Search, "_descend", lambda *_: None)
-    monkeypatch.setattr(search.Search, "_blocks", lambda _: ())
+    monkeypatch.setattr(search.ScheduleSearch, "_descend", lambda *_: None)
+    monkeypatch.setattr(search.ScheduleSearch, "_blocks", lambda _: ())
     networks = feeders.periods_of(3, 3, band=(0.9, 1.04))
     table = sum(map(feeders.losses, networks))
     best = min(table[:, 0, 0].min(), table[4, :, 0].min(), table[4, 0, :].min())
@@ -61,14 +60,14 @@ def test_with_no_other_search_it_still_beats_every_single_change(monkeypatch):
 
 def test_the_search_for_many_devices_comes_near(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COMBINATIONS", 0)
-    monkeypatch.setattr(search.Search, "_blocks", lambda _: ())
+    monkeypatch.setattr(search.ScheduleSearch, "_blocks", lambda _: ())
     networks = feeders.periods_of(1, 4)
     plan = imbd.schedule(networks, max_operations=3)
     assert plan.losses_mwh == approx(feeders.optimum(networks, [3] * 3), rel=5e-3)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_devices_cheapest_path_is_the_best_of_all(seed):
+def test_a_devices_cheapest_trajectory_is_the_best_of_all(seed):
     random = np.random.default_rng(seed)
     starts, caps = random.integers(1, 3, 2).tolist(), random.integers(1, 5, 2).tolist()
     by_steps, max_step, price = seed % 2 == 0, [1, 2, inf][seed % 3], 0.05
@@ -80,7 +79,9 @@ def test_a_devices_cheapest_path_is_the_best_of_all(seed):
         is_allowed = (counts <= caps).all() and np.max(steps) <= max_step
         return costs[range(4), path].sum() + price * counts.sum() if is_allowed else inf
 
-    ladder = Ladder.of(range(4), starts, caps, by_steps, max_step)
-    rungs = Ladders([ladder], price).cheapest(4, lambda *_: costs[:, None, ladder.positions])
+    graph = PositionGraph.of(range(4), starts, caps, by_steps, max_step)
+    positions = TrajectorySpace([graph], price).cheapest(
+        4, lambda *_: costs[:, None, graph.indices]
+    )
     best = min(map(total, itertools.product(range(4), repeat=4)))
-    assert total(ladder.positions[rungs[:, 0]]) == approx(best)
+    assert total(graph.indices[positions[:, 0]]) == approx(best)

@@ -14,7 +14,7 @@ from pytest import approx
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.studies.schedule.models import SharedModel
+from pyomo_imbd.studies.schedule.periods import SharedModel
 
 FEEDER = feeders.feeder(0, banks=1)
 DAY = {"time": ["06:00", "12:00", "18:00"], "load": [0.3, 1.0, 0.5]}

@@ -9,37 +9,30 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import cycle, groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.engine import Handover, Solved, Stopped, Stopper
 from pyomo_imbd.network import Network
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.options import Reading, Reporting, Workers
-from pyomo_imbd.rounding.paths.sampler import Sample
+from pyomo_imbd.rounding.trajectories.oracle import CostSample
 from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.request import Request
-from pyomo_imbd.studies.schedule.models import SharedModel
-from pyomo_imbd.studies.schedule.period import Call, Job, Period
+from pyomo_imbd.studies.schedule.periods import OracleCall, PeriodJob, PeriodProblem, SharedModel
 
 # A worker compiles and relaxes the model before it is of any use. That pays from about this many
 # buses times periods, and with this many cores. More workers are not started unasked, for memory.
 _LEAST_WORK, _UNASKED_WORKERS = 50_000, 4
-# The shares of a round for an executor whose size we do not know.
-_SHARES = 8
+# The batches that a round is split into, for an executor whose size we do not know.
+_BATCHES = 8
 
-Heard = tuple[Stage, float, float, Solved]
-
-
-class _Done(NamedTuple):
-    """A job's answer, and the solves that it took."""
-
-    sample: Sample | None
-    point: Point
-    heard: list[Heard]
+_RecordedSolve = tuple[Stage, float, float, Solved]
+# A job's answer, the period's next start, and the solves that it took.
+_JobResult = tuple[CostSample | None, Point, list[_RecordedSolve]]
 
 
-class _Pools(Executor):
+class _LocalWorkers(Executor):
     """Local workers that take tasks in turn. Each is a pool of its own, as in a sweep."""
 
     def __init__(self, count: int) -> None:
@@ -54,8 +47,8 @@ class _Pools(Executor):
             pool.shutdown(kill_workers=True)
 
 
-class Crew:
-    """Workers last until the `stack` is closed."""
+class PeriodSolver:
+    """Solves periods in this process, or on workers that last until `stack` is closed."""
 
     def __init__(
         self,
@@ -67,29 +60,31 @@ class Crew:
     ) -> None:
         method = replace(request.method, callback=None)
         self._request = replace(request, method=method, reading=Reading(), reporting=Reporting())
-        self._stopper, self._blueprints = stopper, dict[SharedModel, bytes]()
-        self._shares = min(_shares(networks, workers, request), len(networks))
+        self._stopper, self._pickled = stopper, dict[SharedModel, bytes]()
+        self._batches = min(_batch_count(networks, workers, request), len(networks))
         executor = workers.executor
         if workers.scheduler is not None:
             client = stack.enter_context(executors.dask_client(workers.scheduler))
             executor = client.get_executor(pure=False)
-        elif executor is None and self._shares > 1:
-            executor = stack.enter_context(_Pools(self._shares))
+        elif executor is None and self._batches > 1:
+            executor = stack.enter_context(_LocalWorkers(self._batches))
         self._workers = None if executor is None else Workers(executor=executor)
 
-    def samples(self, periods: Sequence[Period], calls: Sequence[Call]) -> Iterator[Sample | None]:
-        """In order. A period that has no point yet starts from the one before it."""
-        for model, group in groupby(zip(periods, calls, strict=True), lambda pair: pair[0].model):
-            some, jobs = zip(*((period, period.job(call)) for period, call in group), strict=True)
+    def samples(
+        self, periods: Sequence[PeriodProblem], calls: Sequence[OracleCall]
+    ) -> Iterator[CostSample | None]:
+        """Each call's answer, in order. A period with no point yet starts from the one before."""
+        for model, pairs in groupby(zip(periods, calls, strict=True), lambda pair: pair[0].model):
+            some, jobs = zip(*((period, period.job(call)) for period, call in pairs), strict=True)
             is_shared_out = self._workers is not None and len(jobs) > 1
-            way = self._on_workers if is_shared_out else self._here
-            for period, (sample, point) in zip(some, way(model, some, jobs), strict=True):
+            run = self._on_workers if is_shared_out else self._in_process
+            for period, (sample, point) in zip(some, run(model, some, jobs), strict=True):
                 period.point = point
                 yield sample
 
-    def _here(
-        self, model: SharedModel, periods: Sequence[Period], jobs: Sequence[Job]
-    ) -> Iterator[tuple[Sample | None, Point]]:
+    def _in_process(
+        self, model: SharedModel, periods: Sequence[PeriodProblem], jobs: Sequence[PeriodJob]
+    ) -> Iterator[tuple[CostSample | None, Point]]:
         last = model.start
         for period, job in zip(periods, jobs, strict=True):
             with model.engine.recording(period.path.record):
@@ -97,31 +92,31 @@ class Crew:
             yield sample, last
 
     def _on_workers(
-        self, model: SharedModel, periods: Sequence[Period], jobs: Sequence[Job]
-    ) -> Iterator[tuple[Sample | None, Point]]:
+        self, model: SharedModel, periods: Sequence[PeriodProblem], jobs: Sequence[PeriodJob]
+    ) -> Iterator[tuple[CostSample | None, Point]]:
         assert self._workers is not None
         if self._stopper.due():  # what is left to do needs no solve
-            yield from self._here(model, periods, jobs)
+            yield from self._in_process(model, periods, jobs)
             return
-        if model not in self._blueprints:
-            parts = model.network.replace(source=None), model.movers, self._request
-            self._blueprints[model] = pickle.dumps(parts)
-        size = -(-len(jobs) // self._shares)
-        work = partial(executors.alone, _work, self._blueprints[model], model.engine.handover())
+        if model not in self._pickled:
+            parts = model.network.replace(source=None), model.groups, self._request
+            self._pickled[model] = pickle.dumps(parts)
+        size = -(-len(jobs) // self._batches)
+        work = partial(executors.alone, _run_batch, self._pickled[model], model.engine.handover())
         tasks = {k: partial(work, jobs[k : k + size]) for k in range(0, len(jobs), size)}
-        for first, (share, handover) in executors.values_of(tasks, self._workers).items():
+        for first, (batch, handover) in executors.values_of(tasks, self._workers).items():
             model.engine.take_back(handover)
-            for period, (sample, point, heard) in zip(periods[first:], share, strict=False):
-                for step in heard:
+            for period, (sample, point, recorded) in zip(periods[first:], batch, strict=False):
+                for step in recorded:
                     period.path.record(*step)
                 yield sample, point
-            if len(share) < len(jobs[first : first + size]):
+            if len(batch) < len(jobs[first : first + size]):
                 raise Stopped
 
 
-def _shares(networks: Sequence[Network], workers: Workers, request: Request) -> int:
+def _batch_count(networks: Sequence[Network], workers: Workers, request: Request) -> int:
     if workers.changed():
-        return workers.jobs or _SHARES
+        return workers.jobs or _BATCHES
     is_large = len(networks) * len(networks[0].buses) >= _LEAST_WORK
     if not (is_large and isinstance(request.method.solver, str)):
         return 1
@@ -130,26 +125,27 @@ def _shares(networks: Sequence[Network], workers: Workers, request: Request) -> 
     return _UNASKED_WORKERS if loky.cpu_count() >= _UNASKED_WORKERS else 1
 
 
-def _work(
-    blueprint: bytes, handover: Handover, jobs: Sequence[Job]
-) -> tuple[list[_Done], Handover]:
+def _run_batch(
+    pickled: bytes, handover: Handover, jobs: Sequence[PeriodJob]
+) -> tuple[list[_JobResult], Handover]:
     """On a worker. The jobs that the time limit leaves undone are left out."""
-    done, model = [], _model(blueprint)
+    done, model = [], _unpickled_model(pickled)
     engine, last = model.engine, model.start
-    heard: list[Heard] = []
+    recorded: list[_RecordedSolve] = []
     engine.take_over(handover)
-    with suppress(Stopped), engine.stopper.running(), engine.recording(lambda *s: heard.append(s)):
+    recording = engine.recording(lambda *solve: recorded.append(solve))
+    with suppress(Stopped), engine.stopper.running(), recording:
         for job in jobs:
             sample, last = job.run(model, last)
-            done.append(_Done(sample, last, heard.copy()))
-            heard.clear()
+            done.append((sample, last, recorded.copy()))
+            recorded.clear()
     return done, engine.handover()
 
 
 @lru_cache(1)
-def _model(blueprint: bytes) -> SharedModel:
-    network, movers, request = pickle.loads(blueprint)
-    model = SharedModel(network, movers, request, Stopper())
+def _unpickled_model(pickled: bytes) -> SharedModel:
+    network, groups, request = pickle.loads(pickled)
+    model = SharedModel(network, groups, request, Stopper())
     with model.engine.stopper.running():
         model.relax()
     return model
