@@ -38,6 +38,7 @@ def steps(path):
     return abs(np.diff(path, prepend=0))
 
 
+@pytest.mark.slow
 def test_each_new_limit_replaces_the_last_and_is_met_at_the_least_cost():
     m = tracking()
     for cap in (0, 6, 3):
@@ -71,6 +72,7 @@ def test_fixed_periods_and_periods_that_are_tied_count():
     assert outcome.status == "infeasible" and "more operations" in outcome.message
 
 
+@pytest.mark.slow
 def test_a_grids_blocks_come_near_the_exact_schedule():
     networks = feeders.periods_of(0, 4)
     m = feeders.on_blocks(networks)

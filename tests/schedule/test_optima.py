@@ -14,6 +14,7 @@ from pyomo_imbd.rounding.trajectories.dynamic_programming import PositionGraph, 
 from pyomo_imbd.studies.schedule import search
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "shape"), [(0, {}), (4, {"regulator": True, "banks": 1, "positions": 5})]
 )
@@ -32,6 +33,7 @@ def test_the_optimum_is_found_at_every_cap_that_has_one(seed, shape):
     assert exact[0] == inf and len(exact) > 2
 
 
+@pytest.mark.slow
 def test_steps_prices_durations_and_a_devices_own_cap_all_count():
     network = feeders.feeder(2)
     bank, other = network.switched_shunts
@@ -47,6 +49,7 @@ def test_steps_prices_durations_and_a_devices_own_cap_all_count():
     assert plan.objective == approx(plan.losses_mwh + 0.002 * plan.operations.sum())
 
 
+@pytest.mark.slow
 def test_with_no_other_search_it_still_beats_every_single_change(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COMBINATIONS", 0)
     monkeypatch.setattr(search.ScheduleSearch, "_descend", lambda *_: None)
@@ -58,6 +61,7 @@ def test_with_no_other_search_it_still_beats_every_single_change(monkeypatch):
     assert imbd.schedule(networks, max_operations=4).losses_mwh == approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_search_for_many_devices_comes_near(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COMBINATIONS", 0)
     monkeypatch.setattr(search.ScheduleSearch, "_blocks", lambda _: ())

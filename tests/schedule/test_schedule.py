@@ -58,6 +58,7 @@ def test_it_is_saved_and_loaded_whole(plan, tmp_path):
             imbd.load_result(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_cap_is_blamed_and_no_earlier_table_is_left(plan, tmp_path):
     plan.save(tmp_path)
     none = imbd.schedule(FEEDER, DAY, max_operations=0, out=tmp_path)
@@ -67,6 +68,7 @@ def test_the_cap_is_blamed_and_no_earlier_table_is_left(plan, tmp_path):
     assert imbd.load_result(tmp_path).diagnosis == none.diagnosis
 
 
+@pytest.mark.slow
 def test_the_grid_is_blamed_and_soft_limits_break_only_there():
     none = imbd.schedule(FEEDER, [0.5, 2.5], max_operations=4)
     assert none.status == "infeasible" and "the grid is to blame: period 1" in none.message
@@ -80,6 +82,7 @@ def test_a_soft_limit_is_kept_however_dear_the_operations():
     assert plan.status == "solved" and plan.operations.sum() > 0
 
 
+@pytest.mark.slow
 def test_bands_hold_in_every_period():
     row = {"kind": "tap", "bus": 0, "to_bus": 1, "controlled_bus": 1}
     banded = {"controls": [row | {"band_low": 0.995, "band_high": 1.01}], "max_operations": 4}
@@ -88,6 +91,7 @@ def test_bands_hold_in_every_period():
     assert [0.995 <= result.buses["vm"][1] <= 1.01 for result in held.results] == [True, True]
 
 
+@pytest.mark.slow
 def test_parallel_units_move_together():
     head = FEEDER.branches[0]
     twins = FEEDER.replace(branches=[*FEEDER.branches, replace(head, id="2")])
@@ -98,6 +102,7 @@ def test_parallel_units_move_together():
     assert "gang" in imbd.schedule(apart, [0.3], max_operations=1, gang_parallel=True).message
 
 
+@pytest.mark.slow
 def test_periods_share_a_model_and_each_has_its_own_data(monkeypatch):
     built, relax = [], SharedModel.relax
     monkeypatch.setattr(SharedModel, "relax", lambda model: built.append(relax(model)))
@@ -108,12 +113,14 @@ def test_periods_share_a_model_and_each_has_its_own_data(monkeypatch):
     assert plan.results[1].objective == approx(alone.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_held_dispatch_follows_the_profiles():
     profiles = {"load": [0.95, 1.0], "generator 5 mw": [20, 40]}
     plan = imbd.schedule(imbd.example("grid6"), profiles, max_operations=0, hold_dispatch=True)
     assert [result.generators["p_mw"].iloc[1] for result in plan.results] == approx([20, 40])
 
 
+@pytest.mark.slow
 def test_workers_find_the_same_schedule(plan):
     with ThreadPoolExecutor(2) as threads:
         on_threads = imbd.schedule(FEEDER, DAY, max_operations=2, executor=threads)
@@ -122,12 +129,14 @@ def test_workers_find_the_same_schedule(plan):
         assert other.objective == approx(plan.objective) and len(other.results[2].path) > 2
 
 
+@pytest.mark.slow
 def test_a_wide_gap_ends_the_search_sooner(plan):
     rough = imbd.schedule(FEEDER, DAY, max_operations=2, gap=0.5)
     steps = [sum(len(result.path) for result in each.results) for each in (rough, plan)]
     assert rough.status == "solved" and steps[0] < steps[1]
 
 
+@pytest.mark.slow
 def test_a_stop_gives_the_best_schedule_so_far():
     searched = []
 
@@ -156,6 +165,7 @@ def test_bad_input_is_named(arguments, keywords, message):
         imbd.schedule(*arguments, **keywords)
 
 
+@pytest.mark.slow
 def test_the_command_answers_in_json_and_spares_its_input(tmp_path, capfd):
     profiles = tmp_path / "periods.csv"
     profiles.write_text("load\n0.9\n1\n")

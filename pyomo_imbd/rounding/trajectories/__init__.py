@@ -1,1 +1,1 @@
-"""Settings over time, within a limit on operations. Nothing here knows what a period is."""
+"""Trajectories of settings within a limit on operations, for schedules and for linked models."""
