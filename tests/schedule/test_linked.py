@@ -88,7 +88,7 @@ def test_a_grids_blocks_come_near_the_exact_schedule():
 
 
 def test_what_cannot_be_counted_is_refused():
-    m = tracking()
+    m, other = tracking(), tracking()
     m.free, m.parts = pyo.Var([0, 1]), pyo.Block([0, 1])
     for periods, cap, message in [
         (m.free, 1, "is continuous"),
@@ -96,7 +96,7 @@ def test_what_cannot_be_counted_is_refused():
         ([], 1, "one or more"),
         (m.x, -1, "max_operations"),
         (m.parts, 1, "build_model"),
-        ([m.x[0], tracking().x[1]], 1, "model"),
+        ([m.x[0], other.x[1]], 1, "model"),
     ]:
         with pytest.raises(imbd.InputError, match=message):
             imbd.limit_operations(periods, cap)
