@@ -41,40 +41,40 @@ def security_block(m: Any) -> Iterator[Any]:
         m.del_component(block)
 
 
-#     minimise    objective + slope * sum(breach)
-#     subject to  excess[k] <= breach[limit of k] / price
-def constraint_cuts(
+#     minimise    objective + scale * sum(slack)
+#     subject to  excess[k] <= slack[limit of k] / price
+def add_cuts(
     block: Any,
     network: Network,
     cuts: Sequence[tuple[int, Linear]],
     prices: Sequence[float],
-    slope: float,
+    scale: float,
 ) -> None:
     """Add each cut, which comes with the index of its limit in `prices`, as a soft constraint.
 
-    The prices are multiples of `slope`, the objective's typical gradient, to keep its scale.
+    The prices are multiples of `scale`, the objective's typical gradient.
     """
     m = block.parent_block()
     quantities = _quantities(m, network)
-    block.breach = Var(range(len(prices)), within=NonNegativeReals, initialize=0.0)
+    block.slack = Var(range(len(prices)), within=NonNegativeReals, initialize=0.0)
     rows = []
     for k, excess in cuts:
         terms = zip(excess.slopes.tolist(), excess.places.tolist(), strict=True)
         body = quicksum(factor * quantities[place] for factor, place in terms)
-        breach = block.breach[k]
-        breach.value = max(breach.value, prices[k] * (value(body) + excess.constant))
-        rows.append(body - breach / prices[k] <= -excess.constant)
+        slack = block.slack[k]
+        slack.value = max(slack.value, prices[k] * (value(body) + excess.constant))
+        rows.append(body - slack / prices[k] <= -excess.constant)
     block.cut = Constraint(range(len(rows)), rule=dict(enumerate(rows)))
     objective = next(m.component_data_objects(Objective, active=True))
     sign = -1 if objective.sense == maximize else 1
-    objective.expr = objective.expr + quicksum(sign * slope * b for b in block.breach.values())
+    objective.expr = objective.expr + quicksum(sign * scale * b for b in block.slack.values())
 
 
 #     penalty = sum(weight * (x - its present value)**2)
-def penalty_step(block: Any, weights: Sequence[tuple[Any, float]]) -> None:
+def add_proximal_term(block: Any, weights: Sequence[tuple[Any, float]]) -> None:
     squares = (weight * (x - x.value) ** 2 for x, weight in weights if not x.fixed)
-    block.step = Expression(expr=quicksum(squares))
-    declare(block.step, Penalty())
+    block.proximal = Expression(expr=quicksum(squares))
+    declare(block.proximal, Penalty())
 
 
 def _quantities(m: Any, network: Network) -> list[Any]:

@@ -8,13 +8,14 @@ import numpy as np
 import outages
 import pytest
 from flow_networks import dispatched
-from secure_networks import OUTAGES, enumerated_costs, meshed
+from secure_networks import OUTAGES, enumerated_costs, meshed, with_full_blocks
 
 import pyomo_imbd as imbd
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.network.outages import Analysis, Contingency, every_single_outage, factors
 from pyomo_imbd.network.outages.factors import Lineariser, quantities_of
 from pyomo_imbd.network.powerflow import solve_power_flow
+from pyomo_imbd.studies.security import cuts, decomposition, search
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +28,7 @@ def costs():
     return enumerated_costs(meshed(), OUTAGES)
 
 
+@pytest.mark.slow
 def test_the_cost_is_that_of_enumeration_with_full_blocks(secured, costs):
     plain = imbd.solve(meshed())
     at_plain_settings = costs.get(tuple(map(plain.state.setting, plain.network.devices)), np.inf)
@@ -36,6 +38,7 @@ def test_the_cost_is_that_of_enumeration_with_full_blocks(secured, costs):
     assert secured.cost_of_security == pytest.approx(secured.objective - plain.objective, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_budget_of_moves_is_spent_as_enumeration_would(costs):
     priors = np.array([device.home for device in meshed().devices])
     allowed = [cost for settings, cost in costs.items() if (settings != priors).sum() <= 1]
@@ -44,6 +47,79 @@ def test_a_budget_of_moves_is_spent_as_enumeration_would(costs):
     assert result.objective == pytest.approx(min(allowed), rel=1e-3)
 
 
+def assert_secure_at_the_cost_of_full_blocks(result):
+    m = with_full_blocks(meshed(), OUTAGES)
+    for device in result.network.devices:
+        m.intact.component(device.kind)[device.key].fix(result.state.setting(device))
+    assert result.status == "solved"
+    assert result.objective == pytest.approx(imbd.Homotopy(m).solve().objective, rel=2e-3)
+    again = {each.label: each for each in every_single_outage(result.network)}
+    analysis = Analysis(result.network, result.state)
+    assert [analysis.after(again[label]).status for label in OUTAGES] == ["secure"] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "thresholds"),
+    [
+        (search, {"CHEAP_VARIABLES": 0}),
+        (cuts, {"MOST_CUTS": 2}),
+        (cuts, {"TERMS": 0, "FEWEST_TERMS": 8}),
+    ],
+    ids=["loose tolerances", "few cuts", "short cuts"],
+)
+def test_the_economies_of_a_large_grid_still_reach_the_optimum(
+    module, thresholds, secured, costs, monkeypatch
+):
+    for name, value in thresholds.items():
+        monkeypatch.setattr(module, name, value)
+    result = imbd.solve(meshed(), contingencies=OUTAGES)
+    assert list(result.path.objective) != list(secured.path.objective)
+    assert_secure_at_the_cost_of_full_blocks(result)
+    assert result.objective == pytest.approx(min(costs.values()), rel=5e-3)
+
+
+@pytest.mark.slow
+def test_power_flows_that_are_not_kept_are_repeated_with_the_same_result(secured, monkeypatch):
+    monkeypatch.setattr(cuts, "KEPT_LIMITS", 0)
+    monkeypatch.setattr(decomposition, "WORTH_COLLECTING", 0.0)
+    result = imbd.solve(meshed(), contingencies=OUTAGES)
+    assert list(result.path.objective) == pytest.approx(list(secured.path.objective), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_point_with_skipped_outages_is_never_returned(monkeypatch):
+    def analyse_and_note(*given, analyse=decomposition.Decomposition.analyse):
+        iterates.append(analyse(*given))
+        return iterates[-1]
+
+    iterates = []
+    monkeypatch.setattr(decomposition.Decomposition, "analyse", analyse_and_note)
+    monkeypatch.setattr(cuts, "MOST_CUTS", 2)
+    result = imbd.solve(meshed(), contingencies=OUTAGES)
+    skipped = [each.master.objective for each in iterates if not each.is_complete]
+    assert skipped
+    assert result.path.objective.iloc[-1] not in skipped
+    assert_secure_at_the_cost_of_full_blocks(result)
+
+
+@pytest.mark.slow
+def test_a_failed_rounding_leaves_the_plain_settings_to_be_secured(monkeypatch):
+    def fail_to_round(
+        self, centre, settings, *rest, solve=decomposition.Decomposition.solve_master
+    ):
+        return None if settings == "rounded" else solve(self, centre, settings, *rest)
+
+    monkeypatch.setattr(decomposition.Decomposition, "solve_master", fail_to_round)
+    network = meshed(emergency_vmin=0.85)
+    result, plain = imbd.solve(network, contingencies=OUTAGES), imbd.solve(network)
+    assert (result.status, result.cost_of_security > 0) == ("solved", True)
+    assert [*map(result.state.setting, network.devices)] == [
+        *map(plain.state.setting, network.devices)
+    ]
+
+
+@pytest.mark.slow
 def test_the_prices_are_the_slopes_of_the_cost(secured):
     ratings = secured.binding_outages.query("kind == 'rating'")
     m = imbd.build_model(meshed(rating=1.31))
@@ -54,6 +130,7 @@ def test_the_prices_are_the_slopes_of_the_cost(secured):
     assert ratings.price.sum() == pytest.approx(secured.objective - eased.objective, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_checkers_confirm_a_secure_dispatch(tmp_path):
     folder = example_folder()
     entries = (folder / "case.con").read_text().split("CONTINGENCY")[1:]
@@ -75,6 +152,7 @@ def test_the_checkers_confirm_a_secure_dispatch(tmp_path):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_a_cut_has_the_slopes_of_its_excess(seed, monkeypatch):
     monkeypatch.setattr(factors, "_BARELY_LIMITED", 1e-9)  # Those terms are damped on purpose.
     network = dispatched(seed)
@@ -96,8 +174,8 @@ def test_a_cut_has_the_slopes_of_its_excess(seed, monkeypatch):
         if one.message or other.message:
             continue
         limits = [limit for limit, _ in one.broken(-np.inf) if limit.kind != "high voltage"]
-        cuts = lineariser.excesses(one, limits, terms=1_000)
-        for (kind, place), cut in zip(limits, cuts, strict=True):
+        linear = lineariser.excesses(one, limits, terms=1_000)
+        for (kind, place), cut in zip(limits, linear, strict=True):
             changes.append(other.excess[kind][place] - one.excess[kind][place])
             errors.append(cut.at(quantities_of(network, there)) - other.excess[kind][place])
     assert len(changes) > 50

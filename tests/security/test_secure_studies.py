@@ -11,7 +11,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.network.outages import analyse, every_single_outage
-from pyomo_imbd.studies.security import tuning
+from pyomo_imbd.studies.security import search
 from pyomo_imbd.subproblems.stopping import Stopper
 
 LINE = "line 1-2 circuit 1"
@@ -38,6 +38,7 @@ def unit_at_load(pmax, price, **more):
     return imbd.Generator(2, 0, pmax, cost=imbd.Polynomial((0, price)), **more)
 
 
+@pytest.mark.slow
 def test_a_secure_optimum_is_left_as_it_is():
     network = meshed(rating=5, emergency_vmin=0.8)
     result, plain = imbd.solve(network, contingencies=OUTAGES), imbd.solve(network)
@@ -48,6 +49,7 @@ def test_a_secure_optimum_is_left_as_it_is():
 
 
 @pytest.mark.parametrize("price", [3_000, 1_000_000])
+@pytest.mark.slow
 def test_an_outage_is_secured_however_dear_that_is(price):
     network = twin_lines(unit_at_load(1, price), rating=0.7)
     result = imbd.solve(network, contingencies=[LINE])
@@ -56,6 +58,7 @@ def test_an_outage_is_secured_however_dear_that_is(price):
     assert result.binding_outages.price[LINE] == pytest.approx((price - 1000) / 100, rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_outage_that_cannot_be_secured_has_the_least_violation(tmp_path):
     network = twin_lines(unit_at_load(0.1, 3000), rating=0.7)
     result = imbd.solve(network, contingencies=[LINE], out=tmp_path)
@@ -65,6 +68,7 @@ def test_an_outage_that_cannot_be_secured_has_the_least_violation(tmp_path):
     assert imbd.load_result(tmp_path).to_dict() == result.to_dict()
 
 
+@pytest.mark.slow
 def test_a_voltage_collapse_is_averted():
     network = twin_lines(unit_at_load(2, 3000, qmin=0, qmax=0), load=2.0, x=0.35)
     assert statuses(imbd.solve(network), labels=[LINE]) == ["unsolved"]
@@ -87,6 +91,7 @@ def test_a_lack_of_generation_is_named():
     [{"formulation": "iv"}, {"objective": "losses"}, {"soft": True}, {"relaxed": True}],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_options_combine(options):
     result = imbd.solve(
         meshed(emergency_vmin=0.85, qmax=0.6), contingencies=OUTAGES[:1], fixed=True, **options
@@ -95,6 +100,7 @@ def test_other_options_combine(options):
     assert statuses(result, labels=OUTAGES[:1]) == ["secure"]
 
 
+@pytest.mark.slow
 def test_a_held_dispatch_still_makes_up_for_an_outage():
     network = meshed(rating=1.6)
     result = imbd.solve(network, contingencies=OUTAGES, hold_dispatch=True)
@@ -103,6 +109,7 @@ def test_a_held_dispatch_still_makes_up_for_an_outage():
     assert statuses(result, network) == ["secure"] * 4
 
 
+@pytest.mark.slow
 def test_a_custom_model_keeps_its_own_parts_and_gains_none():
     m = imbd.build_model(meshed(emergency_vmin=0.85), fixed=True)
     m.contract = pyo.Constraint(expr=m.qg[2, "1"] == 0.1)
@@ -130,6 +137,7 @@ def test_a_model_of_blocks_is_refused():
 
 
 @pytest.mark.parametrize("stop", ["time limit", "interrupt"])
+@pytest.mark.slow
 def test_a_stop_returns_an_analysed_point(stop, monkeypatch):
     def end_after_a_round(step):
         if step.stage == "security" and not rounds:
@@ -152,6 +160,7 @@ def test_an_infeasible_case_stays_infeasible():
     assert imbd.solve(network, contingencies="all").status == "infeasible"
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_verdict_and_the_prices(capsys, tmp_path):
     (tmp_path / "one.con").write_text("CONTINGENCY A\nOPEN LINE FROM BUS 1 TO BUS 3\nEND\nEND\n")
     listed = "--contingencies", str(tmp_path / "one.con")
@@ -168,6 +177,7 @@ def test_the_command_gives_the_verdict_and_the_prices(capsys, tmp_path):
     assert {each["contingency"] for each in answer["binding_outages"]} == {"A"}
 
 
+@pytest.mark.slow
 def test_voltvar_secures_the_grid_with_voltages_and_devices():
     network = meshed(rating=1.6)
     units = [replace(unit, voltage_set_point=1.0) for unit in network.generators]
@@ -180,6 +190,7 @@ def test_voltvar_secures_the_grid_with_voltages_and_devices():
     assert result.cost_of_security > 0
 
 
+@pytest.mark.slow
 def test_voltvar_analyses_the_cases_own_state_where_it_keeps_that(monkeypatch):
     monkeypatch.setattr("pyomo_imbd.studies.voltvar._is_no_worse", lambda *given: False)
     network = twin_lines(rating=0.7)
@@ -188,12 +199,14 @@ def test_voltvar_analyses_the_cases_own_state_where_it_keeps_that(monkeypatch):
     assert (result.status, result.security["insecure"]) == ("violating", [LINE])
 
 
+@pytest.mark.slow
 def test_no_soft_limit_is_broken_for_an_outage():
     network = meshed(emergency_vmin=1.03)
     result = imbd.solve(network, contingencies=OUTAGES[2:3], soft=True, fixed=True)
     assert (result.status, len(result.violations)) == ("violating", 0)
 
 
+@pytest.mark.slow
 def test_a_unit_that_takes_no_share_is_dispatched_for_the_reserve():
     network = twin_lines(unit_at_load(0.6, 3000), unit_at_load(1, 5000, id="2", participation=0.0))
     result = imbd.solve(network, contingencies=["generator 1 at bus 1"])
@@ -210,9 +223,30 @@ def test_a_branch_that_is_switched_out_is_no_outage():
     assert any("switched out: 1" in notice for notice in result.notices)
 
 
+@pytest.mark.slow
 def test_a_violation_too_slight_for_a_relaxed_round_is_still_mended(monkeypatch):
-    monkeypatch.setattr(tuning, "THOROUGH", tuning.THOROUGH._replace(rough=1.0))
+    monkeypatch.setattr(search, "SMALL_MODEL", search.SMALL_MODEL._replace(relaxed_tolerance=1.0))
     network = twin_lines(unit_at_load(1, 3000), rating=0.99)
     idle = imbd.SwitchedShunt(1, bank=imbd.Bank(((1, 0.1),)))
     result = imbd.solve(network.replace(switched_shunts=[idle]), contingencies=[LINE])
     assert (result.status, result.adjusted) == ("solved", 0)
+
+
+def test_a_soft_limit_is_kept_however_dear_that_is():
+    """Only 0.2 % of what the dear unit makes is taken off line 1-3, which is weak."""
+    lines = [(1, 2, 4e-4, 5.0), (1, 3, 0.1, 0.4999), (2, 3, 0.1, 5.0), (1, 4, 0.1, 1.0)]
+    network = imbd.Network(
+        [imbd.Bus(number, 0.999, 1.0, reference=number == 1) for number in (1, 2, 3, 4)],
+        [imbd.Branch(i, k, x=x, rating=limit, emergency_rating=5.0) for i, k, x, limit in lines],
+        [
+            imbd.Generator(1, pmax=2, cost=imbd.Polynomial((0, 1000))),
+            unit_at_load(2, 3000),
+            *(imbd.Generator(bus, pmax=0) for bus in (3, 4)),
+        ],
+        [imbd.Load(3, 0.9985), imbd.Load(4, 0.1)],
+    )
+    with_hard_limits = imbd.solve(network)
+    result = imbd.solve(network, contingencies=["line 2-3 circuit 1"], soft=True)
+    assert with_hard_limits.state.pg[1] > 0.1
+    assert (result.status, len(result.violations)) == ("solved", 0)
+    assert result.objective == pytest.approx(with_hard_limits.objective, rel=1e-3)

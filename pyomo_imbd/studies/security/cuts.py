@@ -1,75 +1,230 @@
-"""The linearised limits that the next solve is to keep."""
+"""Cutting planes: the limits after outages that matter at a point, linearised there.
+
+An excess is the amount by which a limit is broken, in per unit, and is negative where it is kept.
+The constants were set on the bundled and public grids.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.outages.factors import Linear
+from pyomo_imbd.network import Network, State
+from pyomo_imbd.network.outages import Analysis, Contingency, Limit, Outage
+from pyomo_imbd.network.outages.factors import Linear, Lineariser
+from pyomo_imbd.network.outages.partial import largest_part
+from pyomo_imbd.network.outages.reserves import mendable_reserves, reserve_excess
+from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.studies.security import tuning
-from pyomo_imbd.studies.security.survey import Survey, Watch, weight
+from pyomo_imbd.results.outages import OutageResult
+from pyomo_imbd.studies.screening import rows_of
+
+NEAR_VOLTAGE, NEAR_RATING = 0.01, 0.1  # p.u., and share of the rating: what one step may cross
+NEGLIGIBLE = 3e-4  # p.u.: an excess well within what counts as secure is ignored
+NEAR_PER_OUTAGE, BROKEN_PER_OUTAGE = 6, 3  # limits with cuts: neighbouring ones improve together
+OUTAGES_PER_LIMIT = 4  # and so do the outages that break one limit
+MOST_CUTS = 400  # new ones in a round: with more, a solve takes longer than an analysis
+TERMS, FEWEST_TERMS, MOST_TERMS = 15_000, 30, 200  # in all cuts, and in one: for the same reason
+KEPT_LIMITS = 3_000_000  # in the power flows that are kept for their cuts: about 200 MB
+UNSOLVED_SEVERITY = 10.0  # of an outage with no power flow
+
+ACTIVE = 1e-3  # the least multiplier of an active cut: the final barrier gives others far less
+MOST_IDLE, OLDEST = 4, 10  # rounds that a cut is kept: since it was active, and since it was made
+SHIFT = 10.0  # a cut is lowered by this many times what it overstates, or steps would creep
+STALE = 0.01  # a severity: a cut that overstates by more is from the far side of a kink
+LARGEST_MARGIN = 5e-3  # p.u.: how far inside a limit the last steps may aim
+
+_KINDS = "low voltage", "high voltage", "thermal"
+
+
+class OutageLimit(NamedTuple):
+    """One limit after the outage at this place in the list."""
+
+    outage: int
+    limit: Limit
+
+    @property
+    def weight(self) -> float:
+        """The factor on its excess that puts voltages and flows on one scale."""
+        return 1 / VOLTAGE_UNIT if self.limit.kind.endswith("voltage") else 1.0
 
 
 class Cut(NamedTuple):
-    """`age` counts the rounds since it was made, and `idle` those since its limit bound."""
+    """`age` counts the rounds since it was made, and `idle` those since its limit was active."""
 
-    watch: Watch
+    limit: OutageLimit
     excess: Linear
     age: int = 0
-    idle: int = tuning.MEMORY
+    idle: int = MOST_IDLE
 
 
-def renewed(cuts: Sequence[Cut], survey: Survey) -> list[Cut]:
-    """Fresh cuts at the survey's point, and the older ones that have bound of late.
+def updated_bundle(cuts: Sequence[Cut], screening: ContingencyScreening) -> list[Cut]:
+    """New cuts at the screened point, and the older ones that were recently active.
 
     An excess has a kink wherever a generator meets a limit, and an old cut keeps the next step
-    from going back over one. As in a bundle method, it is lowered if it overstates the excess here.
-    One that does so by much would only cost money.
+    from going back over one. As in a nonconvex bundle method, an old cut is shifted down if it
+    overstates the excess here. It is dropped if it does so by much, since it would only add cost.
     """
-    recent = [cut for cut in cuts if cut.idle < tuning.MEMORY]
-    idle = {cut.watch: cut.idle for cut in sorted(recent, key=lambda cut: -cut.idle)}
-    fresh = dict(survey.linearised({*idle, *survey.pressing()[: tuning.MOST_CUTS]}))
-    kept = [
-        Cut(watch, excess, 0, idle.get(watch, tuning.MEMORY)) for watch, excess in fresh.items()
-    ]
-    here = survey.lineariser.quantities
-    for cut in recent:
-        if cut.age < tuning.OLDEST:
-            is_known = cut.watch in fresh and survey.rows[cut.watch.outage].status != "unsolved"
-            over = max(cut.excess.at(here) - fresh[cut.watch].at(here), 0) if is_known else 0.0
-            if over * weight(cut.watch.limit) < tuning.STALE:
-                kept.append(
-                    cut._replace(excess=cut.excess.plus(-tuning.RETREAT * over), age=cut.age + 1)
-                )
-    return kept
+    recent = [cut for cut in cuts if cut.idle < MOST_IDLE]
+    idle = {cut.limit: cut.idle for cut in sorted(recent, key=lambda cut: -cut.idle)}
+    new = dict(screening.linearised({*idle, *screening.critical_limits()[:MOST_CUTS]}))
+    bundle = [Cut(limit, excess, 0, idle.get(limit, MOST_IDLE)) for limit, excess in new.items()]
+    here = screening.lineariser.quantities
+    for cut in (cut for cut in recent if cut.age < OLDEST):
+        is_known = cut.limit in new and screening.rows[cut.limit.outage].status != "unsolved"
+        over = max(cut.excess.at(here) - new[cut.limit].at(here), 0) if is_known else 0.0
+        if over * cut.limit.weight < STALE:
+            bundle.append(cut._replace(excess=cut.excess.plus(-SHIFT * over), age=cut.age + 1))
+    return bundle
 
 
-def with_margins(cuts: Sequence[Cut], quantities: Floats, expected: Floats) -> list[Cut]:
-    """Aimed as far inside each limit as the last step missed it, where none was `expected`."""
+def tightened(cuts: Sequence[Cut], quantities: Floats, predicted: Floats) -> list[Cut]:
+    """Tighten each cut by its excess here, unless a violation was `predicted` for its outage."""
 
     def margin(cut: Cut) -> float:
-        missed = cut.excess.at(quantities) * (expected[cut.watch.outage] == 0)
-        return float(np.clip(missed, 0, tuning.LARGEST_MARGIN))
+        missed = cut.excess.at(quantities) * (predicted[cut.limit.outage] == 0)
+        return float(np.clip(missed, 0, LARGEST_MARGIN))
 
     return [cut._replace(excess=cut.excess.plus(margin(cut))) for cut in cuts]
 
 
-def after_solve(cuts: Sequence[Cut], multipliers: Floats) -> list[Cut]:
-    return [
-        cut._replace(idle=0 if multiplier > tuning.BINDS else cut.idle + 1)
-        for cut, multiplier in zip(cuts, multipliers, strict=True)
-    ]
-
-
-def foreseen(cuts: Sequence[Cut], quantities: Floats, outages: int) -> Floats:
-    """Each outage's severity at these quantities, as the cuts have it."""
-    excesses: dict[Watch, float] = {}
-    for watch, excess, *_ in cuts:
-        excesses[watch] = max(excess.at(quantities) - tuning.NEGLIGIBLE, excesses.get(watch, 0.0))
+def linear_severity(cuts: Sequence[Cut], quantities: Floats, outages: int) -> Floats:
+    """Each outage's severity at these quantities, according to the cuts."""
+    excesses: dict[OutageLimit, float] = defaultdict(float)
+    for limit, excess, *_ in cuts:
+        excesses[limit] = max(excess.at(quantities) - NEGLIGIBLE, excesses[limit])
     severity = np.zeros(outages)
-    for watch, amount in excesses.items():
-        severity[watch.outage] += weight(watch.limit) * amount
+    for limit, amount in excesses.items():
+        severity[limit.outage] += limit.weight * amount
     return severity
+
+
+class ContingencyScreening:
+    """Runs the outages' power flows at one point, and finds the limits that need cuts.
+
+    `rows` has the outages that were analysed, by their place in the list. An outage's `severity`
+    is the sum of its weighted excesses. `check` is called before each outage, and may raise.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        state: State,
+        contingencies: Sequence[Contingency],
+        check: Callable[[], None],
+    ) -> None:
+        self._analysis = analysis = Analysis(network, state)
+        self._contingencies, self._check = contingencies, check
+        self.lineariser = Lineariser(analysis)
+        # Arrays over the limits hold the low voltages, the high ones, and then the ratings.
+        buses, rating = len(network.buses), np.nan_to_num(analysis.limits.rating, posinf=1.0)
+        self._firsts = np.array([0, buses, 2 * buses])
+        self._weights = np.r_[np.full(2 * buses, 1 / VOLTAGE_UNIT), np.ones(len(rating))]
+        self._margins = np.r_[np.full(2 * buses, NEAR_VOLTAGE), NEAR_RATING * rating]
+        # For each limit: its largest excess, as a multiple of its margin, and the outage with it.
+        self._worst = np.full(len(self._margins), -1.0)
+        self._worst_outage = np.full(len(self._margins), -1)
+        self._intact = _normal_excesses(analysis)
+        self._broken: list[tuple[float, OutageLimit]] = []
+        self._kept: dict[int, Outage] = {}
+        self.severity = np.zeros(len(contingencies))
+        self.rows: dict[int, OutageResult] = {}
+
+    def analyse(self, places: Iterable[int]) -> None:
+        wanted = sorted(set(places) - self.rows.keys())
+        self.rows |= zip(wanted, rows_of(self._analysis, map(self._after, wanted)), strict=True)
+
+    def critical_limits(self) -> list[OutageLimit]:
+        """Each near limit after its worst outage, and each outage's broken ones; worst first."""
+        near, found = np.flatnonzero(self._worst_outage >= 0), []
+        per_outage: Counter[tuple[int, str]] = Counter()
+        for i in near[np.argsort(-self._worst[near])].tolist():
+            each = OutageLimit(int(self._worst_outage[i]), self._limit(i))
+            per_outage[each.outage, each.limit.kind] += 1
+            if per_outage[each.outage, each.limit.kind] <= NEAR_PER_OUTAGE:
+                found.append((self._worst[i], each))
+        per_limit: Counter[Limit] = Counter()
+        for nearness, each in sorted(self._broken, reverse=True):
+            per_limit[each.limit] += 1
+            if per_limit[each.limit] <= OUTAGES_PER_LIMIT:
+                found.append((nearness, each))
+        return list(dict.fromkeys(each for _, each in sorted(found, reverse=True)))
+
+    def linearised(
+        self, monitored: Collection[OutageLimit]
+    ) -> Iterator[tuple[OutageLimit, Linear]]:
+        """The excess over each of these limits, as a linear function of the intact grid.
+
+        An outage with no power flow is applied in part, and its worst limits there are added.
+        """
+        limits = defaultdict(list)
+        for place, limit in sorted(monitored):
+            limits[place].append(limit)
+        unsolved = [k for k, row in self.rows.items() if row.status == "unsolved"]
+        terms = min(max(TERMS // max(len(monitored), 1), FEWEST_TERMS), MOST_TERMS)
+        for k in sorted({*limits, *unsolved}):
+            self._check()
+            outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
+            wanted, rest = [limit for limit in limits[k] if limit.kind in _KINDS], None
+            if outage.ending.converged:
+                for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
+                    yield OutageLimit(k, limit), reserve_excess(self.lineariser, outage, limit)
+            if outage.message:
+                if outage.ending.converged or not (part := largest_part(self._analysis, outage)):
+                    continue
+                outage, rest = part.outage, part.rest
+                worst = [limit for limit, _ in outage.broken()[:BROKEN_PER_OUTAGE]]
+                wanted = list(dict.fromkeys([Limit("low voltage", part.weakest), *worst, *wanted]))
+            wanted = [each for each in wanted if np.isfinite(outage.excess[each.kind][each.place])]
+            with suppress(RuntimeError):
+                excesses = self.lineariser.excesses(outage, wanted, terms, rest)
+                yield from zip((OutageLimit(k, limit) for limit in wanted), excesses, strict=True)
+
+    def _after(self, k: int) -> Outage:
+        self._check()
+        outage = self._analysis.after(self._contingencies[k])
+        is_wanted = self._screen(k, outage)
+        if is_wanted and len(self._kept) * len(self._margins) < KEPT_LIMITS:
+            self._kept[k] = outage
+        return outage
+
+    def _screen(self, k: int, outage: Outage) -> bool:
+        """Record the outage's severity and near limits, and return whether it may need cuts."""
+        if outage.message:
+            self.severity[k] = UNSOLVED_SEVERITY
+            return True
+        excess = np.concatenate([outage.excess[kind] for kind in _KINDS])
+        beyond = self._weights * (excess - NEGLIGIBLE).clip(0)
+        self.severity[k] = beyond.sum()
+        # A limit that the outage brings no nearer is kept by the intact grid's own.
+        is_nearer = (excess > self._intact + NEGLIGIBLE / 10) | (beyond > 0)
+        nearness = np.where(is_nearer, excess / self._margins, -np.inf)
+        worse = nearness > self._worst
+        self._worst[worse], self._worst_outage[worse] = nearness[worse], k
+        broken = np.flatnonzero(beyond)
+        broken = broken[np.argsort(-beyond[broken])[:BROKEN_PER_OUTAGE]]
+        self._broken += [(nearness[i], OutageLimit(k, self._limit(i))) for i in broken.tolist()]
+        return bool(len(broken) or worse.any())
+
+    def _limit(self, index: int) -> Limit:
+        kind = int(np.searchsorted(self._firsts, index, "right")) - 1
+        return Limit(_KINDS[kind], int(index - self._firsts[kind]))
+
+
+def _normal_excesses(analysis: Analysis) -> Floats:
+    """The excesses of the intact grid over its normal limits."""
+    column, intact = analysis.network.column, analysis.after(Contingency("", ()))
+    normal = analysis.limits._replace(
+        vmin=column("buses", "vmin"),
+        vmax=column("buses", "vmax"),
+        rating=column("branches", "rating"),
+    )
+    if intact.message:
+        return np.full(2 * len(normal.vmin) + len(normal.rating), -np.inf)
+    excess = replace(intact, limits=normal).excess
+    return np.concatenate([excess[kind] for kind in _KINDS])

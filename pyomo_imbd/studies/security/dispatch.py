@@ -25,17 +25,17 @@ from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.checking import solution_on
 from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.security import verdict
-from pyomo_imbd.studies.security.rounds import Rounds
-from pyomo_imbd.studies.security.search import Search
+from pyomo_imbd.studies.security.decomposition import Decomposition
+from pyomo_imbd.studies.security.search import CuttingPlanes
 from pyomo_imbd.studies.solving import Optimum, solve_model, solve_network
 
 
-class _Outages(NamedTuple):
-    """`studied` gives the network for the analysis, and `concluded` verifies an outcome."""
+class _Study(NamedTuple):
+    """What differs between a case and a user's model. `studied()` is the network to analyse."""
 
     contingencies: Sequence[Contingency]
     studied: Callable[[], Network]
-    concluded: Callable[[Outcome], Solution]
+    verified: Callable[[Outcome], Solution]
 
 
 def solve_securely(case: Any, request: Request, listed: Outages) -> Solution:
@@ -45,28 +45,28 @@ def solve_securely(case: Any, request: Request, listed: Outages) -> Solution:
     # With a time limit and a gap, the search for the plain optimum would use all the time.
     is_timed = request.method.time_limit is not None
     first = replace(request, method=replace(request.method, gap=None)) if is_timed else request
-    pose = _of_model if isinstance(case, BlockData) else _of_case
-    (plain, m, outcome), outages = pose(case, first, listed.contingencies)
+    solve_plain = _solve_plain_model if isinstance(case, BlockData) else _solve_plain_case
+    (plain, m, outcome), study = solve_plain(case, first, listed.contingencies)
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
-    return _secured(m, plain, outcome, outages, request)
+    return _secured(m, plain, outcome, study, request)
 
 
 def _secured(
-    m: Any, plain: Solution, outcome: Outcome, outages: _Outages, request: Request
+    m: Any, plain: Solution, outcome: Outcome, study: _Study, request: Request
 ) -> Solution:
     options, stopper = request.method, request.stopper()
-    rounds = Rounds(m, outages.studied, outages.contingencies, options, stopper)
+    problem = Decomposition(m, study.studied, study.contingencies, options, stopper)
     search, stopped = None, None
     try:
         if plain.stopped == "interrupt":
             raise KeyboardInterrupt
         with threadpool_limits(1):
-            first = rounds.first(outcome)
+            first = problem.start_at(outcome)
             if not first.failing:
                 return verdict.already_secure(plain, first)
-            search = Search(rounds, first, options, is_broken=plain.status == "violating")
+            search = CuttingPlanes(problem, first, options, plain.status == "violating")
             with limits_kept(m) if plain.soft else nullcontext():
                 search.run()
     except KeyboardInterrupt:
@@ -74,31 +74,31 @@ def _secured(
     except Stopped:
         stopper.cut_short = True
     if search is None:
-        return verdict.not_analysed(plain, outages.contingencies)
+        return verdict.not_analysed(plain, study.contingencies)
     best = search.best
-    best.trial.load()
-    rounds.record(best)
-    found = plain if best is first else outages.concluded(best.trial.outcome)
-    found = replace(found, path=[*plain.path, *rounds.steps], relaxed_state=plain.relaxed_state)
+    best.master.outcome.load()
+    problem.record(best)
+    found = plain if best is first else study.verified(best.master.outcome)
+    found = replace(found, path=[*plain.path, *problem.steps], relaxed_state=plain.relaxed_state)
     stopped = stopped or ("time limit" if stopper.cut_short else None)
-    return verdict.judged(found, best, plain, first, rounds.count, stopped)
+    return verdict.judged(found, best, plain, first, problem.rounds, stopped)
 
 
-def _of_case(case: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
+def _solve_plain_case(case: Any, request: Request, given: Any) -> tuple[Optimum, _Study]:
     # Units whose dispatch is held still make up for an outage, within their own limits.
     unheld = replace(request, posing=replace(request.posing, hold_dispatch=False))
     studied, contingencies = read_contingencies(given, recipe.posed(case, unheld))
     network = editing.hold_dispatch(studied) if request.posing.hold_dispatch else studied
-    studied = _admitting(studied, network) if request.posing.hold_dispatch else studied
+    studied = _with_room_for(studied, network) if request.posing.hold_dispatch else studied
     plain = solve_network(network, request)
 
-    def concluded(outcome: Outcome) -> Solution:
+    def verified(outcome: Outcome) -> Solution:
         return recipe.verified(plain.m, network, outcome, (), request)
 
-    return plain, _Outages(contingencies, lambda: studied, concluded)
+    return plain, _Study(contingencies, lambda: studied, verified)
 
 
-def _of_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
+def _solve_plain_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Study]:
     if not is_opf(m) and opf_blocks(m):
         raise InputError("contingencies apply to one OPF, and this model has them on its blocks")
     recipe.check_model(m, request)
@@ -122,8 +122,8 @@ def _of_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Outages]:
     if count := sum(each not in contingencies for each in listed) if opened else 0:
         notices.append(f"Contingencies that name a branch that is switched out: {count:,}.")
     plain = solve_model(m, request)
-    outages = _Outages(contingencies, studied, lambda outcome: noticed(solution_on(m, outcome)))
-    return plain._replace(solution=noticed(plain.solution)), outages
+    study = _Study(contingencies, studied, lambda outcome: noticed(solution_on(m, outcome)))
+    return plain._replace(solution=noticed(plain.solution)), study
 
 
 def _without(listed: Sequence[Contingency], opened: set[Any]) -> Iterator[Contingency]:
@@ -132,8 +132,8 @@ def _without(listed: Sequence[Contingency], opened: set[Any]) -> Iterator[Contin
             yield Contingency(label, left)
 
 
-def _admitting(studied: Network, held: Network) -> Network:
-    """With limits that admit whatever output `held` allows, and the shares of the old ones."""
+def _with_room_for(studied: Network, held: Network) -> Network:
+    """Widen the units' limits to include those in `held`, and keep their participation factors."""
     units = [
         replace(
             unit,

@@ -1,167 +1,254 @@
-"""The search for a secure point: with the settings relaxed, then rounded, then held."""
+"""The search for a secure point by proximal cutting planes. `PHASES` is its outline.
+
+Points are compared by a merit function that is concave in each outage's severity s, so that
+securing one outage counts for more than easing another. With s0 = NEARLY_SECURE,
+
+    merit = cost + penalty * sum(LOW_PRICE s + (HIGH_PRICE - LOW_PRICE) s0 log(1 + s / s0))
+
+Costs, prices and proximal weights are in units of the scaled objective. The constants were set on
+the bundled and public grids.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.method import Settings
 from pyomo_imbd.options import Options
 from pyomo_imbd.rounding.tuning import GOOD_GAP
-from pyomo_imbd.studies.security import merit, tuning
-from pyomo_imbd.studies.security.cuts import Cut
-from pyomo_imbd.studies.security.rounds import Rounds, Trial, Visit
-from pyomo_imbd.studies.security.step import Plan
+from pyomo_imbd.studies.security.cuts import NEGLIGIBLE, Cut
+from pyomo_imbd.studies.security.decomposition import Decomposition, MasterSolution, OuterIterate
+
+LOW_PRICE, HIGH_PRICE = 20.0, 500.0  # the dearest limits of the public grids are worth 10 to 30
+NEARLY_SECURE = 0.02  # the severity at which the price is half way between those
+PENALTIES = 1.0, 30.0, 1000.0  # values of the penalty parameter: the last outbids shedding load
+WORTHWHILE = 0.02  # the share of the severity that a higher penalty must remove
+
+FIRST_WEIGHT = 0.02  # for each p.u. squared: a unit moves 1 p.u. for 4 % of the mean price
+POOR, GOOD = 0.1, 0.6  # ratios of actual to predicted reduction that shorten or lengthen the step
+SHORTER, LONGER = 4.0, 2.5  # factors on the proximal weight
+CLOSING_ROUNDS = 4  # the last ones, and those before a time limit, only remove violations
+LEAST_COST = 1e-2  # that tolerances are shares of, as in the rounding
 
 
-class Search:
-    """`best` is at all times a point that may be returned. Costs are in the objective's scale."""
+class Termination(NamedTuple):
+    """When the search ends. The tolerances are shares of the plain optimum's cost."""
 
-    def __init__(self, rounds: Rounds, plain: Visit, options: Options, is_broken: bool) -> None:
-        self.best, self._rounds, self._options = plain, rounds, options
-        self._program = program = plain.trial.outcome.program
-        self._size = max(abs(self._cost(plain.trial)), tuning.LEAST_SIZE)
-        is_cheap = len(program.initial) <= tuning.CHEAP_VARIABLES
-        self._effort = tuning.THOROUGH if is_cheap else tuning.BRISK
-        self._tolerance = self._size * self._effort.settled
-        self._weight, self._urgency = tuning.FIRST_WEIGHT, tuning.URGENCIES[0]
-        # A higher one would be paid for with the soft limits that the intact grid breaks.
-        self._urgencies = tuning.URGENCIES[:1] if is_broken else tuning.URGENCIES
-        self._seconds = rounds.stopper.seconds_left
+    tolerance: float  # on a step's predicted reduction
+    relaxed_tolerance: float  # the same, while the settings are still to be rounded
+    rounds: int  # in one descent
+    roundings: int
+    least_weight: float  # under it, reactive outputs swing from one limit to the other
+
+
+CHEAP_VARIABLES = 2_000  # with no more than these, a solve takes a tenth of a second
+SMALL_MODEL = Termination(1e-5, 1e-4, rounds=20, roundings=6, least_weight=1e-4)
+LARGE_MODEL = Termination(1e-4, 2e-3, rounds=12, roundings=2, least_weight=2e-3)
+
+
+class CuttingPlanes:
+    """`best` is at all times a point that may be returned.
+
+    `relaxed` is the optimum with continuous settings, once known. `tried` has the discrete
+    settings at which the dispatch has been optimised.
+    """
+
+    def __init__(
+        self, problem: Decomposition, plain: OuterIterate, options: Options, breaks_limits: bool
+    ) -> None:
+        self.best, self._problem, self.options = plain, problem, options
+        self.relaxed: OuterIterate | None = None
+        self.tried: list[dict[str, float]] = []
+        self._program = program = plain.master.outcome.program
+        self.has_discrete_settings = bool(program.choices.discrete.any())
+        self._termination = SMALL_MODEL if len(program.initial) <= CHEAP_VARIABLES else LARGE_MODEL
+        self._plain_cost = max(abs(self._cost(plain.master)), LEAST_COST)
+        self._tolerance = self._plain_cost * self._termination.tolerance
+        self._weight, self._penalty = FIRST_WEIGHT, PENALTIES[0]
+        # If the intact grid breaks soft limits, a higher penalty would make it break them further.
+        self._penalties = PENALTIES[:1] if breaks_limits else PENALTIES
+        self._seconds = problem.stopper.seconds_left
 
     def run(self) -> None:
-        options = self._options
-        if options.relaxed:
-            self._settle(self.best, "relaxed")
-        elif options.max_moves is None and not self._program.choices.discrete.any():
-            self._settle(self.best, "held")
-        elif options.max_moves is None and not self._is_late():
-            relaxed = self._settle(self.best, "relaxed")
-            gap = self._size * (GOOD_GAP if options.gap is None else options.gap)
-            self._round(relaxed, goal=self._merit(relaxed) + gap, tried=[])
-        else:  # A budget of moves, or of time, is kept for what the dispatch cannot do.
-            self._settle(self.best, "held")
-            self._round(self.best, goal=-np.inf, tried=[self.best.trial.settings])
+        for phase in PHASES:
+            if phase.applies(self):
+                phase.run(self)
 
-    def _round(self, here: Visit, goal: float, tried: list[dict[str, float]]) -> None:
-        """Choose settings and descend at them, until the choice falls on some that were tried.
+    def relax_settings(self) -> None:
+        self.relaxed = self._minimise(self.best, "relaxed")
 
-        The cuts that bound at those are kept, as in outer approximation, or they would tempt again.
+    def hold_settings(self) -> None:
+        self._minimise(self.best, "held")
+        self.tried.append(self.best.master.settings)
+
+    def round_settings(self) -> None:
+        """Round, and optimise at those settings, until the gap is small or the settings repeat.
+
+        As in outer approximation, the cuts that were active at earlier settings are kept. Without
+        them, those settings would look cheaper than they are, and be chosen again.
         """
-        lessons: list[Cut] = []
-        for _ in range(self._effort.roundings):
-            kept = [cut for cut in lessons if cut.excess.at(here.quantities) < tuning.NEGLIGIBLE]
-            trial = self._solve(replace(here, cuts=[*here.cuts, *kept]), "rounded")
-            if trial is None and not tried:
-                self._settle(self.best, "held")
-            if trial is None or trial.settings in tried:
+        gap = self._plain_cost * (GOOD_GAP if self.options.gap is None else self.options.gap)
+        goal = -np.inf if self.relaxed is None else self._merit(self.relaxed) + gap
+        here = self.relaxed or self.best
+        earlier: list[Cut] = []
+        for _ in range(self._termination.roundings):
+            valid = [cut for cut in earlier if cut.excess.at(here.quantities) < NEGLIGIBLE]
+            master = self._solve_master(replace(here, cuts=[*here.cuts, *valid]), "rounded")
+            if master is None or master.settings in self.tried:
                 return
-            found = self._settle(self._visit(trial, here), "held")
+            self.tried.append(master.settings)
+            found = self._minimise(self._analyse(master, here), "held")
             if self._merit(here := self.best) <= goal:
                 return
-            tried.append(trial.settings)
-            lessons += [cut for cut in found.cuts if cut.idle == cut.age == 0]
+            earlier += [cut for cut in found.cuts if cut.idle == cut.age == 0]
 
-    def _settle(self, start: Visit, settings: Settings) -> Visit:
-        """Descend, and raise the price of violations for as long as that lessens them."""
+    def _minimise(self, start: OuterIterate, settings: Settings) -> OuterIterate:
+        """A penalty method: descend, and raise the penalty while that reduces the violations."""
         found = here = self._descend(start, settings)
-        enough = self._urgency
-        for urgency in [each for each in self._urgencies if each > enough]:
-            if not self._may_be_relieved(here, settings):
+        enough = self._penalty
+        for penalty in [each for each in self._penalties if each > enough]:
+            if not self._higher_penalty_may_help(here, settings):
                 break
-            self._urgency = urgency
+            self._penalty = penalty
             here = self._descend(here, settings)
-            is_less = here.severity.sum() < (1 - tuning.WORTHWHILE) * found.severity.sum()
+            is_less = here.severity.sum() < (1 - WORTHWHILE) * found.severity.sum()
             if is_less or len(here.failing) < len(found.failing):
-                found, enough = here, urgency
-        self._urgency = enough
+                found, enough = here, penalty
+        self._penalty = enough
         self._offer(found)
         return found
 
-    def _may_be_relieved(self, here: Visit, settings: Settings) -> bool:
-        """Whether the cuts see a way, at any price, to lessen what the last solve left broken."""
-        left = np.minimum(here.trial.foreseen, here.covered) if here.trial.cuts else here.covered
-        if not left[here.failing].any() or (self._is_interim(settings) and self._is_late()):
+    def _higher_penalty_may_help(self, here: OuterIterate, settings: Settings) -> bool:
+        """Whether the master problem, at the highest penalty, predicts less violation."""
+        last = here.master
+        left = np.minimum(last.predicted, here.modelled) if last.cuts else here.modelled
+        if not left[here.failing].any() or (self._will_round(settings) and self.is_late()):
             return False
-        if (trial := self._solve(here, settings, tuning.URGENCIES[-1])) is None:
+        if (master := self._solve_master(here, settings, PENALTIES[-1])) is None:
             return False
-        is_secured = ((left > 0) & (trial.foreseen == 0))[here.failing].any()
-        return bool(is_secured or trial.foreseen.sum() < (1 - tuning.WORTHWHILE) * left.sum())
+        is_secured = ((left > 0) & (master.predicted == 0))[here.failing].any()
+        return bool(is_secured or master.predicted.sum() < (1 - WORTHWHILE) * left.sum())
 
-    def _descend(self, start: Visit, settings: Settings) -> Visit:
-        """Steps until they gain nothing. A bad one is taken too, since the next one mends it."""
+    def _descend(self, start: OuterIterate, settings: Settings) -> OuterIterate:
+        """Take steps until they gain nothing, and return the best iterate.
+
+        A bad step is accepted too, since its cuts correct the next. The closing steps are short,
+        and have tightened cuts, to remove the violations that the linearisation leaves.
+        """
         here = best = start
-        is_interim, is_closing, failures = self._is_interim(settings), False, 0
-        for rounds_left in reversed(range(self._effort.rounds)):
-            if failures == 2 or (is_interim and self._is_late()):
+        will_round, is_closing, failures = self._will_round(settings), False, 0
+        for rounds_left in reversed(range(self._termination.rounds)):
+            if failures == 2 or (will_round and self.is_late()):
                 break
-            if (trial := self._solve(here, settings, with_margin=is_closing)) is None:
-                here, failures, self._weight = best, failures + 1, self._weight * tuning.SHORTER
+            if (master := self._solve_master(here, settings, tighten=is_closing)) is None:
+                here, failures, self._weight = best, failures + 1, self._weight * SHORTER
                 continue
-            # Mending a violation costs at most the dearest limit's multiplier.
-            price = max([1.0, *trial.multipliers.values()])
-            saved = self._cost(here.trial) - self._cost(trial)
-            promised = saved + price * (here.covered - trial.foreseen).sum()
-            if is_interim and promised < self._size * self._effort.rough:
+            # Removing a violation costs at most the largest multiplier.
+            price = max([1.0, *master.multipliers.values()])
+            saved = self._cost(here.master) - self._cost(master)
+            predicted = saved + price * (here.modelled - master.predicted).sum()
+            if will_round and predicted < self._plain_cost * self._termination.relaxed_tolerance:
                 return here
-            last, here = here, self._visit(trial, here, in_full=is_closing)
-            gained = saved + price * (last.severity - here.severity).sum()
+            last, here = here, self._analyse(master, here, in_full=is_closing)
             if self._is_better(here, best):
                 best = here
-            is_sound = here.is_as_foreseen(last)
-            needed = saved + price * (last.covered - trial.foreseen)[last.failing].sum()
-            if is_sound and (is_closing or needed < self._tolerance):
+            is_confirmed = master.is_confirmed(here.rows, last.rows)
+            on_failing = saved + price * (last.modelled - master.predicted)[last.failing].sum()
+            if is_confirmed and (is_closing or on_failing < self._tolerance):
                 break
-            is_short = rounds_left <= tuning.CLOSING_ROUNDS or self._has_little_time()
-            is_closing |= not (is_interim or is_sound) and (is_short or promised < self._tolerance)
-            if is_closing or gained < tuning.POOR * promised:
-                self._weight *= tuning.SHORTER
-            elif gained > tuning.GOOD * promised:
-                self._weight = max(self._weight / tuning.LONGER, self._effort.least_weight)
+            is_ending = rounds_left <= CLOSING_ROUNDS or self._has_little_time()
+            if not (will_round or is_confirmed) and (is_ending or predicted < self._tolerance):
+                is_closing = True
+            actual = saved + price * (last.severity - here.severity).sum()
+            if is_closing or actual < POOR * predicted:
+                self._weight *= SHORTER
+            elif actual > GOOD * predicted:
+                self._weight = max(self._weight / LONGER, self._termination.least_weight)
         return best
 
-    def _solve(
-        self, start: Visit, settings: Settings, urgency: float = 0.0, *, with_margin: bool = False
-    ) -> Trial | None:
-        prices = (urgency or self._urgency) * merit.prices(start.severity)
-        plan = Plan(settings, prices, self._weight, self._program.scale)
-        return self._rounds.solve(start, plan, with_margin)
+    def _solve_master(
+        self, here: OuterIterate, settings: Settings, penalty: float = 0.0, *, tighten: bool = False
+    ) -> MasterSolution | None:
+        """Each outage's price is the slope of the merit function in its severity."""
+        slopes = LOW_PRICE + (HIGH_PRICE - LOW_PRICE) / (1 + here.severity / NEARLY_SECURE)
+        prices = (penalty or self._penalty) * slopes
+        return self._problem.solve_master(here, settings, prices, self._weight, tighten)
 
-    def _visit(self, trial: Trial, start: Visit, *, in_full: bool = False) -> Visit:
-        visit = self._rounds.visit(trial, start, in_full)
-        self._offer(visit)
-        return visit
+    def _analyse(
+        self, master: MasterSolution, last: OuterIterate, *, in_full: bool = False
+    ) -> OuterIterate:
+        iterate = self._problem.analyse(master, last, in_full)
+        self._offer(iterate)
+        return iterate
 
-    def _offer(self, visit: Visit) -> None:
-        is_answer = visit.trial.outcome.status == self.best.trial.outcome.status
-        if is_answer and visit.is_complete and self._is_better(visit, self.best):
-            self.best = visit
+    def _offer(self, iterate: OuterIterate) -> None:
+        has_wanted_status = iterate.master.outcome.status == self.best.master.outcome.status
+        if has_wanted_status and iterate.is_complete and self._is_better(iterate, self.best):
+            self.best = iterate
 
-    def _is_better(self, one: Visit, other: Visit) -> bool:
+    def _is_better(self, one: OuterIterate, other: OuterIterate) -> bool:
         """A secure point beats any that is not. A near tie goes to `one`, which is the later."""
         if bool(one.failing) != bool(other.failing):
             return not one.failing
         return self._merit(one) <= self._merit(other) + self._tolerance / 2
 
-    def _merit(self, visit: Visit) -> float:
-        charge = float(merit.charges(visit.severity[visit.failing]).sum())
-        return self._cost(visit.trial) + self._urgency * charge
+    def _merit(self, iterate: OuterIterate) -> float:
+        severity = iterate.severity[iterate.failing]
+        concave = NEARLY_SECURE * np.log1p(severity / NEARLY_SECURE)
+        charges = LOW_PRICE * severity + (HIGH_PRICE - LOW_PRICE) * concave
+        return self._cost(iterate.master) + self._penalty * float(charges.sum())
 
-    def _cost(self, trial: Trial) -> float:
-        return self._program.cost(trial.objective)
+    def _cost(self, master: MasterSolution) -> float:
+        return self._program.cost(master.objective)
 
-    def _is_interim(self, settings: Settings) -> bool:
-        return settings == "relaxed" and not self._options.relaxed
+    def _will_round(self, settings: Settings) -> bool:
+        return settings == "relaxed" and not self.options.relaxed
 
-    def _is_late(self) -> bool:
-        """Whether the time that is left is needed for rounding, and to mend what that breaks."""
-        stopper = self._rounds.stopper
+    def is_late(self) -> bool:
+        """Whether the time that is left is needed to round, and to secure the rounded point."""
+        stopper = self._problem.stopper
         stopper.cut_short |= (stopper.seconds_left or 0) < (self._seconds or 0) / 2
         return self._has_little_time() or stopper.cut_short
 
     def _has_little_time(self) -> bool:
-        stopper, needed = self._rounds.stopper, tuning.CLOSING_ROUNDS * self._rounds.seconds
+        stopper, needed = self._problem.stopper, CLOSING_ROUNDS * self._problem.round_seconds
         is_little = (left := stopper.seconds_left) is not None and left < needed
         stopper.cut_short |= is_little
         return is_little
+
+
+class SecurityPhase(NamedTuple):
+    name: str
+    applies: Callable[[CuttingPlanes], bool]
+    run: Callable[[CuttingPlanes], None]
+
+
+def _begins_relaxed(search: CuttingPlanes) -> bool:
+    """With a budget of moves, or little time, the dispatch first does what it can alone."""
+    is_free = search.has_discrete_settings and search.options.max_moves is None
+    return search.options.relaxed or (is_free and not search.is_late())
+
+
+def _has_settings_to_choose(search: CuttingPlanes) -> bool:
+    has_choice = search.has_discrete_settings or search.options.max_moves is not None
+    return has_choice and not search.options.relaxed
+
+
+PHASES = (
+    SecurityPhase("continuous settings", _begins_relaxed, CuttingPlanes.relax_settings),
+    SecurityPhase(
+        "the plain optimum's settings",
+        lambda search: search.relaxed is None,
+        CuttingPlanes.hold_settings,
+    ),
+    SecurityPhase("outer approximation", _has_settings_to_choose, CuttingPlanes.round_settings),
+    SecurityPhase(
+        "the plain optimum's settings, if the rounding failed",
+        lambda search: not (search.tried or search.options.relaxed),
+        CuttingPlanes.hold_settings,
+    ),
+)

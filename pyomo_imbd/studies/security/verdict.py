@@ -12,18 +12,17 @@ from pyomo_imbd.network.outages.reserves import RESERVES
 from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution, Status
-from pyomo_imbd.studies.security import tuning
-from pyomo_imbd.studies.security.rounds import Visit
-from pyomo_imbd.studies.security.survey import weight
+from pyomo_imbd.studies.security.cuts import ACTIVE
+from pyomo_imbd.studies.security.decomposition import OuterIterate
 
 _MOST_NAMED = 5
 _STOPS = {"time limit": "the time limit cut the search short", "interrupt": "interrupted"}
 _PRICED = "Prices include what one more MW adds to the price of the violations after outages."
 
 
-def already_secure(plain: Solution, visit: Visit) -> Solution:
+def already_secure(plain: Solution, iterate: OuterIterate) -> Solution:
     securing = Securing(0.0, _objective(plain), failing_before=0, rounds=0)
-    return plain.with_parts(OutageAnalysis(tuple(visit.rows)), securing)
+    return plain.with_parts(OutageAnalysis(tuple(iterate.rows)), securing)
 
 
 def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solution:
@@ -34,29 +33,34 @@ def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solut
 
 
 def judged(
-    found: Solution, visit: Visit, plain: Solution, first: Visit, rounds: int, stopped: str | None
+    found: Solution,
+    iterate: OuterIterate,
+    plain: Solution,
+    first: OuterIterate,
+    rounds: int,
+    stopped: str | None,
 ) -> Solution:
-    """`visit` is the analysis of `found`, and `first` that of the `plain` optimum."""
+    """`iterate` is the analysis of `found`, and `first` that of the `plain` optimum."""
     if found.status == "failed":
         return found
     if found.model_objective is None and plain.model_objective is None:
         before, after = _objective(plain), _objective(found)
     else:
-        before, after = first.trial.objective, visit.trial.objective
-    cost = first.trial.outcome.program.sign * (after - before)
-    binding = sorted(_binding(visit), key=lambda pair: -pair[0])
+        before, after = first.master.objective, iterate.master.objective
+    cost = first.master.outcome.program.sign * (after - before)
+    binding = sorted(_binding(iterate), key=lambda pair: -pair[0])
     securing = Securing(cost, before, len(first.failing), rounds, [each for _, each in binding])
     remarks = [f"{_STOPS[stopped]}; this is the best analysed point so far"] if stopped else []
-    if failing := worst_first(visit.rows):
+    if failing := worst_first(iterate.rows):
         labels = ", ".join(row.label for row in failing[:_MOST_NAMED])
         more = ", ..." if len(failing) > _MOST_NAMED else ""
         lead = "it does not secure" if stopped else "no dispatch was found that secures"
         remarks.append(f"{lead} {counted(len(failing), 'outage')}: {labels}{more}")
-        is_priced = found.prices is not None and visit.trial.foreseen.any()
+        is_priced = found.prices is not None and iterate.master.predicted.any()
         notices = [*found.notices, *[_PRICED] * bool(is_priced)]
         found = replace(found, status=unsecured(found), notices=notices)
     found = replace(found, message="; ".join(remarks), stopped=stopped)
-    return found.with_parts(OutageAnalysis(tuple(visit.rows)), securing)
+    return found.with_parts(OutageAnalysis(tuple(iterate.rows)), securing)
 
 
 def unsecured(solution: Solution) -> Status:
@@ -71,11 +75,12 @@ def _objective(solution: Solution) -> float:
     return objective_at(solution.network, solution.state, solution.minimised)
 
 
-def _binding(visit: Visit) -> Iterator[tuple[float, Binding]]:
-    """Of the secure outages, each with its multiplier, by which voltages and flows compare."""
-    network, slope = visit.trial.network, visit.trial.outcome.program.scale
-    for (k, limit), multiplier in visit.trial.multipliers.items():
-        row, price = visit.rows[k], multiplier * slope * weight(limit)
+def _binding(iterate: OuterIterate) -> Iterator[tuple[float, Binding]]:
+    """The binding limits of secure outages. Their multipliers rank voltages and flows alike."""
+    network, scale = iterate.master.network, iterate.master.outcome.program.scale
+    for monitored, multiplier in iterate.master.multipliers.items():
+        k, limit = monitored
+        row, price = iterate.rows[k], multiplier * scale * monitored.weight
         if limit.kind == "thermal":
             kind, element = "rating", network.branches[limit.place].label
             price, unit = price / network.base_mva, "MVA"
@@ -85,5 +90,5 @@ def _binding(visit: Visit) -> Iterator[tuple[float, Binding]]:
         else:
             kind = f"{'lower' if limit.kind == 'low voltage' else 'upper'} voltage limit"
             element, unit = network.buses[limit.place].label, "p.u."
-        if multiplier > tuning.BINDS and row.status == "secure":
+        if multiplier > ACTIVE and row.status == "secure":
             yield multiplier, Binding(row.label, kind, element, price, unit)
