@@ -24,7 +24,7 @@ from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network.outages import Analysis, every_single_outage
 from pyomo_imbd.network.powerflow import solve_power_flow
 from pyomo_imbd.studies.flow import without_reactive_limits
-from pyomo_imbd.studies.screening import rows_of
+from pyomo_imbd.workers.screening import rows_of
 
 JUDGED, TIMED, RAW = ("go/2045", "paper/E"), "go/2045", "formats/powsybl/Illinois200.RAW"
 GROWING = "go/617", "go/2045", "paper/E", "paper/B", "paper/F", "pglib_opf_case30000_goc"

@@ -19,7 +19,7 @@ from pglib import published
 
 import pyomo_imbd as imbd
 from pyomo_imbd.network.physics import cost
-from pyomo_imbd.studies.conclusion import conclude, doubt
+from pyomo_imbd.recipe.conclusion import conclude, doubt
 
 DEFAULT, NO_STAGE1, NO_STAGE2 = "default", "no Stage I", "no Stage II"
 RESOLVE, PAPER, PAPER_DIRECT = "round-and-resolve", "paper", "paper, no Stage II"

@@ -63,7 +63,8 @@ def declare_limit(
 ) -> None:
     """It replaces an earlier limit on the same variables."""
     for variable in variables:
-        if not isinstance(variable, VarData) or variable.parent_block() is None:
+        owner = variable.parent_component() if isinstance(variable, VarData) else None
+        if owner is None or owner.parent_block() is None:
             raise InputError("limit_operations() takes one variable of a model for each period")
         setting = role_of(variable, Setting)
         if setting.continuous if setting else not variable.is_integer():

@@ -78,7 +78,7 @@ class Source(Protocol):
     @property
     def rules(self) -> PowerFlowRules: ...
 
-    def solved_files(self, network: Network, state: Any) -> dict[str, bytes]:
+    def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """The case with `state` in it, by file name."""
 
 

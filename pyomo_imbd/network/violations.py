@@ -30,7 +30,7 @@ _WORDS = {
 }
 
 
-class Broken(NamedTuple):
+class Violation(NamedTuple):
     """One limit of one element, and its `excess` in per unit or radians."""
 
     limit: str
@@ -48,13 +48,13 @@ class Broken(NamedTuple):
         return Finding(kind, self.element.label, scale * self.excess, unit)
 
 
-def broken_limits(network: Network, state: State, *, bands: bool = False) -> Iterator[Broken]:
+def broken_limits(network: Network, state: State, *, bands: bool = False) -> Iterator[Violation]:
     """The devices' bands count only with `bands`."""
     found = excesses(network, state) | (band_excesses(network, state) if bands else {})
     for limit in filter(found.__contains__, _WORDS):
         elements, amounts = found[limit]
         for k in np.flatnonzero(amounts > TOLERANCE).tolist():
-            yield Broken(limit, elements[k], float(amounts[k]))
+            yield Violation(limit, elements[k], float(amounts[k]))
 
 
 def violations(network: Network, state: State, *, bands: bool = False) -> list[Finding]:
@@ -63,5 +63,5 @@ def violations(network: Network, state: State, *, bands: bool = False) -> list[F
     return [each.finding(network.base_mva) for each in broken]
 
 
-def severity(broken: Collection[Broken]) -> float:
+def severity(broken: Collection[Violation]) -> float:
     return sum(each.severity for each in broken)

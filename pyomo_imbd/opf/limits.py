@@ -11,10 +11,10 @@ from pyomo.core import Constraint, NonNegativeReals, Param, PositiveReals, Set, 
 
 from pyomo_imbd.declarations.roles import Lazy, ProxyBound, declare
 from pyomo_imbd.network import Network
-from pyomo_imbd.network.bands import Controlled, controlled
 from pyomo_imbd.network.editing import SOFT_VOLTAGES
 from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
-from pyomo_imbd.network.violations import VOLTAGE_UNIT, Broken
+from pyomo_imbd.network.verification import Controlled, controlled
+from pyomo_imbd.network.violations import VOLTAGE_UNIT, Violation
 from pyomo_imbd.opf.deformation import Deformation, NoLoad
 from pyomo_imbd.opf.formulations import Formulation
 from pyomo_imbd.opf.objectives import mean_price
@@ -124,7 +124,7 @@ def excesses_of(m: Any) -> list[Any]:
     return [*h.below.values(), *h.above.values(), *h.overload.values()]
 
 
-def harden(m: Any, but: Iterable[Broken]) -> None:
+def harden(m: Any, but: Iterable[Violation]) -> None:
     """Make every soft limit hard again, except those in `but`."""
     h, spared = m.homotopy, {(each.limit, each.element.key) for each in but}
     for k, limit in enumerate(h.soft_ranges):

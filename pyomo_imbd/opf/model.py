@@ -17,8 +17,8 @@ from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Pa
 from pyomo_imbd.declarations.roles import NeverElastic, RoundingChecked, declare
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Network, parallel
-from pyomo_imbd.network.correction import impedance_factor
 from pyomo_imbd.network.objectives import minimised_in
+from pyomo_imbd.network.physics import impedance_factor
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.opf.deformation import Deformation, NoLoad, variable_slack
 from pyomo_imbd.opf.devices import SettingExpressions, expression_setting, variable_setting

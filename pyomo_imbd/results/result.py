@@ -224,7 +224,7 @@ class Result(StudyResult):
         if self._solved_files is not None:
             return self._solved_files
         source = self.network.source
-        if source is None or self.objective is None:
+        if source is None or self.objective is None or self.state is None:
             return {}
         try:
             return dict(source.solved_files(self.network, self.state))

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_imbd.network import Device, Network, State, physics
+from pyomo_imbd.network.devices import operations as operations_of
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.operations import operations as operations_of
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.results import tables
 from pyomo_imbd.results.moves import scales

@@ -86,7 +86,7 @@ class StudyResult(ABC):
 def input_files(network: Network, reading: Reading | None = None) -> list[Place]:
     """The files that a network was read from, with the tables that `reading` names."""
     given = () if reading is None else reading.files()
-    return [*getattr(network.source, "paths", ()), *given]
+    return [*(network.source.paths if network.source else ()), *given]
 
 
 def check_folder(folder: Place, inputs: Iterable[Place] = (), names: Collection[str] = ()) -> None:

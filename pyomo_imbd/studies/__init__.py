@@ -1,1 +1,1 @@
-"""Recipes over one or more networks, each with a verified result."""
+"""The studies: one file or folder for each. What they share is in `recipe/`."""

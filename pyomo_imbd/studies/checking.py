@@ -19,13 +19,11 @@ from pyomo_imbd.nlp.compile.rows import scaling_factors
 from pyomo_imbd.opf.blocks import network_of, opf_blocks, rows_of, undeformed, variables_in
 from pyomo_imbd.opf.switching import switching_notices
 from pyomo_imbd.opf.transfer import state_in
+from pyomo_imbd.recipe.conclusion import as_posed_in, is_same_cost, network_error, solution_on
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
-from pyomo_imbd.studies.conclusion import as_posed_in, conclude_custom, doubt
 
-# The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
-_SAME_COST = 1e-5
 _FEASIBLE_ONLY = (
     "The model's values are feasible. There are no multipliers to show that they are optimal, "
     "and so no prices."
@@ -54,17 +52,6 @@ def result_of(model: Any) -> Any:
     if blocks[0] is model:
         return results[0]
     return BlockResults({b.name: r for b, r in zip(blocks, results, strict=True)}, objective)
-
-
-def solution_on(block: Any, outcome: Outcome) -> Solution:
-    """One OPF's part of an outcome, whose point the model holds if it is a solution."""
-    with undeformed(block):
-        solution = conclude_custom(block, network_of(block), outcome)
-    notices = switching_notices(block, solution.network)
-    if len(notices) > 1 and not outcome.succeeded:
-        ending = solution.message[:1].upper() + solution.message[1:]
-        solution = replace(solution, message=" ".join([*notices[1:], ending]))
-    return replace(solution, notices=[*notices, *solution.notices])
 
 
 def _checked_blocks(model: Any) -> list[Any]:
@@ -146,7 +133,7 @@ def _as_it_is(block: Any, status: Status, message: str, broken: list[Finding]) -
     notices = switching_notices(block, network)
     state = state_in(block, network) if broken or status != "failed" else None
     solution = as_posed_in(block, Solution(status, message, network, state, diagnosis=broken))
-    if difference := doubt(solution, fixed=False):
+    if difference := network_error(solution, fixed=False):
         notices.append(OTHER_EQUATIONS + difference)
     if status != "failed":
         notices.append(_FEASIBLE_ONLY)
@@ -157,6 +144,6 @@ def _result(solution: Solution, objective: float | None, seconds: float) -> Resu
     result = Result(solution := replace(solution, seconds=seconds))
     if objective is None or result.objective is None:
         return result
-    if math.isclose(objective, result.objective, rel_tol=_SAME_COST, abs_tol=_SAME_COST):
+    if is_same_cost(objective, result.objective):
         return result
     return Result(replace(solution, model_objective=objective))

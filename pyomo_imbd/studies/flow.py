@@ -11,15 +11,16 @@ from typing import Any
 from pyomo_imbd import formats
 from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Network, physics
+from pyomo_imbd.network.editing import energised
+from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.network.powerflow import solve_power_flow
-from pyomo_imbd.network.powerflow.supply import energised
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
-from pyomo_imbd.studies.screening import outage_results
+from pyomo_imbd.workers.screening import outage_results
 
 _SHARED = (
     "The reference bus alone cannot make up the balance of this dispatch, so all units share it."
@@ -53,8 +54,7 @@ def power_flow(case: Any, **keywords: Any) -> Result:
     solution = flow_of(network, reactive_limits=not flowing.no_reactive_limits)
     if contingencies is not None and solution.state is not None:
         studied = without_reactive_limits(network) if flowing.no_reactive_limits else network
-        # By the GO rules a unit holds the voltage that it had, whatever it was meant to hold.
-        scheduled = getattr(network.source, "dialect", "psse") == "psse"
+        scheduled = rules_of(network).keeps_set_points
         say = _to_stderr if reporting.progress else lambda text: None
         rows = outage_results(
             studied, solution.state, contingencies, workers, say, scheduled=scheduled

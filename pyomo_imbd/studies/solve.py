@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, overload
 
 from pyomo.core.base.block import BlockData
 
-from pyomo_imbd.common import interrupts
+from pyomo_imbd import recipe
 from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_coupled_block
 from pyomo_imbd.opf.transfer import load_random_start
 from pyomo_imbd.options import SOLVE, Outages
+from pyomo_imbd.recipe import solve_model, solve_network
+from pyomo_imbd.recipe.conclusion import solution_on
+from pyomo_imbd.recipe.request import Request, requested
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.checking import solution_on
-from pyomo_imbd.studies.request import Request, requested
-from pyomo_imbd.studies.solving import solve_model, solve_network
 
 
 @overload
@@ -60,7 +58,7 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
         else:
             found = solve_case(case, request, seed)
     if isinstance(found, BlockResults):
-        return _delivered(found, request)
+        return request.deliver(found)
     return recipe.delivered(found, request)
 
 
@@ -80,14 +78,6 @@ def solve_blocks(m: Any, request: Request) -> BlockResults:
     run = Homotopy(request.engine(m))
     outcome = run.solve()
     solutions = {block.name: solution_on(block, outcome) for block in blocks}
-    effort: dict[str, Any] = {"path": run.steps, "seconds": time.perf_counter() - request.began}
+    effort: dict[str, Any] = {"path": run.steps, "seconds": request.seconds}
     results = {name: Result(replace(each, **effort)) for name, each in solutions.items()}
     return BlockResults(results, outcome.objective)
-
-
-def _delivered(results: BlockResults, request: Request) -> BlockResults:
-    if request.reporting.out is not None:
-        results.save(request.reporting.out)
-    if results.stopped == "interrupt":
-        interrupts.react(request.reporting.on_interrupt, results.objective is not None)
-    return results

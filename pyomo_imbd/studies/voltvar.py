@@ -8,26 +8,25 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
-from pyomo_imbd import formats
+from pyomo_imbd import formats, recipe
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Network, State, editing
+from pyomo_imbd.network.editing import energised
 from pyomo_imbd.network.parallel import gang_parallel
-from pyomo_imbd.network.powerflow.supply import energised
-from pyomo_imbd.network.violations import Broken, broken_limits, severity
+from pyomo_imbd.network.violations import Violation, broken_limits, severity
 from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading, Workers
+from pyomo_imbd.recipe.request import Request, requested
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import VERIFIED, Solution
-from pyomo_imbd.studies import recipe
 from pyomo_imbd.studies.flow import flow_of
-from pyomo_imbd.studies.request import Request, requested
-from pyomo_imbd.studies.screening import outage_results
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.dispatch import solve_securely
 from pyomo_imbd.studies.solve import solve_case
+from pyomo_imbd.workers.screening import outage_results
 
 # A solve and a power flow agree on the same point's severity to about this.
 _SAME_SEVERITY = 1e-5
@@ -95,7 +94,7 @@ def _no_worse(
 
 
 def _attempts(
-    network: Network, before: State, broken: list[Broken], request: Request
+    network: Network, before: State, broken: list[Violation], request: Request
 ) -> Iterator[tuple[Network, Request]]:
     """The problem as it was asked, and then ones that keep ever closer to `before`.
 
@@ -119,12 +118,12 @@ def _judged_by(network: Network, found: Solution, request: Request) -> Solution:
     return found
 
 
-def _broken_in(found: Solution) -> list[Broken]:
+def _broken_in(found: Solution) -> list[Violation]:
     assert found.state is not None
     return list(broken_limits(found.network, found.state, bands=found.bands))
 
 
-def _is_no_worse(found: Solution, before: list[Broken]) -> bool:
+def _is_no_worse(found: Solution, before: list[Violation]) -> bool:
     if found.status not in VERIFIED:
         return False
     after = _broken_in(found)

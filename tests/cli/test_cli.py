@@ -49,6 +49,7 @@ def test_help_imports_nothing_heavy():
     assert not modules & {"numpy", "pyomo", "pandas"}
 
 
+@pytest.mark.slow
 def test_json_stands_alone_even_when_the_solver_talks_and_needs_no_pandas(tmp_path):
     talk = ["--solver-option", "print_level=5"]
     out, modules = imported_by("solve", CASE, "--json", "--out", tmp_path, *talk)
@@ -58,6 +59,7 @@ def test_json_stands_alone_even_when_the_solver_talks_and_needs_no_pandas(tmp_pa
     assert not modules & {"pandas", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_with_no_case_it_solves_the_example(run):
     code, out, err = run("solve")
     assert code == 0
@@ -155,6 +157,7 @@ def test_the_starting_controls_change_nothing_and_edits_to_them_are_kept(run, tm
     assert controls.read_text() == "edited"
 
 
+@pytest.mark.slow
 def test_sweep_prints_its_runs_and_resumes(run, tmp_path):
     arguments = ["sweep", CASE, "--k-adj", "1,0", "--jobs", "1", "--out", tmp_path]
     code, out, _ = run(*arguments, "--json")
@@ -176,6 +179,7 @@ def test_ctrl_c_while_reading_still_gives_the_object(run, monkeypatch):
     assert set(strict_json(out)) >= KEYS
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX process groups")
 def test_ctrl_c_ends_a_sweep_cleanly_with_its_finished_runs():
     weights = ",".join(map(str, range(300)))
@@ -194,6 +198,7 @@ def test_ctrl_c_ends_a_sweep_cleanly_with_its_finished_runs():
     assert all(line.startswith("[") for line in err.splitlines())
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_and_a_narrow_encoding_give_no_traceback(tmp_path):
     case = shutil.copytree(CASE, tmp_path / "Malmö")
     narrow = os.environ | {"PYTHONIOENCODING": "ascii"}

@@ -16,7 +16,7 @@ from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.network.outages import Analysis, Contingency, every_single_outage, slopes, updating
 from pyomo_imbd.network.powerflow import solve_power_flow
-from pyomo_imbd.studies import screening
+from pyomo_imbd.workers import screening
 
 
 def each_element(network):
@@ -82,7 +82,7 @@ def test_any_outage_leaves_a_power_flow_of_what_remains(seed, scheduled):
                 rest, before.vm[[network.bus_index[bus.number] for bus in rest.buses]]
             ).sum()
         )
-        assert outage.remains.load_lost == approx(lost.real)
+        assert outage.grid.load_lost == approx(lost.real)
 
 
 def test_updating_the_factors_finds_what_newtons_method_does(monkeypatch):

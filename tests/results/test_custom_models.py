@@ -49,6 +49,7 @@ def test_an_unchanged_model_gets_no_caution(plain):
     assert "Checked" in str(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MONEY)
 def test_prices_are_money_however_the_cost_is_scaled(name, plain):
     buses = under(*MONEY[name]).buses
@@ -56,6 +57,7 @@ def test_prices_are_money_however_the_cost_is_scaled(name, plain):
         assert list(buses[column]) == approx(list(plain.buses[column]), rel=2e-3, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_prices_include_a_tax_beside_the_cost():
     def taxed(m):
         return (m.cost.expr + 700 * sum(m.pg.values())) / 50
@@ -65,6 +67,7 @@ def test_prices_include_a_tax_beside_the_cost():
     assert "other terms" in result.notices[0]
 
 
+@pytest.mark.slow
 def test_another_objective_gives_marginals_and_no_prices(tmp_path):
     def losses(m):
         return 100 * sum(m.p_from[k] + m.p_to[k] for k in m.branches)
@@ -88,6 +91,7 @@ def test_generators_that_count_unequally_give_no_prices():
     assert under(favoured).buses["price"].isna().all()
 
 
+@pytest.mark.slow
 def test_other_equations_are_named_wherever_the_result_is_shown(tmp_path):
     m = grid()
     m.q_balance[6].deactivate()

@@ -45,6 +45,7 @@ def swept():
     return Sweep(Run(None, k, result) for k, result in results.items())
 
 
+@pytest.mark.slow
 def test_the_path_sets_apart_steps_not_taken():
     figure = plot.path(solved())
     assert_allclose(drawn(figure, r"$\nu_1$").get_xydata(), [[0, 1], [2, 0], [3, 0]])
@@ -58,6 +59,7 @@ def test_voltages_mark_the_buses_at_a_limit():
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["70", "3"]
 
 
+@pytest.mark.slow
 def test_settings_show_prior_relaxed_and_final():
     figure = plot.settings(solved())
     heights = [drawn(figure, name).get_offsets()[0, 1] for name in ("Prior", "Relaxed", "Final")]
@@ -110,6 +112,7 @@ def test_the_layout_recovers_a_lattice():
     assert np.corrcoef(pdist(points), pdist(np.array(list(lattice))))[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "graph",
     [

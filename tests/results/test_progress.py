@@ -2,6 +2,7 @@ import sys
 from dataclasses import replace
 
 import nbformat
+import pytest
 from made_results import STEPS
 from nbclient import NotebookClient
 
@@ -35,6 +36,7 @@ def test_a_terminal_keeps_one_line_a_stage(capsys, monkeypatch):
     assert {len(line) for line in first.split("\r")[1:]} == {59}
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_progress_summary_and_picture_once_each(request):
     cells = [
         f"import sys; sys.path[:0] = {[str(request.config.rootpath / 'tests')]!r}",

@@ -169,6 +169,7 @@ def test_a_missing_result_is_named(tmp_path):
         load_result(tmp_path / "nowhere")
 
 
+@pytest.mark.slow
 def test_a_result_saved_in_format_1_still_loads_and_starts_a_solve():
     folder = Path(__file__).parent / "format1"
     result = load_result(folder)

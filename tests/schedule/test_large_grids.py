@@ -13,9 +13,9 @@ from pytest import approx
 import pyomo_imbd as imbd
 from pyomo_imbd.rounding.trajectories import dynamic_programming, linked
 from pyomo_imbd.rounding.trajectories.dynamic_programming import PositionGraph, TrajectorySpace
-from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.schedule import horizon, search, workers
 from pyomo_imbd.studies.schedule.periods import SharedModel
+from pyomo_imbd.workers import executors
 
 NETWORKS = feeders.periods_of(1, 4)
 

@@ -12,7 +12,7 @@ import pytest
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.options import Workers
-from pyomo_imbd.studies import executors
+from pyomo_imbd.workers import executors
 
 TASKS = {
     "before": partial(pow, 2, 3),
@@ -29,15 +29,18 @@ def check(outcomes):
     assert isinstance(outcomes["dies"], BrokenExecutor)
 
 
+@pytest.mark.slow
 def test_a_task_that_raises_or_kills_its_process_loses_only_itself():
     check(executors.on_processes(TASKS, jobs=2))
 
 
+@pytest.mark.slow
 def test_a_users_pool_that_breaks_loses_only_the_culprit():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         check(executors.on_executor(TASKS, pool))
 
 
+@pytest.mark.slow
 def test_a_task_whose_worker_is_killed_once_is_tried_again(tmp_path):
     def task():
         if not (tmp_path / "tried").exists():

@@ -38,6 +38,7 @@ def reused(done):
     return [run.reused for run in done.runs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 def test_random_starts_find_both_valleys(sweep, formulation):
     done = sweep(two_valleys(), starts=7, formulation=formulation)
@@ -50,11 +51,13 @@ def test_random_starts_find_both_valleys(sweep, formulation):
         assert costs == approx(len(costs) * [optimum["objective"]], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_random_starts_find_the_published_best_optimum(sweep, shared):
     done = sweep(shared / "cases/optima/case5_gap.m", starts=16)
     assert done.best.result.objective == approx(-27_497.7, abs=0.05)
 
 
+@pytest.mark.slow
 def test_starts_are_seeded_and_a_sweep_of_them_can_be_extended(sweep, tmp_path):
     def firsts(done):
         return [run.result.path["objective"].iloc[0] for run in done.runs[1:3]]
@@ -69,6 +72,7 @@ def test_starts_are_seeded_and_a_sweep_of_them_can_be_extended(sweep, tmp_path):
     assert result.status == "solved"
 
 
+@pytest.mark.slow
 def test_a_model_is_left_alone_and_its_runs_are_reused_until_it_changes(sweep, tmp_path):
     m = loaded()
     before = values(m)
@@ -86,6 +90,7 @@ def test_a_model_is_left_alone_and_its_runs_are_reused_until_it_changes(sweep, t
         assert reused(sweep(m, k_adj=[0.1], out=tmp_path)) == [False]
 
 
+@pytest.mark.slow
 def test_a_function_gets_its_arguments_and_the_best_run_is_by_the_models_objective(sweep):
     def most_output(load):
         m = loaded(load)
@@ -103,6 +108,7 @@ def test_a_function_gets_its_arguments_and_the_best_run_is_by_the_models_objecti
     assert table.loc["light", "above_best_percent"] > 0
 
 
+@pytest.mark.slow
 def test_a_model_of_blocks_is_swept_resumed_and_drawn(sweep, tmp_path):
     m = pyo.ConcreteModel()
     m.hour = pyo.Block([0, 1], rule=lambda b, _: imbd.build_model(two_valleys(), block=b))

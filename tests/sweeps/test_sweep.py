@@ -53,6 +53,7 @@ def test_the_table_tells_optima_apart():
     assert [run["k_adj"] for run in done.to_dict()["runs"]] == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 def test_scenarios_are_cases_or_options_and_a_bad_one_loses_only_itself(sweep, network):
     scenarios = {
         "light": scaled(network, 0.8),
@@ -68,6 +69,7 @@ def test_scenarios_are_cases_or_options_and_a_bad_one_loses_only_itself(sweep, n
     assert "upward" in table.loc["mistyped", "message"]
 
 
+@pytest.mark.slow
 def test_only_runs_of_the_same_network_and_options_are_reused(sweep, network, tmp_path):
     first = sweep(network, k_adj=[0, 1], out=tmp_path)
     second = sweep(example_folder("grid6"), k_adj=[1.0, 5, 0], out=tmp_path)
@@ -89,6 +91,7 @@ def test_a_mistyped_option_is_raised_and_costs_no_saved_run(sweep, network, tmp_
     assert reused(sweep(network, k_adj=[1], out=tmp_path)) == [True]
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_runs_and_the_sweep_resumes(
     sweep, network, tmp_path, monkeypatch
 ):
@@ -106,6 +109,7 @@ def test_ctrl_c_keeps_the_finished_runs_and_the_sweep_resumes(
     assert reused(sweep(network, k_adj=[0, 1], out=tmp_path)) == [True, False]
 
 
+@pytest.mark.slow
 def test_any_scenario_name_gets_a_folder_of_its_own_and_stays_text(sweep, network, tmp_path):
     names = ["../up", "=1+1", "Peak", "peak", "<b>"]
     done = sweep(network, scenarios={n: {"fixed": True} for n in names}, out=tmp_path / "out")
@@ -135,6 +139,7 @@ def test_a_bad_request_is_refused_before_any_run(network, options, message):
         imbd.sweep(network, **options)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(network, tmp_path):
     script = tmp_path / "study.py"
     script.write_text(
@@ -145,6 +150,7 @@ def test_a_script_needs_no_main_guard(network, tmp_path):
     assert float(run.stdout) == approx(imbd.solve(network).objective)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_a_worker_and_no_run(network, tmp_path, capsys):
     shape = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with (

@@ -83,11 +83,11 @@ class Analysis:
             apart = intact.circuit.without(ties)
             regulation = self._regulation(intact.before, apart, intact.balance)
             intact = replace(intact, regulation=regulation)
-        remains = self.topology.remains(intact, out)
-        equations, compensation = remains.equations, self._compensation
+        grid = self.topology.without(intact, out)
+        equations, compensation = grid.equations, self._compensation
         if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
             nothing = NewtonResult(False, intact.start(), _first_sides(intact), 0)
-            return Outage(contingency, "no generator is left", remains, nothing, self.limits)
+            return Outage(contingency, "no generator is left", grid, nothing, self.limits)
         with np.errstate(all="ignore"):
             ending = (
                 compensation.solve(equations, self.tolerance)
@@ -100,7 +100,7 @@ class Analysis:
                 ending = newton(
                     equations, intact.start(), sides, self.tolerance, order=self.order(equations)
                 )
-        return Outage(contingency, self._fault(remains, ending), remains, ending, self.limits)
+        return Outage(contingency, self._fault(grid, ending), grid, ending, self.limits)
 
     def order(self, equations: Equations) -> Places | None:
         """The intact grid's order of elimination, where it fits these equations."""
@@ -148,8 +148,8 @@ class Analysis:
         groups.limit(*groups.holding_output(stuck))
         return groups
 
-    def _fault(self, remains: RemainingGrid, ending: NewtonResult) -> str:
-        equations = remains.equations
+    def _fault(self, grid: RemainingGrid, ending: NewtonResult) -> str:
+        equations = grid.equations
         if not ending.converged:
             return "the power flow does not converge"
         needed, (least, most) = ending.x[equations.at.slacks], equations.balance.allocation.reach()
@@ -188,7 +188,7 @@ class PartialOutage(NamedTuple):
 
 def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
     """Continuation, by bisection: the largest share of an outage that has a power flow."""
-    equations, intact = outage.remains.equations, analysis.intact
+    equations, intact = outage.grid.equations, analysis.intact
     x, groups = intact.start(), equations.regulation
     sides = np.where(groups.low >= groups.high, 1, 0)
     missing = _missing(equations)
@@ -199,8 +199,8 @@ def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
         with np.errstate(all="ignore"):
             ending = newton(eased, x, sides, TOLERANCE, order=analysis.order(eased), settle=True)
         if ending.converged:
-            remains = outage.remains._replace(equations=eased)
-            solved = replace(outage, message="", remains=remains, ending=ending)
+            grid = outage.grid._replace(equations=eased)
+            solved = replace(outage, message="", grid=grid, ending=ending)
             sag = intact.before.vm - ending.x[equations.at.vm]
             sag[equations.dead] = -np.inf
             found = PartialOutage(tried, solved, (1 - tried) * missing, int(sag.argmax()))

@@ -90,7 +90,7 @@ class Topology:
         touching = np.isin(circuit.start, buses) | np.isin(circuit.end, buses)
         return np.union1d(branches, np.flatnonzero(touching))
 
-    def remains(self, intact: Equations, out: dict[type, list[int]]) -> RemainingGrid:
+    def without(self, intact: Equations, out: dict[type, list[int]]) -> RemainingGrid:
         before = intact.before
         opened = self.opened(intact.circuit, out)
         circuit = intact.circuit.without(opened, *self._at_buses(intact, out))

@@ -120,7 +120,7 @@ class Lineariser:
 
         `rest` is that of a `PartialOutage`, whose excesses are then extrapolated to the whole.
         """
-        equations, (_, x, sides, _) = outage.remains.equations, outage.ending
+        equations, (_, x, sides, _) = outage.grid.equations, outage.ending
         factors = Factorisation(equations, x, sides, self.analysis.order(equations))
         sensitivities = _Sensitivities(self, outage)
         for limit in limits:
@@ -179,7 +179,7 @@ class _Sensitivities:
 
     def __init__(self, lineariser: Lineariser, outage: Outage) -> None:
         self.lineariser, self.outage = lineariser, outage
-        self.equations = equations = outage.remains.equations
+        self.equations = equations = outage.grid.equations
         self.ends = np.array([equations.circuit.start, equations.circuit.end])
         self.power, self.worse_end = outage.power_in(), outage.overloads().argmax(axis=0)
         before, after = (
@@ -188,7 +188,7 @@ class _Sensitivities:
         )
         branches = (after.branches - before.branches) * equations.circuit.closed
         self.change = _Slopes(branches, after.buses - before.buses)
-        running, units = outage.remains.running, len(equations.before.pg)
+        running, units = outage.grid.running, len(equations.before.pg)
         # How far each source's output has ceased to follow the intact one, from 0 to 1.
         self.stopped_p = np.where(running, self._unmet_real() / _BARELY_LIMITED, 1).clip(max=1)
         running = np.r_[running, running[units:]]
@@ -226,7 +226,7 @@ class _Sensitivities:
         parts.vm[:] = np.bincount(self.ends[0], by_voltage, len(vm))
         parts.vm[:] -= (y.conj() * self.change.buses).real
         at, g_per_b = equations.circuit.shunt_bus, self.lineariser.g_per_b
-        squares = self.outage.remains.shunts * vm[at] ** 2 - equations.before.vm[at] ** 2
+        squares = self.outage.grid.shunts * vm[at] ** 2 - equations.before.vm[at] ** 2
         parts.settings[:] = np.concatenate(
             [*by_setting, (y.imag[at] - g_per_b * y.real[at]) * squares]
         )[self.lineariser.devices]
@@ -278,8 +278,8 @@ def mendable_reserves(outage: Outage) -> Iterator[Limit]:
     Only units with no participation, such as loads that may be shed, can: what they give before
     the outage frees range in the units that respond.
     """
-    allocation = outage.remains.equations.balance.allocation
-    is_apart = outage.remains.running & (allocation.weight == 0)
+    allocation = outage.grid.equations.balance.allocation
+    is_apart = outage.grid.running & (allocation.weight == 0)
     for kind, sign in RESERVES.items():
         room = allocation.high - allocation.base if sign > 0 else allocation.base - allocation.low
         lacking = _lacking(outage, sign)
@@ -289,8 +289,8 @@ def mendable_reserves(outage: Outage) -> Iterator[Limit]:
 
 def reserve_excess(lineariser: Lineariser, outage: Outage, limit: Limit) -> Linear:
     """With a margin, since an outage that lacks any power at all has no power flow."""
-    allocation, sign = outage.remains.equations.balance.allocation, RESERVES[limit.kind]
-    is_apart = outage.remains.running & (allocation.weight == 0)
+    allocation, sign = outage.grid.equations.balance.allocation, RESERVES[limit.kind]
+    is_apart = outage.grid.running & (allocation.weight == 0)
     slopes = np.zeros(len(lineariser.quantities))
     lineariser.parts(slopes).p[(allocation.group == limit.place) & ~is_apart] = sign
     excess, places = _lacking(outage, sign)[limit.place] + SECURE_WITHIN, np.flatnonzero(slopes)
@@ -298,7 +298,7 @@ def reserve_excess(lineariser: Lineariser, outage: Outage, limit: Limit) -> Line
 
 
 def _lacking(outage: Outage, sign: int) -> np.ndarray:
-    equations = outage.remains.equations
+    equations = outage.grid.equations
     needed, (least, most) = (
         outage.ending.x[equations.at.slacks],
         equations.balance.allocation.reach(),

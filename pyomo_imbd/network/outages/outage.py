@@ -52,7 +52,7 @@ class Outage:
 
     contingency: Contingency
     message: str
-    remains: RemainingGrid = field(repr=False)
+    grid: RemainingGrid = field(repr=False)
     ending: NewtonResult = field(repr=False)
     limits: EmergencyLimits = field(repr=False)
 
@@ -64,7 +64,7 @@ class Outage:
 
     @property
     def splits(self) -> bool:
-        return len(self.remains.cut_off) > 0
+        return len(self.grid.cut_off) > 0
 
     @property
     def worst(self) -> float:
@@ -78,7 +78,7 @@ class Outage:
         """In the order of the intact network's tables. What is out has no voltage or output."""
         if self.message:
             return None
-        equations = self.remains.equations
+        equations = self.grid.equations
         return equations.state(self.ending.x, equations.regulation.qmin, equations.regulation.qmax)
 
     @cached_property
@@ -86,7 +86,7 @@ class Outage:
         """By kind of `Limit`, in per unit: negative where there is room, -inf for what is out."""
         if self.message:
             return {}
-        equations, limits = self.remains.equations, self.limits
+        equations, limits = self.grid.equations, self.limits
         vm, circuit = self.ending.x[equations.at.vm], equations.circuit
         low, high = limits.vmin - vm, vm - limits.vmax
         low[equations.dead] = high[equations.dead] = -np.inf
@@ -107,14 +107,14 @@ class Outage:
 
     def power_in(self) -> Complexes:
         """Into each branch, were it closed: a row for the from ends, and one for the to ends."""
-        equations, x = self.remains.equations, self.ending.x
+        equations, x = self.grid.equations, self.ending.x
         power = equations.circuit.power_in(equations.voltage(x), equations.circuit.terms)
         power[:, equations.circuit.ties] += np.outer([1, -1], equations.tie_flow(x))
         return power
 
     def overloads(self) -> Floats:
         """|S| less the rating, which is times vm where it limits current; by end, as above."""
-        equations, limits = self.remains.equations, self.limits
+        equations, limits = self.grid.equations, self.limits
         vm, circuit = self.ending.x[equations.at.vm], equations.circuit
         scale = np.where(limits.by_current, [vm[circuit.start], vm[circuit.end]], 1)
         return np.asarray(abs(self.power_in()) - limits.rating * scale)
@@ -122,15 +122,15 @@ class Outage:
     @property
     def reactive_sides(self) -> Places:
         """For each generator: 1 where it gave up its voltage at `qmax`, -1 at `qmin`, else 0."""
-        groups, count = self.remains.equations.regulation, len(self.remains.equations.before.pg)
+        groups, count = self.grid.equations.regulation, len(self.grid.equations.before.pg)
         sides = np.zeros(len(groups.bus), np.intp)
         sides[groups.units] = self.ending.sides[groups.group[groups.plant]]
-        return sides[:count] * self.remains.running[:count]
+        return sides[:count] * self.grid.running[:count]
 
     @property
     def real_sides(self) -> Places:
         """For each generator: 1 where its share of the lost power ends at `pmax`, -1 at `pmin`."""
-        equations = self.remains.equations
+        equations = self.grid.equations
         allocation = equations.balance.allocation
         output, part = allocation.share(self.ending.x[equations.at.slacks])
         stopped = (allocation.weight > 0) & (part == 0)

@@ -24,7 +24,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
     """
     if outage.message or analysis.scheduled:
         raise ValueError("slopes need a solved outage, at the state's own voltages")
-    equations, (_, x, sides, _) = outage.remains.equations, outage.ending
+    equations, (_, x, sides, _) = outage.grid.equations, outage.ending
     factors = Factorisation(equations, x, sides, analysis.order(equations))
     power, worse_end = outage.power_in(), outage.overloads().argmax(axis=0)
     voltage = equations.voltage(x)
@@ -49,7 +49,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
 
 # d|S| = Re(conj(S / |S|) dS)
 def add_thermal(direct: Floats, outage: Outage, branch: int, end: int, direction: complex) -> None:
-    equations, x = outage.remains.equations, outage.ending.x
+    equations, x = outage.grid.equations, outage.ending.x
     circuit, at = equations.circuit, equations.at
     buses = circuit.start[branch], circuit.end[branch]
     places = [part.start + bus for bus in buses for part in (at.va, at.vm)]
@@ -69,8 +69,8 @@ def _in_controls(
     g_per_b: Floats,
 ) -> State:
     """`weights` are those of the power into each branch's ends in the excess itself."""
-    remains, (_, x, sides, _) = outage.remains, outage.ending
-    equations, running = remains.equations, remains.running
+    grid, (_, x, sides, _) = outage.grid, outage.ending
+    equations, running = grid.equations, grid.running
     circuit, groups, at = equations.circuit, equations.regulation, equations.at
     vm, real, reactive = x[at.vm], adjoint[at.va], adjoint[at.vm]
     units, ties = len(equations.before.pg), circuit.ties
@@ -95,7 +95,7 @@ def _in_controls(
         qg=q[:units],
         tap=tap,
         shift=shift,
-        shunt=remains.shunts * (reactive[banks] - g_per_b * real[banks]) * vm[banks] ** 2,
+        shunt=grid.shunts * (reactive[banks] - g_per_b * real[banks]) * vm[banks] ** 2,
         dc_p=p[units:],
         dc_q_from=q[units : len(p)],
         dc_q_to=q[len(p) :],

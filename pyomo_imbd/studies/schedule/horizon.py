@@ -12,18 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_imbd import recipe
 from pyomo_imbd.engine import Stopped, Unsolved
 from pyomo_imbd.formats.profiles import Periods
+from pyomo_imbd.network.devices import operations
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
-from pyomo_imbd.network.operations import operations
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Switching, Workers
+from pyomo_imbd.recipe import solve_network
+from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.results.schedule_tables import Plan
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.rounding.trajectories.dynamic_programming import TIE_BREAK, TrajectorySpace
 from pyomo_imbd.rounding.trajectories.oracle import CostOracle, CostSample
-from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.evaluation import TrajectoryEvaluator
 from pyomo_imbd.studies.schedule.periods import (
     DeviceGroup,
@@ -34,7 +35,6 @@ from pyomo_imbd.studies.schedule.periods import (
 )
 from pyomo_imbd.studies.schedule.search import ScheduleSearch
 from pyomo_imbd.studies.schedule.workers import PeriodSolver
-from pyomo_imbd.studies.solving import solve_network
 
 _BEST_SO_FAR = "this is the best verified schedule so far"
 # A period is compared with this many of the latest models, so that time is linear in the periods.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_imbd import recipe
 from pyomo_imbd.engine import Engine, Outcome, Path, Solved, Stopper
 from pyomo_imbd.homotopy.stage1 import relax
 from pyomo_imbd.network import Device, Generator, Network
@@ -21,10 +22,9 @@ from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.options import Switching
+from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.rounding.trajectories.dynamic_programming import PositionGraph, mean_step
 from pyomo_imbd.rounding.trajectories.oracle import CostOracle, CostSample, LevelMap
-from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.request import Request
 
 # A continuous device whose changes are counted is offered this many settings, and its own.
 _SAMPLED_SETTINGS = 33

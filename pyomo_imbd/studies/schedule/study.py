@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyomo_imbd.common import interrupts
+from pyomo_imbd import recipe
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
 from pyomo_imbd.formats.profiles import Periods, read_profiles
 from pyomo_imbd.network import Network
 from pyomo_imbd.options import SCHEDULE, Reading, Reporting, Switching, Workers
-from pyomo_imbd.results import schedule_storage, storage
+from pyomo_imbd.recipe.request import Request, requested
+from pyomo_imbd.results import manifest, storage
 from pyomo_imbd.results.schedule import Schedule
-from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.request import Request, requested
 from pyomo_imbd.studies.schedule.horizon import Horizon
 
 
@@ -34,14 +32,9 @@ def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
         periods = _posed(case, profiles, request)
         inputs = _input_files(periods.networks, profiles, request.reading)
         if request.reporting.out is not None:
-            schedule_storage.check_folder(request.reporting.out, inputs)
+            storage.check_folder(request.reporting.out, inputs, manifest.SCHEDULE_TABLES)
         plan = Horizon(periods, switching, workers, request).plan()
-    result = Schedule(replace(plan, seconds=time.perf_counter() - request.began), inputs)
-    if request.reporting.out is not None:
-        result.save(request.reporting.out)
-    if result.stopped == "interrupt":
-        interrupts.react(request.reporting.on_interrupt, result.objective is not None)
-    return result
+    return request.deliver(Schedule(replace(plan, seconds=request.seconds), inputs))
 
 
 def _posed(case: Any, profiles: Any, request: Request) -> Periods:

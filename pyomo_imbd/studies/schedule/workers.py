@@ -16,10 +16,10 @@ from pyomo_imbd.engine import Handover, Solved, Stopped, Stopper
 from pyomo_imbd.network import Network
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.options import Reading, Reporting, Workers
+from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.rounding.trajectories.oracle import CostSample
-from pyomo_imbd.studies import executors
-from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.schedule.periods import OracleCall, PeriodJob, PeriodProblem, SharedModel
+from pyomo_imbd.workers import executors
 
 # A worker compiles and relaxes the model before it is of any use. That pays from about this many
 # buses times periods, and with this many cores. More workers are not started unasked, for memory.

@@ -16,13 +16,12 @@ import numpy as np
 
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.outages import Analysis, Contingency, Limit, Outage
-from pyomo_imbd.network.outages.factors import Linear, Lineariser
-from pyomo_imbd.network.outages.partial import largest_part
-from pyomo_imbd.network.outages.reserves import mendable_reserves, reserve_excess
+from pyomo_imbd.network.outages.analysis import largest_part
+from pyomo_imbd.network.outages.factors import Linear, Lineariser, mendable_reserves, reserve_excess
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.results.outages import OutageResult
-from pyomo_imbd.studies.screening import rows_of
+from pyomo_imbd.workers.screening import rows_of
 
 NEAR_VOLTAGE, NEAR_RATING = 0.01, 0.1  # p.u., and share of the rating: what one step may cross
 NEGLIGIBLE = 3e-4  # p.u.: an excess well within what counts as secure is ignored

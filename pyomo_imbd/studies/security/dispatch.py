@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pyomo.core.base.block import BlockData
 from threadpoolctl import threadpool_limits
 
+from pyomo_imbd import recipe
 from pyomo_imbd.engine import Outcome, Stopped
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import read_contingencies
@@ -19,15 +20,14 @@ from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, undeformed
 from pyomo_imbd.opf.limits import limits_kept
 from pyomo_imbd.options import Outages
+from pyomo_imbd.recipe import Optimum, solve_model, solve_network
+from pyomo_imbd.recipe.conclusion import solution_on
+from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.studies import recipe
-from pyomo_imbd.studies.checking import solution_on
-from pyomo_imbd.studies.request import Request
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
-from pyomo_imbd.studies.solving import Optimum, solve_model, solve_network
 
 
 class _Study(NamedTuple):

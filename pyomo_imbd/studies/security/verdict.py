@@ -8,7 +8,7 @@ from dataclasses import replace
 from pyomo_imbd.common.text import counted
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.outages import Contingency
-from pyomo_imbd.network.outages.reserves import RESERVES
+from pyomo_imbd.network.outages.factors import RESERVES
 from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution, Status

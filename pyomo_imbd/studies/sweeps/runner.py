@@ -21,8 +21,8 @@ from pyomo_imbd.results.manifest import RUN_FOLDER, manifest_of
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.sweep import Run, Sweep, load_run
-from pyomo_imbd.studies import executors
 from pyomo_imbd.studies.sweeps.plan import Job, plan
+from pyomo_imbd.workers import executors
 
 
 @SWEEP.shown_on

@@ -6,17 +6,22 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo.common.gc_manager import PauseGC
 
+from pyomo_imbd.common import interrupts
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.engine import Engine, Stopper
-from pyomo_imbd.network.violations import Broken
+from pyomo_imbd.network.violations import Violation
 from pyomo_imbd.options import Options, Posing, Reading, Reporting
 from pyomo_imbd.options.keywords import Keywords
+from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.progress import Progress
 from pyomo_imbd.results.result import Result
+from pyomo_imbd.results.schedule import Schedule
+
+Delivered = TypeVar("Delivered", Result, BlockResults, Schedule)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,19 @@ class Request:
     start: Result | None
     began: float
     formulation: str
-    breakable: Sequence[Broken] | None = None
+    breakable: Sequence[Violation] | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def deliver(self, result: Delivered) -> Delivered:
+        """Save it, before a Ctrl-C that ended the run is heeded."""
+        if self.reporting.out is not None:
+            result.save(self.reporting.out)
+        if result.stopped == "interrupt":
+            interrupts.react(self.reporting.on_interrupt, result.objective is not None)
+        return result
 
     def stopper(self) -> Stopper:
         return Stopper(self.method.time_limit, self.began)

@@ -16,7 +16,7 @@ from pyomo_imbd.network.outages import SECURE_WITHIN, Analysis, Contingency, Out
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.options import Workers
 from pyomo_imbd.results.outages import OutageResult
-from pyomo_imbd.studies.executors import WORKER_DIED, on_workers
+from pyomo_imbd.workers.executors import WORKER_DIED, on_workers
 
 # Outages times buses. Less work than this, about 15 s, does not pay for starting processes.
 _WORTH_PROCESSES = 5_000_000
@@ -91,7 +91,7 @@ def _on_workers(
 
 def _row(network: Network, outage: Outage, held: dict[str, np.ndarray]) -> OutageResult:
     """`held` marks the limits that the intact grid keeps."""
-    remains, excess = outage.remains, outage.excess
+    grid, excess = outage.grid, outage.excess
     broken = {kind: np.flatnonzero(amounts > SECURE_WITHIN) for kind, amounts in excess.items()}
     new = {kind: places[held[kind][places]] if held else places for kind, places in broken.items()}
     new_severity, worst_new = max(_findings(network, outage, new, 1), default=(0.0, None))
@@ -105,9 +105,9 @@ def _row(network: Network, outage: Outage, held: dict[str, np.ndarray]) -> Outag
         new=sum(map(len, new.values())),
         worst=outage.worst,
         total=float(sum(amounts.clip(0).sum() for amounts in excess.values())),
-        buses_cut_off=len(remains.cut_off),
-        load_lost_mw=remains.load_lost * network.base_mva,
-        generation_lost_mw=remains.generation_lost * network.base_mva,
+        buses_cut_off=len(grid.cut_off),
+        load_lost_mw=grid.load_lost * network.base_mva,
+        generation_lost_mw=grid.generation_lost * network.base_mva,
         message=outage.message,
         worst_new=worst_new,
         new_severity=new_severity,

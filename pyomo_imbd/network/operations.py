@@ -1,5 +1,0 @@
-"""Moved to `pyomo_imbd.network.devices`."""
-
-from pyomo_imbd.network.devices import operations
-
-__all__ = ["operations"]

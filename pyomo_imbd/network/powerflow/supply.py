@@ -1,5 +1,0 @@
-"""Moved to `pyomo_imbd.network.editing`."""
-
-from pyomo_imbd.network.editing import energised
-
-__all__ = ["energised"]
