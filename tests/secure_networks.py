@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Bank, Branch, Bus, Control, Generator, Load, Polynomial, SwitchedShunt
+from pyomo_imbd.network.outages import analyse, every_single_outage
 
 OUTAGES = ["line 1-2 circuit 1", "line 1-3 circuit 1", "line 3-4 circuit 1", "generator 1 at bus 2"]
 
@@ -35,6 +36,13 @@ def meshed(rating=1.3, emergency_vmin=0.94, qmax=inf):
         [Load(2, 0.7, 0.2), Load(3, 1.3, 0.4), Load(4, 0.3, 0.1), Load(5, 0.6, 0.25)],
         switched_shunts=[SwitchedShunt(5, bank=Bank(((1, 0.2),)))],
     )
+
+
+def statuses(result, network=None, labels=OUTAGES):
+    """By an analysis of the returned point."""
+    network = network or result.network
+    listed = {each.label: each for each in every_single_outage(network)}
+    return [outage.status for outage in analyse(network, result.state, map(listed.get, labels))]
 
 
 def in_emergency(network, label):

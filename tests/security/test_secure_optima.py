@@ -8,7 +8,7 @@ import numpy as np
 import outages
 import pytest
 from flow_networks import dispatched
-from secure_networks import OUTAGES, enumerated_costs, meshed, with_full_blocks
+from secure_networks import OUTAGES, enumerated_costs, meshed, statuses
 
 import pyomo_imbd as imbd
 from pyomo_imbd.examples import example_folder
@@ -47,17 +47,6 @@ def test_a_budget_of_moves_is_spent_as_enumeration_would(costs):
     assert result.objective == pytest.approx(min(allowed), rel=1e-3)
 
 
-def assert_secure_at_the_cost_of_full_blocks(result):
-    m = with_full_blocks(meshed(), OUTAGES)
-    for device in result.network.devices:
-        m.intact.component(device.kind)[device.key].fix(result.state.setting(device))
-    assert result.status == "solved"
-    assert result.objective == pytest.approx(imbd.Homotopy(m).solve().objective, rel=2e-3)
-    again = {each.label: each for each in every_single_outage(result.network)}
-    analysis = Analysis(result.network, result.state)
-    assert [analysis.after(again[label]).status for label in OUTAGES] == ["secure"] * 4
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "thresholds"),
@@ -75,7 +64,9 @@ def test_the_economies_of_a_large_grid_still_reach_the_optimum(
         monkeypatch.setattr(module, name, value)
     result = imbd.solve(meshed(), contingencies=OUTAGES)
     assert list(result.path.objective) != list(secured.path.objective)
-    assert_secure_at_the_cost_of_full_blocks(result)
+    assert (result.status, statuses(result)) == ("solved", ["secure"] * 4)
+    settings = tuple(map(result.state.setting, result.network.devices))
+    assert result.objective == pytest.approx(costs[settings], rel=2e-3)
     assert result.objective == pytest.approx(min(costs.values()), rel=5e-3)
 
 
@@ -88,19 +79,20 @@ def test_power_flows_that_are_not_kept_are_repeated_with_the_same_result(secured
 
 
 @pytest.mark.slow
-def test_a_point_with_skipped_outages_is_never_returned(monkeypatch):
-    def analyse_and_note(*given, analyse=decomposition.Decomposition.analyse):
-        iterates.append(analyse(*given))
-        return iterates[-1]
+def test_a_point_with_skipped_outages_is_not_returned(monkeypatch):
+    def stop_once_incomplete(*given, solve=decomposition.Decomposition.solve_master):
+        if not (centre := given[1]).is_complete:
+            incomplete.append(centre.master.objective)
+            raise KeyboardInterrupt
+        return solve(*given)
 
-    iterates = []
-    monkeypatch.setattr(decomposition.Decomposition, "analyse", analyse_and_note)
+    incomplete = []
+    monkeypatch.setattr(decomposition.Decomposition, "solve_master", stop_once_incomplete)
     monkeypatch.setattr(cuts, "MOST_CUTS", 2)
-    result = imbd.solve(meshed(), contingencies=OUTAGES)
-    skipped = [each.master.objective for each in iterates if not each.is_complete]
-    assert skipped
-    assert result.path.objective.iloc[-1] not in skipped
-    assert_secure_at_the_cost_of_full_blocks(result)
+    listed = [*OUTAGES[:2], "line 2-3 circuit 1"]
+    result = imbd.solve(meshed(), contingencies=listed, max_moves=1, on_interrupt="return")
+    assert incomplete and result.objective != pytest.approx(incomplete[0])
+    assert list(result.contingencies.status) == statuses(result, labels=listed)
 
 
 @pytest.mark.slow

@@ -5,23 +5,15 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
-from secure_networks import OUTAGES, meshed
+from secure_networks import OUTAGES, meshed, statuses
 
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
-from pyomo_imbd.network.outages import analyse, every_single_outage
 from pyomo_imbd.studies.security import search
 from pyomo_imbd.subproblems.stopping import Stopper
 
 LINE = "line 1-2 circuit 1"
-
-
-def statuses(result, network=None, labels=OUTAGES):
-    """By an analysis of the returned point."""
-    network = network or result.network
-    listed = {each.label: each for each in every_single_outage(network)}
-    return [outage.status for outage in analyse(network, result.state, map(listed.get, labels))]
 
 
 def twin_lines(*units, load=1.0, x=0.05, **limits):
