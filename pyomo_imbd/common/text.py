@@ -6,7 +6,7 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple
 
-Row = tuple[str, str]
+SummaryRow = tuple[str, str]
 NOT_THE_NETWORK = "the model's equations are not its network's"
 
 
@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     """A title over labelled rows. Notices are for notebooks; a terminal gets them as they come."""
 
     title: str
-    rows: Sequence[Row]
+    rows: Sequence[SummaryRow]
     notices: Sequence[str] = ()
 
     def text(self) -> str:

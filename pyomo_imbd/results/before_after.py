@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.common.text import Row, counted
+from pyomo_imbd.common.text import SummaryRow, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.violations import violations
 from pyomo_imbd.results import moves as moving
-from pyomo_imbd.results.moves import KINDS, Move
+from pyomo_imbd.results.moves import KINDS, DeviceMove
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
@@ -29,7 +29,7 @@ class BeforeAfter(Part):
     pictures = ("before_after",)
     before: State
 
-    def moves(self, solution: Solution) -> list[Move]:
+    def moves(self, solution: Solution) -> list[DeviceMove]:
         return moving.moves(solution.network, self.before, solution.verified_state)
 
     def figures(self, solution: Solution) -> dict[str, Any]:
@@ -40,7 +40,7 @@ class BeforeAfter(Part):
             "moves": [move._asdict() for move in self.moves(solution)],
         }
 
-    def overview(self, solution: Solution) -> Iterator[Row]:
+    def overview(self, solution: Solution) -> Iterator[SummaryRow]:
         assert solution.state is not None
         yield from _side_by_side(solution, self.before, solution.state)
         yield from _move_rows(self.moves(solution))
@@ -78,7 +78,7 @@ def _figures(solution: Solution, state: State) -> dict[str, Any]:
     }
 
 
-def _side_by_side(solution: Solution, before: State, after: State) -> Iterator[Row]:
+def _side_by_side(solution: Solution, before: State, after: State) -> Iterator[SummaryRow]:
     old, new = _figures(solution, before), _figures(solution, after)
 
     def line(label: str, key: str, digits: int) -> tuple[str, str, str, str]:
@@ -108,7 +108,7 @@ def _side_by_side(solution: Solution, before: State, after: State) -> Iterator[R
         yield label, "  ".join(cell.rjust(width) for cell in cells)
 
 
-def _move_rows(moves: Sequence[Move]) -> Iterator[Row]:
+def _move_rows(moves: Sequence[DeviceMove]) -> Iterator[SummaryRow]:
     """The largest few of each kind."""
     by_kind = {kind: own for kind in KINDS if (own := [m for m in moves if m.kind == kind])}
     yield "Moves", ", ".join(counted(len(own), KINDS[k]) for k, own in by_kind.items()) or "none"

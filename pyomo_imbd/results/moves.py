@@ -24,7 +24,7 @@ KINDS = {
 }
 
 
-class Move(NamedTuple):
+class DeviceMove(NamedTuple):
     """`steps` are a transformer's positions up, or the steps of a shunt that are switched."""
 
     element: str
@@ -35,7 +35,7 @@ class Move(NamedTuple):
     steps: int | None = None
 
 
-def moves(network: Network, before: State, after: State | None) -> list[Move]:
+def moves(network: Network, before: State, after: State | None) -> list[DeviceMove]:
     """By kind, and then the largest first. There are none without an `after`."""
     if after is None:
         return []
@@ -47,11 +47,11 @@ def moves(network: Network, before: State, after: State | None) -> list[Move]:
     return sorted(found, key=lambda m: (list(KINDS).index(m.kind), -abs(m.after - m.before)))
 
 
-def table(found: list[Move]) -> Table:
+def table(found: list[DeviceMove]) -> Table:
     kinds = {"before": float, "after": float}
     columns = {
         name: np.array([getattr(move, name) for move in found], kinds.get(name, object))
-        for name in Move._fields
+        for name in DeviceMove._fields
     }
     return Table(columns, counts=("steps",))
 
@@ -61,13 +61,13 @@ def scales(network: Network) -> dict[str, float]:
     return {"tap": 1.0, "shift": math.degrees(1), "shunt": network.base_mva}
 
 
-def _of_devices(network: Network, before: State, after: State) -> Iterator[Move]:
+def _of_devices(network: Network, before: State, after: State) -> Iterator[DeviceMove]:
     for device in network.devices:
         old, new = before.setting(device), after.setting(device)
         steps = _steps(device, old, new)
         if steps or abs(new - old) > _LEAST_MOVE:
             scale, unit = scales(network)[device.kind], UNITS[device.kind]
-            yield Move(device.label, device.kind, scale * old, scale * new, unit, steps)
+            yield DeviceMove(device.label, device.kind, scale * old, scale * new, unit, steps)
 
 
 def _steps(device: Device, old: float, new: float) -> int | None:
@@ -80,7 +80,7 @@ def _steps(device: Device, old: float, new: float) -> int | None:
     return settings.position(new) - settings.position(old)
 
 
-def _of_plants(network: Network, before: State, after: State) -> Iterator[Move]:
+def _of_plants(network: Network, before: State, after: State) -> Iterator[DeviceMove]:
     """Plants that held one bus together each hold their own, which settles their shares too."""
     plants = defaultdict(set)
     for unit in network.generators:
@@ -94,10 +94,10 @@ def _of_plants(network: Network, before: State, after: State) -> Iterator[Move]:
         old, new = (float(state.vm[network.bus_index[held or bus]]) for state in (before, after))
         if bus in free and abs(new - old) > _LEAST_MOVE:
             remote = "" if held == bus else f", holding bus {held}"
-            yield Move(f"plant at bus {bus}{remote}", "voltage", old, new, "p.u.")
+            yield DeviceMove(f"plant at bus {bus}{remote}", "voltage", old, new, "p.u.")
 
 
-def _of_outputs(network: Network, before: State, after: State) -> Iterator[Move]:
+def _of_outputs(network: Network, before: State, after: State) -> Iterator[DeviceMove]:
     """Of the generators that hold no voltage, and of the DC lines' converters."""
     outputs = [
         (unit.label, before.qg[k], after.qg[k])
@@ -111,4 +111,4 @@ def _of_outputs(network: Network, before: State, after: State) -> Iterator[Move]
     base = network.base_mva
     for label, old, new in outputs:
         if abs(new - old) > _LEAST_MOVE:
-            yield Move(label, "reactive power", base * float(old), base * float(new), "Mvar")
+            yield DeviceMove(label, "reactive power", base * float(old), base * float(new), "Mvar")

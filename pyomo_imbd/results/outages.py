@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_imbd.common.text import Row, counted
+from pyomo_imbd.common.text import SummaryRow, counted
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
@@ -63,7 +63,7 @@ class OutageAnalysis(Part):
     def figures(self, solution: Solution) -> dict[str, Any]:
         return {"security": security(self.outages)}
 
-    def rows(self, solution: Solution) -> Iterator[Row]:
+    def rows(self, solution: Solution) -> Iterator[SummaryRow]:
         return _summary_rows(self.outages)
 
     def tables(self, solution: Solution) -> dict[str, Table]:
@@ -129,7 +129,7 @@ def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
     return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
 
 
-def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
+def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[SummaryRow]:
     found = security(outages)
     insecure, unsolved = len(found["insecure"]), len(found["unsolved"])
     verdict = f"{insecure:,} insecure, {unsolved:,} unsolved" if insecure + unsolved else "secure"
@@ -152,7 +152,7 @@ def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[Row]:
         yield "Splitting", f"{counted(len(splitting), 'outage')}, cutting off {cut}"
 
 
-def _first_few(lines: list[str], of: str) -> Iterator[Row]:
+def _first_few(lines: list[str], of: str) -> Iterator[SummaryRow]:
     yield from (("", line) for line in lines[:_MOST_NAMED])
     if len(lines) > _MOST_NAMED:
         yield "", f"and {len(lines) - _MOST_NAMED:,} more {of}".rstrip()

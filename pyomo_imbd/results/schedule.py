@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from pyomo_imbd.common.text import Row, Summary, counted, money
+from pyomo_imbd.common.text import Summary, SummaryRow, counted, money
 from pyomo_imbd.network import Network
 from pyomo_imbd.results import schedule_tables, storage
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
@@ -158,7 +158,7 @@ class Schedule(storage.StudyResult):
         title = f"{self._plan.name}: {verdict}, {self._span}"
         return Summary(title, [*rows, ("Effort", f"{self.seconds:.1f} s")], self.notices)
 
-    def _rows(self, cost: float) -> Iterator[Row]:
+    def _rows(self, cost: float) -> Iterator[SummaryRow]:
         total, periods = sum(self._counts.values()), schedule_tables.periods(self._plan)
         toll = self._plan.move_cost * total
         of_which = f", of which {money(toll)} for operations" if toll else ""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.common.text import Row, counted, money
+from pyomo_imbd.common.text import SummaryRow, counted, money
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
@@ -46,7 +46,7 @@ class Securing(Part):
     def tables(self, solution: Solution) -> dict[str, Table]:
         return {"binding_outages": table(self.binding)}
 
-    def rows(self, solution: Solution) -> Iterator[Row]:
+    def rows(self, solution: Solution) -> Iterator[SummaryRow]:
         plain = self.plain_objective
         share = f" ({100 * self.cost / abs(plain):.2f} %)" if plain else ""
         yield "Cost of security", f"{solution.with_unit(self.cost)}{share}"

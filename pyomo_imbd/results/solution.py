@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
 
 from pyomo_imbd.common.steps import Step
-from pyomo_imbd.common.text import NOT_THE_NETWORK, Row, money
+from pyomo_imbd.common.text import NOT_THE_NETWORK, SummaryRow, money
 from pyomo_imbd.network import Network, State, verification
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import Minimised, objective_at
@@ -37,11 +37,11 @@ class Part:
         """Further keys of `--json`."""
         return {}
 
-    def overview(self, solution: Solution) -> Iterable[Row]:
+    def overview(self, solution: Solution) -> Iterable[SummaryRow]:
         """Rows that open the summary, in place of the cost and the operating point."""
         return ()
 
-    def rows(self, solution: Solution) -> Iterable[Row]:
+    def rows(self, solution: Solution) -> Iterable[SummaryRow]:
         """Rows of the summary that follow the violations."""
         return ()
 

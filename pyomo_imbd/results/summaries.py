@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyomo_imbd.common.text import Row, Summary, counted, money
+from pyomo_imbd.common.text import Summary, SummaryRow, counted, money
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import extra_load
@@ -38,7 +38,7 @@ def of_solution(solution: Solution, notices: Sequence[str]) -> Summary:
     return Summary(title, [*rows, ("Effort", effort)], notices)
 
 
-def _checks(solution: Solution) -> Iterator[Row]:
+def _checks(solution: Solution) -> Iterator[SummaryRow]:
     error = solution.optimality_error
     optimality = "" if error is None else f", optimality error {error:.1e}"
     if solution.state and (solution.is_power_flow or tables.broken_limits(solution)):
@@ -51,7 +51,7 @@ def _checks(solution: Solution) -> Iterator[Row]:
         yield "Network", solution.difference
 
 
-def _violations(solution: Solution, label: str) -> Iterator[Row]:
+def _violations(solution: Solution, label: str) -> Iterator[SummaryRow]:
     if broken := tables.broken_limits(solution):
         yield label, f"{len(broken):,}"
         yield from findings("", broken)
@@ -59,7 +59,7 @@ def _violations(solution: Solution, label: str) -> Iterator[Row]:
         yield label, "none"
 
 
-def findings(label: str, found: Sequence[Finding]) -> Iterator[Row]:
+def findings(label: str, found: Sequence[Finding]) -> Iterator[SummaryRow]:
     """The first few, a row each."""
     for k, (kind, element, amount, unit) in enumerate(found[:_MOST_FINDINGS]):
         size = f"{amount:,.1f}" if abs(amount) >= 100 else f"{amount:.3g}"
@@ -68,7 +68,7 @@ def findings(label: str, found: Sequence[Finding]) -> Iterator[Row]:
         yield "", f"and {len(found) - _MOST_FINDINGS:,} more"
 
 
-def _costs(solution: Solution, objective: float) -> Iterator[Row]:
+def _costs(solution: Solution, objective: float) -> Iterator[SummaryRow]:
     network = solution.network
     if solution.minimised == "losses":
         yield "Objective", solution.with_unit(objective)
@@ -91,7 +91,7 @@ def _cost(cost: float, hours: float) -> str:
     return f"{money(cost)} per hour{'' if hours == 1 else interval}"
 
 
-def _served_load(solution: Solution) -> Iterator[Row]:
+def _served_load(solution: Solution) -> Iterator[SummaryRow]:
     """Where the load depends on voltage."""
     network, state = solution.network, solution.state
     extra = 0.0 if state is None else network.base_mva * extra_load(network, state)
@@ -103,7 +103,7 @@ def _served_load(solution: Solution) -> Iterator[Row]:
         yield "Load", f"{change} is served than the {own:,.1f} MW at the file's voltages"
 
 
-def _operating_point(solution: Solution) -> Iterator[Row]:
+def _operating_point(solution: Solution) -> Iterator[SummaryRow]:
     buses = tables.buses(solution)
     made, drawn = buses["generation_mw"].sum(), buses["load_mw"].sum()
     losses = round(made - drawn, 1) + 0.0  # In shunts and DC lines too.
@@ -120,7 +120,7 @@ def _operating_point(solution: Solution) -> Iterator[Row]:
         yield from _binding(solution, buses, tables.branches(solution))
 
 
-def _binding(solution: Solution, buses: Table, branches: Table) -> Iterator[Row]:
+def _binding(solution: Solution, buses: Table, branches: Table) -> Iterator[SummaryRow]:
     network, broken = solution.network, {f.element for f in tables.broken_limits(solution)}
     full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"]).tolist()]
     high = buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]

@@ -16,7 +16,7 @@ from pyomo_imbd.formats.contingencies import change_table, con_file
 from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
 from pyomo_imbd.formats.files import read_text, sibling
 from pyomo_imbd.formats.psse import RawSource
-from pyomo_imbd.formats.psse.records import Layout, Row, is_data, split
+from pyomo_imbd.formats.psse.records import DataLine, Layout, is_data, split
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.network import Network, editing
 from pyomo_imbd.network.elements import Element
@@ -162,7 +162,7 @@ def _read_inl(path: Path, units: dict[tuple[int, str], float]) -> dict[tuple[int
             continue
         if fields[0].strip().upper() in ("0", "Q"):
             break
-        row = Row(fields, number, layout)
+        row = DataLine(fields, number, layout)
         key = row.integer("I"), row.text("ID", "1").upper()
         if key not in units:
             raise row.error("ID", f"the case has no generator {key[1]} at bus {key[0]}")

@@ -70,7 +70,7 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Matrix:
     name: str
     values: Floats
     columns: tuple[str, ...]
@@ -163,13 +163,13 @@ class Case:
             raise self.error("version", "only versions 1 and 2 of the case format are supported")
         return int(version.item())
 
-    def _table(self, name: str) -> Table:
+    def _table(self, name: str) -> Matrix:
         values, fewest = self.array(name), FEWEST_COLUMNS[name]
         if not values.size:
             values = np.zeros((0, fewest))
         found = self.fields.get(name, Field(None))
         place = Field(None, found.line, found.line_of_row)
-        table = Table(name, values, _columns_of(name, self.version), self.path, place)
+        table = Matrix(name, values, _columns_of(name, self.version), self.path, place)
         if values.shape[1] < fewest:
             cause = f"{name} needs at least {fewest} columns, but has {values.shape[1]}"
             raise table.error(cause, 0, table.columns[values.shape[1]])

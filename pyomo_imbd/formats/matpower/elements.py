@@ -19,7 +19,7 @@ from pyomo_imbd.formats.matpower.case import (
     REFERENCE,
     REGULATED,
     Case,
-    Table,
+    Matrix,
 )
 from pyomo_imbd.network import (
     Branch,
@@ -209,17 +209,17 @@ class _Reader:
             _, row = values["origin"]
             yield DcLine(cost=_read_cost(costs, row, self.base) if len(costs) else FREE, **values)
 
-    def _power(self, table: Table, column: str, or_infinite: int = 0) -> Floats:
+    def _power(self, table: Matrix, column: str, or_infinite: int = 0) -> Floats:
         return table.numbers(column, or_infinite=or_infinite) / self.base
 
-    def _costs(self, priced: str, blocks: tuple[int, ...]) -> Table:
+    def _costs(self, priced: str, blocks: tuple[int, ...]) -> Matrix:
         costs, count = self.case.tables[f"{priced}cost"], len(self.case.tables[priced])
         if count and len(costs) and len(costs) not in [count * block for block in blocks]:
             raise costs.error(f"there are {len(costs)} rows of costs for {count} rows of {priced}")
         return costs
 
     def _in_service(
-        self, table: Table, columns: dict[str, Any], status: str, **ends: str
+        self, table: Matrix, columns: dict[str, Any], status: str, **ends: str
     ) -> Iterator[dict[str, Any]]:
         """Live rows, with their buses, origin and id. Ids count all rows, so outages keep them."""
         is_live = table.numbers(status) > 0
@@ -232,13 +232,13 @@ class _Reader:
         return _live_rows(table, is_live, id=ids.astype(str), **connections, **columns)
 
 
-def _given(table: Table, column: str, unit: float = 1.0) -> Any:
+def _given(table: Matrix, column: str, unit: float = 1.0) -> Any:
     """A column that only some studies use, with None where it has no positive number."""
     values = table.values[:, table.columns.index(column)]
     return np.where(values > 0, np.where(values >= HUGE, np.inf, values / unit), None)  # type: ignore[call-overload]
 
 
-def _live_rows(table: Table, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:
+def _live_rows(table: Matrix, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:
     origins = [(table.name, row) for row in np.flatnonzero(is_live).tolist()]
     rows = zip(origins, *(column[is_live].tolist() for column in columns.values()), strict=True)
     names = "origin", *columns
@@ -254,7 +254,9 @@ def _occurrences(keys: Any) -> Any:
     return counts
 
 
-def _capability(gen: Table, row: int, curve: list[float]) -> tuple[tuple[float, float, float], ...]:
+def _capability(
+    gen: Matrix, row: int, curve: list[float]
+) -> tuple[tuple[float, float, float], ...]:
     """The sloping upper and lower limits on reactive power, through two points each."""
     p1, p2, low1, high1, low2, high2 = curve
     if p1 == p2 or low1 == high1 == low2 == high2 == 0:
@@ -274,7 +276,7 @@ def _power_factor(pmin: float, pmax: float, qmin: float, qmax: float, **_: Any) 
     return (qmin + qmax) / pmin if is_load and np.isfinite([pmin, qmin, qmax]).all() else None
 
 
-def _read_cost(table: Table, row: int, base_mva: float) -> Cost:
+def _read_cost(table: Matrix, row: int, base_mva: float) -> Cost:
     model, _, _, count, *data = table.values[row].tolist()
     if model not in (PIECEWISE, POLYNOMIAL):
         cause = f"the cost model is 1 (piecewise linear) or 2 (polynomial), not {model:g}"

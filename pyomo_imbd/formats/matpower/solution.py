@@ -11,7 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.matpower.case import ISOLATED, PIECEWISE, POLYNOMIAL, REFERENCE, Case, Table
+from pyomo_imbd.formats.matpower.case import (
+    ISOLATED,
+    PIECEWISE,
+    POLYNOMIAL,
+    REFERENCE,
+    Case,
+    Matrix,
+)
 from pyomo_imbd.network import Cost, Network, Piecewise, State
 from pyomo_imbd.network.physics import demand, flows
 from pyomo_imbd.network.settings import Floats
@@ -64,7 +71,7 @@ def solved_tables(case: Case, network: Network, state: State) -> dict[str, Float
 class _Rows:
     """A table with a row for each of `elements`: the one that it came from, or a new one."""
 
-    def __init__(self, table: Table, elements: Sequence[Any]) -> None:
+    def __init__(self, table: Matrix, elements: Sequence[Any]) -> None:
         self.table = table
         self.new: list[Any] = []
         unclaimed = {(table.name, row): row for row in range(len(table))}
@@ -170,7 +177,7 @@ def _dc_lines(dc: _Rows, network: Network, state: State) -> None:
     dc.describe_new(BR_STATUS=1)
 
 
-def _with_new_costs(costs: Table, priced: _Rows, base_mva: float) -> Floats:
+def _with_new_costs(costs: Matrix, priced: _Rows, base_mva: float) -> Floats:
     if not priced.new or (len(priced.table) and not len(costs)):
         return costs.values
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from math import inf, radians
 from typing import Any
 
-from pyomo_imbd.formats.psse.records import Row
+from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import RawFile
 from pyomo_imbd.network import Band, Bus
 
@@ -45,7 +45,7 @@ class RawCase:
         if self.is_change_case and not any(bus.reference for bus in self.buses.values()):
             raise raw.header.error("IC", _ONLY_CHANGES)
 
-    def _add_bus(self, row: Row) -> None:
+    def _add_bus(self, row: DataLine) -> None:
         number, name = row.integer("I"), row.text("NAME")
         if number <= 0:
             raise row.error("I", "a bus number must be above 0")
@@ -71,7 +71,7 @@ class RawCase:
             emergency_vmax=emergency_high,
         )
 
-    def bus(self, row: Row, name: str = "I") -> int:
+    def bus(self, row: DataLine, name: str = "I") -> int:
         """The bus in a field. A minus sign only marks the metered end."""
         number = abs(row.integer(name))
         if number not in self.base_kv:
@@ -79,24 +79,24 @@ class RawCase:
             raise row.error(name, f"there is no bus {number} in the bus data{hint}")
         return number
 
-    def leave_out(self, row: Row, *names: str) -> None:
+    def leave_out(self, row: DataLine, *names: str) -> None:
         """A record that is out of service may name buses that the case no longer has."""
         if any(abs(row.integer(name)) not in self.base_kv for name in names):
             self.note("Records out of service that name an unknown bus", f"line {row.line}")
 
-    def regulated(self, row: Row, name: str) -> int | None:
+    def regulated(self, row: DataLine, name: str) -> int | None:
         """The remote bus in a field, if it is in service."""
         number = abs(int(row.number(name, 0)))
         return number if number in self.buses else None
 
-    def claim(self, row: Row, name: str, noun: str, *key: Any) -> None:
+    def claim(self, row: DataLine, name: str, noun: str, *key: Any) -> None:
         """Refuse a second record of the same element."""
         first = self._lines.setdefault((noun, *key), row.line)
         if first != row.line:
             label = ", ".join(map(str, key))
             raise row.error(name, f"duplicate {noun} {label}: it is on line {first} already")
 
-    def own_id(self, noun: str, place: Hashable, name: str, row: Row | None = None) -> str:
+    def own_id(self, noun: str, place: Hashable, name: str, row: DataLine | None = None) -> str:
         """The id of an element in service. A second with the id `1` at one place gets `1#2`."""
         self._repeats[noun, place, name] = count = self._repeats.get((noun, place, name), 0) + 1
         if count == 1:
@@ -119,11 +119,11 @@ class RawCase:
         self._branch_keys.add((start, end, circuit))
         return circuit
 
-    def rating(self, row: Row) -> float:
+    def rating(self, row: DataLine) -> float:
         value = row.limit(self._rating, 0.0)
         return value / self.base if value > 0 else inf
 
-    def emergency_rating(self, row: Row) -> float | None:
+    def emergency_rating(self, row: DataLine) -> float | None:
         """A rating C of 0 is no limit by the GO rules. Elsewhere it was not filled in."""
         value = row.limit("RATEC", 0.0)
         return value / self.base if value > 0 else inf if self.is_go else None
@@ -144,7 +144,7 @@ class RawCase:
         ]
 
 
-def winding_band(case: RawCase, row: Row, label: str) -> Band | None:
+def winding_band(case: RawCase, row: DataLine, label: str) -> Band | None:
     code = abs(row.integer("COD", 0))
     ends = row.number("VMI", _DEFAULT[0]), row.number("VMA", _DEFAULT[1])
     if code == VOLTAGE:
@@ -156,7 +156,7 @@ def winding_band(case: RawCase, row: Row, label: str) -> Band | None:
     return Band(low, high, "real power" if code == REAL_FLOW else "reactive power")
 
 
-def shunt_band(case: RawCase, row: Row, bus: int) -> Band | None:
+def shunt_band(case: RawCase, row: DataLine, bus: int) -> Band | None:
     """In its other modes a shunt follows a share of some other device's range."""
     if row.number("MODSW", 1) not in SHUNT_HOLDS_VOLTAGE or not row.token("VSWHI"):
         return None

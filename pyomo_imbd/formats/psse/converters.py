@@ -11,7 +11,7 @@ from math import acos, cos, pi, radians, sin, sqrt, tan
 
 from pyomo_imbd.formats.psse.case import RawCase
 from pyomo_imbd.formats.psse.injections import reactive_share, regulation
-from pyomo_imbd.formats.psse.records import Row
+from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.network import Branch, DcLine, Generator
 
@@ -46,7 +46,7 @@ def dc_lines(case: RawCase) -> Iterator[DcLine]:
 
 def _scheduled_link(
     case: RawCase,
-    row: Row,
+    row: DataLine,
     buses: tuple[int, int],
     injected: tuple[float, float],
     reactive: list[tuple[float, float]],
@@ -90,7 +90,7 @@ def _line_commutated(case: RawCase, record: Record, start: int, end: int) -> DcL
     return _scheduled_link(case, first, (start, end), (-taken.real, given.real), reactive)
 
 
-def _current(power: float, voltage: float, series: float, row: Row) -> float:
+def _current(power: float, voltage: float, series: float, row: DataLine) -> float:
     """The current for which `(voltage + series * current) * current` is `power`."""
     discriminant = voltage**2 + 4 * series * power
     if discriminant < 0:
@@ -98,7 +98,7 @@ def _current(power: float, voltage: float, series: float, row: Row) -> float:
     return 2 * power / (voltage + sqrt(discriminant))
 
 
-def _converter(row: Row, vm: float, dc_kv: float, current: float, direction: int) -> complex:
+def _converter(row: DataLine, vm: float, dc_kv: float, current: float, direction: int) -> complex:
     """The real power on the AC side, and the reactive power that the converter draws.
 
     Its firing angle follows from the stored voltage and tap, within the angle's limits.
@@ -142,7 +142,7 @@ def _voltage_source(case: RawCase, record: Record, start: int, end: int) -> DcLi
     )
 
 
-def _set_point(case: RawCase, row: Row, bus: int) -> float | None:
+def _set_point(case: RawCase, row: DataLine, bus: int) -> float | None:
     """A converter that holds a remote bus keeps the reactive power of the stored state instead."""
     holds_own = case.regulated(row, "REMOT") in (None, bus)
     if holds_own and row.integer("MODE", 1) == HOLDS_AC_VOLTAGE:
@@ -150,12 +150,12 @@ def _set_point(case: RawCase, row: Row, bus: int) -> float | None:
     return None
 
 
-def _loss(row: Row, current: float) -> float:
+def _loss(row: DataLine, current: float) -> float:
     kilowatts = row.number("ALOSS", 0.0) + row.number("BLOSS", 0.0) * abs(current) * 1e3
     return max(kilowatts, row.number("MINLOSS", 0.0)) / 1e3
 
 
-def _reactive_range(row: Row, injected: float) -> tuple[float, float]:
+def _reactive_range(row: DataLine, injected: float) -> tuple[float, float]:
     if row.code("MODE", 1, (1, 2)) != HOLDS_AC_VOLTAGE:
         q = injected * reactive_share(row, "ACSET")
         return q, q

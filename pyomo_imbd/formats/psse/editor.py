@@ -9,7 +9,7 @@ from math import degrees, inf
 from typing import Any
 
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
-from pyomo_imbd.formats.psse.records import Row, Value, ends_section, quoted, replace, split
+from pyomo_imbd.formats.psse.records import DataLine, Value, ends_section, quoted, replace, split
 from pyomo_imbd.formats.psse.sections import RawFile, Record
 from pyomo_imbd.network import (
     Branch,
@@ -33,7 +33,7 @@ class RawEditor:
 
     def __init__(self, raw: RawFile) -> None:
         self.raw = raw
-        self.found: dict[int, tuple[Row, str, Record]] = {
+        self.found: dict[int, tuple[DataLine, str, Record]] = {
             row.line: (row, section, record)
             for section, records in raw.records.items()
             for record in records
@@ -42,11 +42,11 @@ class RawEditor:
         self.added: dict[str, list[str]] = defaultdict(list)
         self._changes: dict[int, dict[int, Value]] = defaultdict(dict)
 
-    def set(self, row: Row, **values: Value) -> None:
+    def set(self, row: DataLine, **values: Value) -> None:
         """Fields that this revision does not have are skipped."""
         self._changes[row.line].update(_placed(row.layout.places, values))
 
-    def number(self, row: Row, name: str) -> float:
+    def number(self, row: DataLine, name: str) -> float:
         """A field's value as it stands after the edits, 0 by default."""
         changes = self._changes.get(row.line, {})
         return float(changes.get(row.layout.places[name], row.number(name, 0.0)))

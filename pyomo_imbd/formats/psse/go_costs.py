@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.psse.records import Cursor, Layout, Row
+from pyomo_imbd.formats.psse.records import Cursor, DataLine, Layout
 from pyomo_imbd.network import Cost, Piecewise, Polynomial
 
 # Points closer than this, in MW, are one: the slope between them would be rounding noise.
@@ -80,7 +80,7 @@ def read_rop(text: TextFile) -> Prices:
         for name, fields in _BEFORE_COSTS.items()
     }
     tables = _cost_tables(cursor)
-    dispatch: dict[int, Row] = {}
+    dispatch: dict[int, DataLine] = {}
     for row in sections["active power dispatch table"]:
         _add(dispatch, row.integer("TBL"), row, row, "TBL")
 
@@ -113,13 +113,13 @@ def _cost_tables(cursor: Cursor) -> dict[int, Curve]:
     return tables
 
 
-def _add(table: dict[Key, Item], key: Key, item: Item, row: Row, name: str) -> None:
+def _add(table: dict[Key, Item], key: Key, item: Item, row: DataLine, name: str) -> None:
     if key in table:
         raise row.error(name, f"duplicate: an earlier record is for {key} too")
     table[key] = item
 
 
-def _follow(row: Row, name: str, table: dict[int, Item], noun: str) -> Item:
+def _follow(row: DataLine, name: str, table: dict[int, Item], noun: str) -> Item:
     number = row.integer(name)
     if number not in table:
         raise row.error(name, f"there is no {noun} {number}")

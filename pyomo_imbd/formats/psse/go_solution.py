@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo_imbd.network import Bank, Branch, Network
 
 if TYPE_CHECKING:
-    from pyomo_imbd.formats.psse.records import Row
+    from pyomo_imbd.formats.psse.records import DataLine
     from pyomo_imbd.formats.psse.sections import RawFile
 
 _Rows = Iterator[tuple[Any, ...]]
@@ -44,7 +44,7 @@ def _by_origin(elements: Iterable[Any]) -> dict[int, Any]:
     return {element.origin: element for element in elements}
 
 
-def _circuit(row: Row) -> tuple[int, int, str]:
+def _circuit(row: DataLine) -> tuple[int, int, str]:
     return abs(row.integer("I")), abs(row.integer("J")), row.text("CKT", "1")
 
 

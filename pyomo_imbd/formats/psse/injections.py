@@ -11,7 +11,7 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.psse.case import RawCase, shunt_band
 from pyomo_imbd.formats.psse.go_costs import Prices
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
-from pyomo_imbd.formats.psse.records import Row
+from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.network import Bank, FixedShunt, Generator, Load, SwitchedShunt
 
 _LOCKED, _CONTINUOUS = 0, 2
@@ -19,7 +19,7 @@ _LOCKED, _CONTINUOUS = 0, 2
 _POWER_FACTOR_RANGE, _FIXED_POWER_FACTOR, _INFEED = 2, 3, 4
 
 
-def _in_service(case: RawCase, section: str) -> Iterator[tuple[Row, int, str]]:
+def _in_service(case: RawCase, section: str) -> Iterator[tuple[DataLine, int, str]]:
     for row in case.raw.rows(section):
         if not row.is_on():
             case.leave_out(row, "I")
@@ -38,7 +38,7 @@ def loads(case: RawCase) -> Iterator[Load]:
         yield Load(bus, power.real / base, power.imag / base, name, ip, iq, yp, -yq, row.line)
 
 
-def embedded_generation(row: Row) -> complex:
+def embedded_generation(row: DataLine) -> complex:
     """The distributed generation on a load's record, in MVA."""
     if not row.integer("DGENF", 0):
         return 0j
@@ -46,7 +46,7 @@ def embedded_generation(row: Row) -> complex:
 
 
 def fixed_shunts(case: RawCase) -> Iterator[FixedShunt]:
-    def shunt(row: Row, bus: int, name: str) -> FixedShunt:
+    def shunt(row: DataLine, bus: int, name: str) -> FixedShunt:
         g, b = row.number("GL", 0.0), row.number("BL", 0.0)
         return FixedShunt(bus, g / case.base, b / case.base, name, row.line)
 
@@ -78,7 +78,7 @@ def switched_shunts(case: RawCase) -> Iterator[SwitchedShunt]:
         yield SwitchedShunt(bus, bank, row.number("BINIT", 0.0) / case.base, name, row.line)
 
 
-def _blocks(row: Row, base: float) -> Iterator[tuple[int, float]]:
+def _blocks(row: DataLine, base: float) -> Iterator[tuple[int, float]]:
     for k in range(1, MAX_BLOCKS + 1):
         steps, size = row.integer(f"N{k}", 0), row.number(f"B{k}", 0.0)
         if steps < 0:
@@ -134,7 +134,7 @@ def _note_limits(case: RawCase, unit: Generator) -> None:
         case.note("Reactive limits not filled in (QT and QB are 0), which still hold", unit.label)
 
 
-def regulation(case: RawCase, row: Row, bus: int, voltage: str, remote: str) -> dict[str, Any]:
+def regulation(case: RawCase, row: DataLine, bus: int, voltage: str, remote: str) -> dict[str, Any]:
     """What a machine holds in a power flow. The GO rules know only its bus's stored voltage."""
     if case.is_go:
         return {"voltage_set_point": case.buses[bus].vm or 1.0}
@@ -149,7 +149,7 @@ def regulation(case: RawCase, row: Row, bus: int, voltage: str, remote: str) -> 
     }
 
 
-def _in_its_mode(unit: Generator, row: Row) -> Generator:
+def _in_its_mode(unit: Generator, row: DataLine) -> Generator:
     """WMOD lets a renewable machine's power factor, not QT and QB, set its reactive limits."""
     mode = row.code("WMOD", 0, range(5))
     if mode == _INFEED:
@@ -168,7 +168,7 @@ def _in_its_mode(unit: Generator, row: Row) -> Generator:
     return replace(unit, capability=((-slope, 1.0, 0.0), (-slope, -1.0, 0.0)))
 
 
-def reactive_share(row: Row, name: str) -> float:
+def reactive_share(row: DataLine, name: str) -> float:
     """Q for each unit of P at the power factor in a field. A negative one turns Q round."""
     factor = row.number(name, 1.0)
     if not 0 < abs(factor) <= 1:

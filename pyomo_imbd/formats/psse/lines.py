@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from pyomo_imbd.formats.psse.case import RawCase
-from pyomo_imbd.formats.psse.records import Layout, Row
+from pyomo_imbd.formats.psse.records import DataLine, Layout
 from pyomo_imbd.network import Branch
 
 _OPEN = 0
@@ -69,9 +69,9 @@ def lines(case: RawCase) -> Iterator[Branch]:
 def _jumper_threshold(case: RawCase) -> float:
     for number in range(case.raw.header.line, case.raw.ends.get("system-wide", 0)):
         if stated := _STATED_THRESHOLD.match(case.raw.text.lines[number]):
-            return Row([stated[1]], number + 1, Layout.of(case.raw.text.path, "THRSHZ")).number(
-                "THRSHZ"
-            )
+            return DataLine(
+                [stated[1]], number + 1, Layout.of(case.raw.text.path, "THRSHZ")
+            ).number("THRSHZ")
     return _THRESHOLD
 
 
@@ -81,12 +81,12 @@ def _at_one_voltage(case: RawCase, start: int, end: int) -> bool:
     return (one.vm, one.va) == (other.vm, other.va)
 
 
-def _is_bypassed(row: Row) -> bool:
+def _is_bypassed(row: DataLine) -> bool:
     """An exporter that leaves BP out has the metered end there, and the length after it."""
     return row.token("BP") == "1" and row.token("MET") in ("1", "2")
 
 
-def _rating_set(row: Row, sets: dict[str, Row]) -> Row:
+def _rating_set(row: DataLine, sets: dict[str, DataLine]) -> DataLine:
     """The line with a switching device's ratings, which until revision 36 is its own."""
     name = row.text("RSETNAM")
     if name and name not in sets:

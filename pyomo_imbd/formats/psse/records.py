@@ -98,7 +98,7 @@ class Layout:
         return Layout(path, {name: place for place, name in enumerate(names.split())}, suffix)
 
 
-class Row:
+class DataLine:
     """A line's fields. One that is empty, missing or not of this revision takes its default."""
 
     __slots__ = ("fields", "layout", "line")
@@ -165,7 +165,7 @@ class Row:
         return InputError(cause, self.layout.path, self.line, name and name + self.layout.suffix)
 
 
-def check_numbers(rows: list[Row]) -> None:
+def check_numbers(rows: list[DataLine]) -> None:
     """Also in fields that are not used: text there means that the fields have shifted."""
     tokens = set(chain.from_iterable(compress(row.fields, row.layout.numeric) for row in rows))
     with suppress(ValueError):
@@ -200,15 +200,15 @@ class Cursor:
             self.line += 1
         return None
 
-    def take(self, layout: Layout, section: str) -> Row:
+    def take(self, layout: Layout, section: str) -> DataLine:
         fields = self.peek()
         if fields is None:
             cause = f"the file ends in the {section} data, so it seems to be cut short"
             raise InputError(cause, self.text.path, self.line)
         self.line += 1
-        return Row(fields, self.line, layout)
+        return DataLine(fields, self.line, layout)
 
-    def section(self, layout: Layout, name: str) -> Iterator[Row]:
+    def section(self, layout: Layout, name: str) -> Iterator[DataLine]:
         """The first line of each record. The caller takes a record's other lines."""
         while not self.quit:
             row = self.take(layout, name)

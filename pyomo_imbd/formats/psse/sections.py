@@ -12,9 +12,9 @@ from math import ceil
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
 from pyomo_imbd.formats.psse.layouts import REVISIONS, field_names, section_order
-from pyomo_imbd.formats.psse.records import Cursor, Layout, Row, check_numbers, is_data, split
+from pyomo_imbd.formats.psse.records import Cursor, DataLine, Layout, check_numbers, is_data, split
 
-Record = list[Row]
+Record = list[DataLine]
 
 # A file may stop before these without a Q, as many exporters leave them out.
 _OPTIONAL = (
@@ -43,13 +43,13 @@ class RawFile:
     """`ends` has the number of the line that closes each section."""
 
     text: TextFile
-    header: Row
+    header: DataLine
     revision: int
     records: dict[str, list[Record]]
     ends: dict[str, int]
     layout: Callable[..., Layout]
 
-    def rows(self, section: str) -> list[Row]:
+    def rows(self, section: str) -> list[DataLine]:
         """The first line of each record."""
         return [record[0] for record in self.records[section]]
 
@@ -95,21 +95,21 @@ def _check_nothing_follows(cursor: Cursor, raw: RawFile) -> None:
             raise row.error(None, cause)
 
 
-def _transformer(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _transformer(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     windings = "123" if first.integer("K", 0) else "12"
     layouts = [raw.layout("impedance"), *(raw.layout("winding", k) for k in windings)]
     return [cursor.take(layout, "transformer") for layout in layouts]
 
 
-def _two_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _two_terminal(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     return [cursor.take(raw.layout("converter", end), "two-terminal DC") for end in "RI"]
 
 
-def _vsc(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _vsc(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     return [cursor.take(raw.layout("VSC converter"), "VSC DC") for _ in range(2)]
 
 
-def _multi_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _multi_terminal(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     kinds = {"NCONV": "multi-terminal converter", "NDCBS": "unused", "NDCLN": "unused"}
     return [
         cursor.take(raw.layout(kind), "multi-terminal DC")
@@ -118,7 +118,7 @@ def _multi_terminal(first: Row, cursor: Cursor, raw: RawFile) -> Record:
     ]
 
 
-def _correction(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _correction(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     """From revision 34 a table runs on until a point of zeros. Its lines are joined in `first`."""
     while raw.revision >= 34:
         while len(first.fields) > 1 and not first.fields[-1]:
@@ -134,9 +134,9 @@ def _correction(first: Row, cursor: Cursor, raw: RawFile) -> Record:
     return []
 
 
-def _gne(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _gne(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     sizes = first.fields[3 + first.integer("NTERM", 1) :]
-    counts = Row(sizes, first.line, Layout.of(raw.text.path, "NREAL NINTG NCHAR"))
+    counts = DataLine(sizes, first.line, Layout.of(raw.text.path, "NREAL NINTG NCHAR"))
     lines = sum(ceil(counts.integer(name, 0) / _GNE_VALUES_A_LINE) for name in counts.layout.places)
     status = cursor.take(raw.layout("GNE status"), "GNE")
     for _ in range(lines):
@@ -144,12 +144,12 @@ def _gne(first: Row, cursor: Cursor, raw: RawFile) -> Record:
     return [status]
 
 
-def _substation(first: Row, cursor: Cursor, raw: RawFile) -> Record:
+def _substation(first: DataLine, cursor: Cursor, raw: RawFile) -> Record:
     kinds = ("node", "node switch", "terminal")
     return [row for kind in kinds for row in cursor.section(raw.layout(kind), "substation")]
 
 
-_OTHER_LINES: dict[str, Callable[[Row, Cursor, RawFile], Record]] = {
+_OTHER_LINES: dict[str, Callable[[DataLine, Cursor, RawFile], Record]] = {
     "transformer": _transformer,
     "two-terminal DC": _two_terminal,
     "VSC DC": _vsc,
@@ -160,7 +160,7 @@ _OTHER_LINES: dict[str, Callable[[Row, Cursor, RawFile], Record]] = {
 }
 
 
-def _read_header(cursor: Cursor) -> tuple[Row, int]:
+def _read_header(cursor: Cursor) -> tuple[DataLine, int]:
     """The case line and the revision. Leaves the cursor before the first data."""
     path = cursor.text.path
     if cursor.peek() is None:
@@ -191,7 +191,7 @@ def _skip_titles(cursor: Cursor) -> None:
             left -= 1
 
 
-def _unstated_revision(cursor: Cursor, header: Row) -> int:
+def _unstated_revision(cursor: Cursor, header: DataLine) -> int:
     """From the case line's comment, or else from the shape of the bus and shunt records."""
     lines = cursor.text.lines
     if stated := _REVISION_IN_COMMENT.search(lines[header.line - 1]):

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_imbd.formats.psse.case import RawCase
 from pyomo_imbd.formats.psse.converters import MODELLED_MODES
-from pyomo_imbd.formats.psse.records import Layout, Row
+from pyomo_imbd.formats.psse.records import DataLine, Layout
 from pyomo_imbd.network import DcLine, Generator, Load, Network, State
 from pyomo_imbd.network.grid import connected_components
 from pyomo_imbd.network.physics import demand, flows
@@ -236,7 +236,7 @@ def _gne(case: RawCase) -> Iterator[Terminal]:
         for field in (
             first.fields[3 : 3 + first.integer("NTERM", 1)] if status.integer("STAT", 1) else ()
         ):
-            bus = case.bus(Row([field], first.line, layout), "BUS")
+            bus = case.bus(DataLine([field], first.line, layout), "BUS")
             yield Terminal("GNE device", first.text("NAME"), bus)
 
 

@@ -20,7 +20,7 @@ from pyomo_imbd.formats.psse.case import (
     RawCase,
     winding_band,
 )
-from pyomo_imbd.formats.psse.records import Row
+from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.network import Branch, Bus, Control, Correction
 
@@ -144,7 +144,7 @@ class Transformers:
             emergency_rating=case.emergency_rating(row),
         )
 
-    def _own_base(self, row: Row, pair: str) -> float:
+    def _own_base(self, row: DataLine, pair: str) -> float:
         name = f"SBASE{pair}"
         return row.positive(name) if row.number(name, 0.0) else self.case.base
 
@@ -172,7 +172,7 @@ class Transformers:
         return complex(g, b) * own_base / self.case.base / winding.nominal**2
 
 
-def _other_part(magnitude: float, real: float, row: Row, name: str) -> float:
+def _other_part(magnitude: float, real: float, row: DataLine, name: str) -> float:
     if abs(magnitude) < abs(real) * (1 - 1e-2):
         cause = f"the magnitude {magnitude:g} is below the {real:g} per unit of the loss in watts"
         raise row.error(name, cause)
@@ -183,14 +183,14 @@ def _other_part(magnitude: float, real: float, row: Row, name: str) -> float:
 class Winding:
     """`unit` is 1 per unit of the bus's base voltage in the units of WINDV, RMA and RMI."""
 
-    row: Row
+    row: DataLine
     bus: int
     unit: float
     ratio: float
     nominal: float
 
     @staticmethod
-    def read(first: Row, row: Row, bus: int, base_kv: float) -> Winding:
+    def read(first: DataLine, row: DataLine, bus: int, base_kv: float) -> Winding:
         units = first.code("CW", 1, (1, 2, 3))
         nominal_kv = row.number("NOMV", 0.0)
         if base_kv <= 0 and (units == _IN_KV or (units == _OF_NOMINAL and nominal_kv > 0)):
@@ -242,7 +242,7 @@ def _with_control(case: RawCase, branch: Branch, winding: Winding, other_ratio: 
     )
 
 
-def _correction_tables(case: RawCase) -> dict[int, Row]:
+def _correction_tables(case: RawCase) -> dict[int, DataLine]:
     tables = {}
     for row in case.raw.rows("impedance correction"):
         case.claim(row, "I", "impedance correction table", row.integer("I"))
@@ -251,7 +251,7 @@ def _correction_tables(case: RawCase) -> dict[int, Row]:
 
 
 def _with_correction(
-    case: RawCase, branch: Branch, row: Row, other_ratio: float, tables: dict[int, Row]
+    case: RawCase, branch: Branch, row: DataLine, other_ratio: float, tables: dict[int, DataLine]
 ) -> Branch:
     if not row.integer("TAB", 0):
         return branch
@@ -269,7 +269,7 @@ def _with_correction(
     return replace(branch, r=impedance.real, x=impedance.imag, tap_changer=None, phase_shifter=None)
 
 
-def _present_factor(winding: Winding, tables: dict[int, Row]) -> complex:
+def _present_factor(winding: Winding, tables: dict[int, DataLine]) -> complex:
     row = winding.row
     if not row.integer("TAB", 0):
         return 1
@@ -280,7 +280,7 @@ def _present_factor(winding: Winding, tables: dict[int, Row]) -> complex:
 
 
 def _corrections(
-    row: Row, tables: dict[int, Row], other_ratio: float, *, is_tapped: bool
+    row: DataLine, tables: dict[int, DataLine], other_ratio: float, *, is_tapped: bool
 ) -> tuple[Correction, Correction]:
     """The real and imaginary parts of a winding's table."""
     if (number := row.integer("TAB")) not in tables:
@@ -298,7 +298,7 @@ def _corrections(
     return real, replace(real, factors=tuple(factor.imag for factor in factors))
 
 
-def _points(table: Row) -> tuple[list[float], list[complex]]:
+def _points(table: DataLine) -> tuple[list[float], list[complex]]:
     settings, factors = [], []
     for k in count(1):
         factor = complex(table.number(f"F{k}", 0.0), table.number(f"IMF{k}", 0.0))

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from pyomo_imbd.formats.psse.case import RawCase
-from pyomo_imbd.formats.psse.records import Row
+from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.grid import connected_components
@@ -54,7 +54,7 @@ def refuse_split_buses(case: RawCase, network: Network) -> None:
                 raise row.error("NI", cause)
 
 
-def _of_kind(case: RawCase, rows: Record, kind: str) -> list[Row]:
+def _of_kind(case: RawCase, rows: Record, kind: str) -> list[DataLine]:
     layout = case.raw.layout(kind)
     return [row for row in rows if row.layout is layout]
 
@@ -73,7 +73,7 @@ def _pieces(case: RawCase, rows: Record) -> dict[int, int]:
     return {node: int(piece[k]) for node, k in place.items()}
 
 
-def _terminal(row: Row) -> tuple[Any, ...]:
+def _terminal(row: DataLine) -> tuple[Any, ...]:
     """The bus, the kind of equipment, its other buses and its id, which is the last field."""
     kind = row.text("KIND").upper()
     *others, last = (f"KEY{k + 1}" for k in range({"B": 2, "2": 2, "3": 3}.get(kind, 1)))

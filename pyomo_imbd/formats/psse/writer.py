@@ -19,7 +19,7 @@ from pyomo_imbd.formats.psse.case import (
 from pyomo_imbd.formats.psse.converters import HOLDS_AC_VOLTAGE
 from pyomo_imbd.formats.psse.editor import RawEditor, add_records, load_fields
 from pyomo_imbd.formats.psse.injections import embedded_generation
-from pyomo_imbd.formats.psse.records import Row, Value
+from pyomo_imbd.formats.psse.records import DataLine, Value
 from pyomo_imbd.formats.psse.sections import RawFile, Record
 from pyomo_imbd.formats.psse.stored_state import HELD
 from pyomo_imbd.formats.psse.transformers import Winding
@@ -67,7 +67,7 @@ class Writer:
         add_records(self.editor, self.solved, self.new)
         return self.editor
 
-    def _matches(self, table: str) -> Iterator[tuple[Row, Any, Any, int]]:
+    def _matches(self, table: str) -> Iterator[tuple[DataLine, Any, Any, int]]:
         """Each record with its element as read and as solved, and the latter's place."""
         before = {element.origin: element for element in getattr(self.as_read, table)}
         before.pop(HELD, None)
@@ -176,11 +176,11 @@ class SetPoints:
         self.before = {bus.number: bus for bus in as_read.buses}
         self.buses = {bus.number: bus for bus in solved.buses}
 
-    def _regulated(self, row: Row, name: str, own: int) -> int:
+    def _regulated(self, row: DataLine, name: str, own: int) -> int:
         remote = abs(int(row.number(name, 0)))
         return remote if remote in self.buses else own
 
-    def _enclose(self, row: Row, high: str, low: str, value: float, width: float) -> bool:
+    def _enclose(self, row: DataLine, high: str, low: str, value: float, width: float) -> bool:
         """Whether a band had to move. It keeps its width, by default `width`, about `value`."""
         ends = row.number(low, 1 - width / 2), row.number(high, 1 + width / 2)
         if ends[0] <= value <= ends[1]:
@@ -193,14 +193,14 @@ class SetPoints:
         self.editor.set(row, **{high: value + half, low: value - half})
         return True
 
-    def _note(self, row: Row, high: str, low: str, label: str) -> None:
+    def _note(self, row: DataLine, high: str, low: str, label: str) -> None:
         was, now = (
             f"{number(low):.4g} to {number(high):.4g}"
             for number in (lambda name: row.number(name, 1.0), partial(self.editor.number, row))
         )
         self.moved.append(f"{label}, from {was}, now {now}")
 
-    def generators(self, units: list[tuple[Row, Generator]]) -> None:
+    def generators(self, units: list[tuple[DataLine, Generator]]) -> None:
         """Plants that regulated one bus together each hold their own instead.
 
         Tools differ in how such plants share reactive power, and no shares give opposite signs.
@@ -222,7 +222,7 @@ class SetPoints:
                 self.editor.set(row, **{remote: 0, "NREG": 0})
             self.editor.set(row, VS=self.buses[target].vm, VSET=self.buses[target].vm)
 
-    def transformer(self, row: Row, branch: Branch, inflow: complex) -> None:
+    def transformer(self, row: DataLine, branch: Branch, inflow: complex) -> None:
         """`branch` is as it was read. `inflow` enters the winding at its bus, in MVA."""
         code = row.integer("COD", 0)
         held = {REACTIVE_FLOW: inflow.imag, REAL_FLOW: inflow.real, ASYMMETRIC: inflow.real}
@@ -232,7 +232,7 @@ class SetPoints:
         if code in held and self._enclose(row, "VMA", "VMI", held[code], 0.2) and was_set:
             self._note(row, "VMA", "VMI", branch.label)
 
-    def shunt(self, row: Row, shunt: SwitchedShunt) -> None:
+    def shunt(self, row: DataLine, shunt: SwitchedShunt) -> None:
         mode = row.number("MODSW", 1)
         if mode in SHUNT_HOLDS_VOLTAGE:
             vm = self.buses[self._regulated(row, "SWREM", shunt.bus)].vm

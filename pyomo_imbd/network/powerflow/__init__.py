@@ -19,7 +19,7 @@ from pyomo_imbd.network.powerflow.newton import LOWEST_VOLTAGE, newton
 from pyomo_imbd.network.powerflow.regulation import Regulation
 from pyomo_imbd.network.settings import Floats
 
-__all__ = ["PowerFlow", "solve_power_flow"]
+__all__ = ["PowerFlowSolution", "solve_power_flow"]
 
 # Rounding alone leaves 1e-10 p.u. across the smallest impedances in real files.
 _TOLERANCE = 1e-8
@@ -30,7 +30,7 @@ _STIFF = 1e6
 _WIDEST_ANGLE = np.radians(60)
 
 
-class PowerFlow(NamedTuple):
+class PowerFlowSolution(NamedTuple):
     """`state` is None where no solution was found, and `message` then says why.
 
     `shared` says that the reference alone could not make up the balance, so all units did.
@@ -44,7 +44,7 @@ class PowerFlow(NamedTuple):
 
 def solve_power_flow(
     network: Network, start: State | None = None, *, reactive_limits: bool = True
-) -> PowerFlow:
+) -> PowerFlowSolution:
     """Solve at the dispatch and settings of `start`, by default those that the network stores.
 
     The units at each reference bus make up the balance, real and reactive, whatever their limits.
@@ -52,12 +52,12 @@ def solve_power_flow(
     state = start or State.stored_in(network)
     state = replace(state, vm=np.where(state.vm > LOWEST_VOLTAGE, state.vm, 1.0))
     if not (network.generators or network.dc_lines):
-        return PowerFlow(None, 0, "the network has no generator")
+        return PowerFlowSolution(None, 0, "the network has no generator")
     circuit = Circuit(network, state)
     balance = Balance(network, state, circuit, shared=False)
     if balance.unfed.any():
         label = network.buses[int(balance.unfed.argmax())].label
-        return PowerFlow(None, 0, f"no generator feeds the island of {label}")
+        return PowerFlowSolution(None, 0, f"no generator feeds the island of {label}")
     alone = _solve(network, state, circuit, balance, reactive_limits)
     if alone.state is not None or not _is_undispatched(circuit, balance, network):
         return alone
@@ -77,7 +77,7 @@ def _is_undispatched(circuit: Circuit, balance: Balance, network: Network) -> bo
 
 def _solve(
     network: Network, state: State, circuit: Circuit, balance: Balance, reactive_limits: bool
-) -> PowerFlow:
+) -> PowerFlowSolution:
     regulation = Regulation(network, state, circuit, balance)
     qmin, qmax = regulation.qmin, regulation.qmax
     free = np.isin(regulation.bus, balance.slack_buses) | (not reactive_limits)
@@ -91,11 +91,13 @@ def _solve(
             ending = newton(equations, x, sides, _TOLERANCE, settle=True)
             iterations += ending.iterations
             if ending.converged:
-                return PowerFlow(equations.state(ending.x, qmin, qmax), iterations)
+                return PowerFlowSolution(equations.state(ending.x, qmin, qmax), iterations)
             if (ending.sides != sides).any():  # Only a point near a solution switches any.
                 cause = "the power flow does not converge once units reach their reactive limits"
     weakest = network.buses[int(np.nan_to_num(ending.x[equations.at.vm], nan=1).argmin())]
-    return PowerFlow(None, iterations, f"{cause}; the voltage was lowest at {weakest.label}")
+    return PowerFlowSolution(
+        None, iterations, f"{cause}; the voltage was lowest at {weakest.label}"
+    )
 
 
 def _starts(equations: Equations) -> Iterator[tuple[Floats, Places]]:

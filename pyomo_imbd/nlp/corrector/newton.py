@@ -214,7 +214,7 @@ class _InteriorPoint:
             return 0.0
         (direction, damping), at = found, self._at
         tau = max(TAU_MIN, 1 - self._mu)
-        newton_step = Step.of(direction, at, tau)
+        newton_step = BoundedStep.of(direction, at, tau)
         longer = _with_centrality_correctors(self._problem, at, newton_step, self._mu, tau)
         alpha = 0.0 if longer is newton_step else self._line_search(longer, 1)
         if alpha := alpha or self._line_search(newton_step, HALVINGS):
@@ -222,7 +222,7 @@ class _InteriorPoint:
             self._inertia.note(damping, self._merit.phi(self._mu), cost)
         return alpha
 
-    def _line_search(self, step: Step, tries: int) -> float:
+    def _line_search(self, step: BoundedStep, tries: int) -> float:
         """Move by the first length that the filter accepts, and return it, or 0."""
         (direction, alpha, alpha_z), problem, at, mu = step, self._problem, self._at, self._mu
         slope = problem.slope(at, direction, mu)
@@ -312,7 +312,7 @@ class InertiaCorrection:
         self.is_settling = False
 
 
-class Step(NamedTuple):
+class BoundedStep(NamedTuple):
     """A direction, and how far the bounds let its primal part and their multipliers go."""
 
     direction: Direction
@@ -320,9 +320,9 @@ class Step(NamedTuple):
     alpha_z: float
 
     @staticmethod
-    def of(direction: Direction, at: Iterate, tau: float) -> Step:
+    def of(direction: Direction, at: Iterate, tau: float) -> BoundedStep:
         primal = _fraction_to_boundary(at.room, direction.room, tau)
-        return Step(direction, primal, _fraction_to_boundary(at.z, direction.z, tau))
+        return BoundedStep(direction, primal, _fraction_to_boundary(at.z, direction.z, tau))
 
     @property
     def reach(self) -> float:
@@ -330,8 +330,8 @@ class Step(NamedTuple):
 
 
 def _with_centrality_correctors(
-    problem: BarrierProblem, at: Iterate, step: Step, mu: float, tau: float
-) -> Step:
+    problem: BarrierProblem, at: Iterate, step: BoundedStep, mu: float, tau: float
+) -> BoundedStep:
     """Lengthen a step that a few bounds cut short, with further solves on the same factors.
 
     See Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming"
@@ -342,14 +342,14 @@ def _with_centrality_correctors(
             break
         correction = problem.centrality_correction(at, _toward_centre(at, step, mu))
         tried = (step.direction.plus(correction, weight) for weight in CORRECTOR_WEIGHTS)
-        best = max((Step.of(each, at, tau) for each in tried), key=lambda each: each.reach)
+        best = max((BoundedStep.of(each, at, tau) for each in tried), key=lambda each: each.reach)
         if not best.reach > step.reach + LEAST_LENGTHENING:
             break
         step = best
     return step
 
 
-def _toward_centre(at: Iterate, step: Step, mu: float) -> Floats:
+def _toward_centre(at: Iterate, step: BoundedStep, mu: float) -> Floats:
     """The change that would bring a longer step's complementarity products back near `mu`."""
     alpha, alpha_z = (min(1.0, 1.5 * a + TRIAL_STEP_INCREASE) for a in (step.alpha, step.alpha_z))
     products = (at.room + alpha * step.direction.room) * (at.z + alpha_z * step.direction.z)

@@ -21,7 +21,7 @@ from pyomo_imbd.studies.schedule.workers import PeriodSolver
 _MARGIN, _MARGIN_AT_A_LIMIT = 0.05, 0.2
 
 
-class CuttingPlanes:
+class CostEnvelope:
     """One period's cost: known at the levels that were solved, and bounded below at others."""
 
     def __init__(self, relaxed: CostSample, size: float) -> None:
@@ -103,7 +103,7 @@ class TrajectoryEvaluator:
         # The penalty for settings that are not feasible outweighs the operations that they save.
         most_saved = space.price * sum(graph.units * len(graph.levels) for graph in space.graphs)
         self.planes = [
-            CuttingPlanes(s, p.size + most_saved) for s, p in zip(relaxed, periods, strict=True)
+            CostEnvelope(s, p.size + most_saved) for s, p in zip(relaxed, periods, strict=True)
         ]
         # Infeasible settings show soonest in the dearest and the cheapest periods.
         hourly = np.divide([s.cost for s in relaxed], [p.network.interval_hours for p in periods])
