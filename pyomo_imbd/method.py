@@ -66,7 +66,7 @@ class Homotopy:
             return paper.round_and_resolve(evaluator, settings)
         return evaluator.resolve(settings)
 
-    def _verify(self, settings: Floats, solved: Solved) -> None:
+    def _verify(self, settings: Floats, solved: Solved, are_given: bool = False) -> None:
         """End on the optimum at these settings, once its conditions have been checked."""
         engine, relaxation = self._engine, self._relaxed().relaxation
         problem = relaxation.fixed_at(settings)
@@ -74,13 +74,13 @@ class Homotopy:
             solved = verified_optimum(engine, "stage2", problem, paper.feasible(engine, solved))
         elif solved is not relaxation.optimum or relaxation.movable.size:
             if not solved.is_feasible:
-                solved = restoration.after_rounding(engine, problem, relaxation.start)
+                are_all = are_given or engine.incumbent.are_all_settings_infeasible
+                solved = restoration.after_rounding(engine, problem, relaxation.start, are_all)
             problem = engine.tie_broken(problem, solved.cost)
             solved = verified_optimum(engine, "stage2", problem, solved)
         restoration.check_bounded(solved)
         if not engine.incumbent.admits(solved.point.x):
-            cause = "move more than max_moves allows, or break a limit on operations"
-            raise Unsolved(Ending.FAILED, f"the settings {cause}")
+            raise Unsolved(Ending.FAILED, f"the settings {engine.incumbent.RULES}")
         engine.end_optimal("solved", "a verified local optimum was found", solved)
 
     # A step at a time
@@ -105,7 +105,8 @@ class Homotopy:
         """Hold the settings and walk `nu2` to 0, or with `direct` just solve again."""
         settings = self._relaxed().relaxation.checked(settings)
         with self._engine.running():
-            self._verify(settings, self._stage2(settings, direct or self._options.no_stage2))
+            solved = self._stage2(settings, direct or self._options.no_stage2)
+            self._verify(settings, solved, are_given=True)
         return self._outcome(load)
 
     def subproblem(self, settings: Sequence[float] | Floats) -> Any:

@@ -89,6 +89,16 @@ class NeverElastic:
     """Constraints that define a quantity, and are never traded against the others."""
 
 
+@dataclass(frozen=True)
+class Connectivity:
+    """The members of an indexed binary variable are the edges of a graph, present where they are 1.
+
+    `ends[index]` are an edge's two nodes. No solution may disconnect nodes that the edges can join.
+    """
+
+    ends: Mapping[Any, tuple[int, int]]
+
+
 @dataclass(frozen=True, eq=False)
 class OperationLimit:
     """One device's `variables` in time order, which begin at `start` or else at the first's prior.

@@ -14,6 +14,9 @@ from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 from pyomo_imbd.subproblems.solver import Solved
 
 _LOCAL = "The infeasibility is local: a solution far from this point is not ruled out."
+_SEARCH_LONGER = (
+    "Some may exist: give feasible initial values, or a gap with a time_limit to search for longer."
+)
 # IPOPT's own limit. A problem of more free variables than `_SMALL` gets a tenth of it.
 _PLAIN_ITERATIONS, _SMALL = 3_000, 10_000
 # Ten times the tolerance of a solution, so that a slow convergence is not taken for it.
@@ -22,22 +25,33 @@ INFEASIBLE_ABOVE = 1e-5
 
 def after_stage1(engine: Engine, problem: Subproblem, start: Point) -> Solved:
     """The relaxed optimum by another way, or else `Unsolved`."""
-    infeasible = "no feasible point was found, even with every free setting continuous"
+    finding = "no feasible point was found, even with every free setting continuous"
     advice = "try another k_adj, start, formulation or solver"
-    return _rescued(engine, "stage1", problem, start, infeasible, advice)
+    return _rescued(engine, "stage1", problem, start, finding, advice)
 
 
-def after_rounding(engine: Engine, problem: Subproblem, start: Point) -> Solved:
-    """The optimum at the rounded settings by another way, or else `Unsolved`."""
-    infeasible = "the relaxed problem is feasible, but not at any of the settings that were tried"
+def after_rounding(
+    engine: Engine, problem: Subproblem, start: Point, are_all_settings: bool = False
+) -> Solved:
+    """The optimum at the rounded settings by another way, or else `Unsolved`.
+
+    That is `infeasible` only if these were all the settings, or all others are known to fail.
+    """
+    choices = engine.program.choices
+    has_others = (engine.program.relaxed.free[choices.columns] & choices.discrete).any()
     advice = "try another rounding, k_adj, formulation or solver"
-    return _rescued(engine, "stage2", problem, start, infeasible, advice)
+    if are_all_settings or not has_others:
+        finding = "the relaxed problem is feasible, but not at any of the allowed settings"
+        return _rescued(engine, "stage2", problem, start, finding, advice)
+    finding = "the relaxed problem is feasible, but the search found no feasible settings"
+    return _rescued(engine, "stage2", problem, start, finding, advice, _SEARCH_LONGER)
 
 
 def after_few_moves(engine: Engine, problem: Subproblem, start: Point, most: int) -> Solved:
     """The relaxed optimum with most choices at their priors, or else `Unsolved`."""
-    infeasible = f"no feasible point was found that moves at most {most} devices"
-    return _rescued(engine, "rounding", problem, start, infeasible, "allow more moves")
+    finding = f"no feasible point was found that moves at most {most} devices"
+    remedy = "Other devices may do: allow more moves." if most else ""
+    return _rescued(engine, "rounding", problem, start, finding, "allow more moves", remedy)
 
 
 def check_bounds(engine: Engine) -> None:
@@ -59,11 +73,13 @@ def _rescued(
     stage: Stage,
     problem: Subproblem,
     start: Point,
-    infeasible: str,
+    finding: str,
     advice: str,
+    remedy: str = "",
 ) -> Solved:
     """Infeasible is said only once the least violation is above zero, and the NLP solver has
-    failed on the real problem too.
+    failed on the real problem too. With a `remedy` other settings may be feasible, so the same
+    `finding` is only a failure.
     """
     place = engine.place
     if not engine.falls_back:
@@ -88,7 +104,8 @@ def _rescued(
     if is_broken and solved.violation > INFEASIBLE_ABOVE:
         excess = problem.excess(engine.program.rows(least.point.x))
         worst = problem.model.row_name(int(excess.argmax()))
-        raise Unsolved(Ending.INFEASIBLE, f"{infeasible} (worst: {worst}). {_LOCAL}", least)
+        ending = Ending.FAILED if remedy else Ending.INFEASIBLE
+        raise Unsolved(ending, f"{finding} (worst: {worst}). {remedy or _LOCAL}", least)
     reason = solved.message.rstrip(". ")
     advice = engine.kink_advice or advice
     ending = Ending.ITERATION_LIMIT if solved.out_of_iterations else Ending.FAILED

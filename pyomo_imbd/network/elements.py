@@ -37,6 +37,9 @@ class Bus:
     origin: Any = field(default=None, compare=False, repr=False)
     emergency_vmin: float | None = None
     emergency_vmax: float | None = None
+    area: int | None = None
+    zone: int | None = None
+    owner: int | None = None
 
     @property
     def key(self) -> int:
@@ -161,7 +164,8 @@ class Branch(_BetweenBuses):
     `charging` is the pi section's total, so its from half lies behind the ratio. `from_shunt`
     and `to_shunt` are admittances at the buses themselves. With `current_limited` the limit is
     `|S| <= rating * vm`. `r = x = 0` is a tie, which holds its two ends together. After an outage
-    the `emergency_rating` holds, or where that is None the normal one.
+    the `emergency_rating` holds, or where that is None the normal one. A branch is `switchable`
+    unless its case has switches and gives it none.
     """
 
     from_bus: int
@@ -185,6 +189,7 @@ class Branch(_BetweenBuses):
     name: str = ""
     origin: Any = field(default=None, compare=False, repr=False)
     emergency_rating: float | None = None
+    switchable: bool = field(default=True, compare=False)
 
     @property
     def is_transformer(self) -> bool:

@@ -87,7 +87,8 @@ class Network:
     """The in-service part of a grid, in per unit on `base_mva`.
 
     `notices` say what a reader assumed or left out. `source` is the reader's record of the file,
-    from which a solved case is written back.
+    from which a solved case is written back. `open_branches` are out of service between buses that
+    are in it, and a study may close them. `idle_generators` are those that a study has shut down.
     """
 
     buses: Sequence[Bus]
@@ -102,6 +103,8 @@ class Network:
     name: str = field(default="network", compare=False)
     notices: Sequence[str] = field(default=(), compare=False)
     source: Source | None = field(default=None, compare=False)
+    open_branches: Sequence[Branch] = field(default=(), compare=False)
+    idle_generators: Sequence[Generator] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         for name in (*TABLES, "notices"):
@@ -110,6 +113,9 @@ class Network:
             raise InputError("a network needs at least one bus in service")
         for table in TABLES:
             self._check_keys(table)
+        for name in ("open_branches", "idle_generators"):
+            at_buses = (e for e in getattr(self, name) if self.bus_index.keys() >= {*_buses(e)})
+            object.__setattr__(self, name, tuple(at_buses))
 
     def _check_keys(self, table: str) -> None:
         seen = set()

@@ -26,10 +26,16 @@ FIXED = -1
 
 
 class Incumbent:
-    """`best` is the cheapest point that was offered and is a solution of the discrete problem."""
+    """`best` is the cheapest point that was offered and is a solution of the discrete problem.
+
+    A search that has shown that there is none sets `are_all_settings_infeasible`.
+    """
+
+    RULES = "move more than max_moves allows, break a limit on operations, or split the grid"
 
     def __init__(self, program: Program, max_moves: int | None) -> None:
         self.best: Solved | None = None
+        self.are_all_settings_infeasible = False
         self._program, self._max_moves = program, max_moves
         self._tracked: Choices | None = None
         self._tracks: list[Track] = []
