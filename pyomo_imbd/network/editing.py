@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -33,10 +33,19 @@ def with_notices(network: Network, notices: Iterable[str], **changes: Any) -> Ne
     return network.replace(notices=list(dict.fromkeys([*network.notices, *notices])), **changes)
 
 
+def _with_each_branch(network: Network, changed: Callable[[Branch], Branch]) -> Network:
+    """The open branches too, since a study may close them."""
+    return network.replace(
+        branches=map(changed, network.branches), open_branches=map(changed, network.open_branches)
+    )
+
+
 def with_taps(network: Network, control: Control) -> Network:
     """Every transformer gets `control` as its tap changer, and keeps its gang, band and cap."""
 
     def tapped(branch: Branch) -> Branch:
+        if not branch.is_transformer:
+            return branch
         old = branch.tap_changer or control
         new = replace(control, gang=old.gang, band=old.band, max_operations=old.max_operations)
         return replace(branch, tap_changer=control if new == control else new)
@@ -46,8 +55,7 @@ def with_taps(network: Network, control: Control) -> Network:
     notices = [] if ratios else ["The case has no transformer to put a tap changer on."]
     if outside:
         notices.append(f"Transformers whose ratio is outside the declared tap range: {outside:,}.")
-    branches = [tapped(branch) if branch.is_transformer else branch for branch in network.branches]
-    return with_notices(network, notices, branches=branches)
+    return with_notices(_with_each_branch(network, tapped), notices)
 
 
 def with_voltage_limits(network: Network, low: float, high: float) -> Network:
@@ -57,25 +65,22 @@ def with_voltage_limits(network: Network, low: float, high: float) -> Network:
 
 
 def with_line_limits(network: Network, *, in_current: bool) -> Network:
-    return network.replace(
-        branches=[
-            branch if branch.is_transformer else replace(branch, current_limited=in_current)
-            for branch in network.branches
-        ]
+    return _with_each_branch(
+        network,
+        lambda each: each if each.is_transformer else replace(each, current_limited=in_current),
     )
 
 
 def without_soft_limits(network: Network) -> Network:
     """Without ratings, and with voltage limits widened to `SOFT_VOLTAGES` unless they cross."""
     low, high = SOFT_VOLTAGES
-    return network.replace(
+    return _with_each_branch(network, lambda branch: replace(branch, rating=inf)).replace(
         buses=[
             bus
             if bus.vmin > bus.vmax
             else replace(bus, vmin=min(bus.vmin, low), vmax=max(bus.vmax, high))
             for bus in network.buses
         ],
-        branches=[replace(branch, rating=inf) for branch in network.branches],
     )
 
 

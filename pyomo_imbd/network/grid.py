@@ -54,6 +54,8 @@ _TABLES: dict[type, str] = {
     DcLine: "dc_lines",
 }
 TABLES = tuple(_TABLES.values())
+# Where the elements of a table are kept while they are out of service.
+OUT_OF_SERVICE = {"branches": "open_branches", "generators": "idle_generators"}
 
 
 class PowerFlowRules(NamedTuple):
@@ -89,6 +91,7 @@ class Network:
     `notices` say what a reader assumed or left out. `source` is the reader's record of the file,
     from which a solved case is written back. `open_branches` are out of service between buses that
     are in it, and a study may close them. `idle_generators` are those that a study has shut down.
+    Adding one of either puts it back in service.
     """
 
     buses: Sequence[Bus]
@@ -111,13 +114,16 @@ class Network:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         if not self.buses:
             raise InputError("a network needs at least one bus in service")
-        for table in TABLES:
-            self._check_keys(table)
-        for name in ("open_branches", "idle_generators"):
-            at_buses = (e for e in getattr(self, name) if self.bus_index.keys() >= {*_buses(e)})
-            object.__setattr__(self, name, tuple(at_buses))
+        keys = {table: self._checked_keys(table) for table in TABLES}
+        for table, name in OUT_OF_SERVICE.items():
+            kept = (
+                element
+                for element in getattr(self, name)
+                if element.key not in keys[table] and keys["buses"].issuperset(_buses(element))
+            )
+            object.__setattr__(self, name, tuple(kept))
 
-    def _check_keys(self, table: str) -> None:
+    def _checked_keys(self, table: str) -> set[Any]:
         seen = set()
         for element in getattr(self, table):
             key = element.key
@@ -127,6 +133,7 @@ class Network:
             for bus in () if table == "buses" else key[:-1]:
                 if bus not in self.bus_index:
                     raise InputError(f"{element.label}: there is no bus {bus}")
+        return seen
 
     def replace(self, **changes: Any) -> Network:
         """A copy with whole tables, or other fields, replaced."""

@@ -14,12 +14,12 @@ from pyomo_imbd.formats.psse import go_solution, injections, stored_state, unmod
 from pyomo_imbd.formats.psse.case import RawCase
 from pyomo_imbd.formats.psse.converters import dc_lines, facts_devices
 from pyomo_imbd.formats.psse.go_costs import Prices, read_json, read_rop
-from pyomo_imbd.formats.psse.lines import lines
+from pyomo_imbd.formats.psse.lines import Lines
 from pyomo_imbd.formats.psse.sections import parse
 from pyomo_imbd.formats.psse.transformers import Transformers
 from pyomo_imbd.formats.psse.writer import Writer
 from pyomo_imbd.network import Branch, DcLine, Generator, Network, State
-from pyomo_imbd.network.grid import PowerFlowRules
+from pyomo_imbd.network.grid import TABLES, PowerFlowRules
 
 _DIALECTS = ("psse", "go1", "go2")
 _RATINGS = ("A", "B", "C")
@@ -60,7 +60,7 @@ class RawSource:
             files["solved" + packed.plain(self.costs.path).suffix.lower()] = self.costs.encode(
                 self.costs.lines
             )
-        has_only_its_own_elements = not any(writer.new.values())
+        has_only_its_own_elements = not any(writer.new[table] for table in TABLES)
         if self.dialect == "go2" and has_only_its_own_elements:
             text = go_solution.text(raw, self.as_read, writer.solved)
             files |= {"solution_BASECASE.txt": text.encode()} if text else {}
@@ -119,7 +119,10 @@ def _assemble(case: RawCase, prices: Prices) -> Network:
     loads = list(injections.loads(case))
     fixed_shunts = list(injections.fixed_shunts(case))
     generators = list(injections.generators(case, prices))
-    branches = [*lines(case), *Transformers(case)]
+    lines = Lines(case)
+    branches = lines.closed()
+    transformers = Transformers(case)
+    branches += transformers.closed()
     links = list(dc_lines(case))
     facts = list(facts_devices(case))
     switched_shunts = list(injections.switched_shunts(case))
@@ -135,6 +138,7 @@ def _assemble(case: RawCase, prices: Prices) -> Network:
         links + [part for part in facts if isinstance(part, DcLine)],
         base_mva=case.base,
         interval_hours=prices.hours,
+        open_branches=lines.opened() + transformers.opened(),
     )
     unmodelled.refuse_split_buses(case, network)
     if links or facts or terminals:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 from math import inf, radians
 from typing import Any
 
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import RawFile
 from pyomo_imbd.network import Band, Bus
@@ -69,6 +71,9 @@ class RawCase:
             origin=row.line,
             emergency_vmin=emergency_low,
             emergency_vmax=emergency_high,
+            area=int(row.number("AREA", 1)),
+            zone=int(row.number("ZONE", 1)),
+            owner=int(row.number("OWNER", 1)),
         )
 
     def bus(self, row: DataLine, name: str = "I") -> int:
@@ -83,6 +88,14 @@ class RawCase:
         """A record that is out of service may name buses that the case no longer has."""
         if any(abs(row.integer(name)) not in self.base_kv for name in names):
             self.note("Records out of service that name an unknown bus", f"line {row.line}")
+
+    @contextmanager
+    def out_of_service(self) -> Iterator[None]:
+        """Such a record has no part in the answer: it gets no notice, and is skipped if faulty."""
+        notes, self._notes = self._notes, defaultdict(list)
+        with suppress(InputError):
+            yield
+        self._notes = notes
 
     def regulated(self, row: DataLine, name: str) -> int | None:
         """The remote bus in a field, if it is in service."""

@@ -76,11 +76,15 @@ def add_records(editor: RawEditor, solved: Network, new: Mapping[str, list[Any]]
         return
     records = _Records(editor, solved)
     for branch in new["branches"]:
-        records.branch(branch)
+        records.branch(branch, status=1)
+    for branch in new["open_branches"]:
+        records.branch(branch, status=0)
     for load in chain(new["loads"], *map(_as_loads, new["dc_lines"])):
         records.at_bus("load", load, load_fields(load, records.base))
     for unit in new["generators"]:
-        records.generator(unit)
+        records.generator(unit, status=1)
+    for unit in new["idle_generators"]:
+        records.generator(unit, status=0)
     for shunt in new["switched_shunts"]:
         records.switched_shunt(shunt)
     for shunt in new["fixed_shunts"]:
@@ -136,14 +140,15 @@ class _Records:
     def _vm(self, bus: int) -> float:
         return self.solved.buses[self.solved.bus_index[bus]].vm
 
-    def generator(self, unit: Generator) -> None:
+    def generator(self, unit: Generator, status: int) -> None:
         powers = {"PG": unit.p, "QG": unit.q, "PT": unit.pmax, "PB": unit.pmin}
         powers |= {"QT": unit.qmax, "QB": unit.qmin}
         values: Fields = {
             name: min(max(power * self.base, -_UNLIMITED), _UNLIMITED)
             for name, power in powers.items()
         }
-        self.at_bus("generator", unit, {**values, "VS": self._vm(unit.bus), "MBASE": self.base})
+        values |= {"VS": self._vm(unit.bus), "MBASE": self.base, "STAT": status}
+        self.at_bus("generator", unit, values)
         self.generating.add(unit.bus)
 
     def fixed_shunt(self, shunt: FixedShunt) -> None:
@@ -173,7 +178,7 @@ class _Records:
             values |= {f"S{k}": 1, f"N{k}": steps, f"B{k}": size * self.base}
         self.at_bus("switched shunt", shunt, values)
 
-    def branch(self, branch: Branch) -> None:
+    def branch(self, branch: Branch, status: int) -> None:
         start, end = branch.from_bus, branch.to_bus
         circuit = self._free_id(branch.id, "branch", *sorted((start, end)))
         ends: Fields = {
@@ -181,7 +186,7 @@ class _Records:
             "J": end,
             "CKT": circuit,
             "NAME": quoted(branch.name),
-            "STAT": 1,
+            "STAT": status,
         }
         rating = branch.rating * self.base if branch.rating < inf else 0.0
         factor = branch.correction.factor(branch.ratio, branch.shift) if branch.correction else 1.0
@@ -193,7 +198,8 @@ class _Records:
             return
         # A transformer's record has no charging, and a shunt on one side only.
         near += 0.5j * branch.charging / branch.ratio**2
-        self.fixed_shunt(FixedShunt(end, far.real, far.imag + branch.charging / 2))
+        if status:
+            self.fixed_shunt(FixedShunt(end, far.real, far.imag + branch.charging / 2))
         units = {"K": 0, "CW": 1, "CZ": 1, "CM": 1, "MAG1": near.real, "MAG2": near.imag}
         winding = {"WINDV": branch.ratio, "ANG": degrees(branch.shift), "RATEA": rating, "COD": 0}
         self.editor.add("transformer", "transformer", {**ends, **units})
@@ -208,6 +214,8 @@ class _Records:
             values: Fields = {"I": bus.number, "NAME": quoted(bus.name), "BASKV": bus.base_kv}
             values |= {"IDE": _REFERENCE if bus.reference else kind, "VM": bus.vm}
             values |= {"VA": degrees(bus.va), "NVHI": min(bus.vmax, _UNLIMITED), "NVLO": bus.vmin}
+            groups = {"AREA": bus.area, "ZONE": bus.zone, "OWNER": bus.owner}
+            values |= {name: number for name, number in groups.items() if number is not None}
             if bus.number in self.bus_rows:
                 self.editor.set(self.bus_rows.pop(bus.number), **values)
             else:

@@ -62,7 +62,8 @@ def _lines(raw: RawFile, solved: Network) -> _Rows:
 
 
 def _transformers(raw: RawFile, as_read: Network, solved: Network) -> _Rows:
-    before, after = _by_origin(as_read.branches), _by_origin(solved.branches)
+    before = _by_origin([*as_read.branches, *as_read.open_branches])
+    after = _by_origin(solved.branches)
     for first, _, winding, *others in raw.records["transformer"]:
         if len(others) > 1:
             raise _Inexpressible

@@ -50,7 +50,7 @@ class Transformers:
         self.by_current = case.limits_current("XFRRAT")
         self.first_star = 10 ** len(str(max(case.base_kv, default=0))) + 1
 
-    def __iter__(self) -> Iterator[Branch]:
+    def closed(self) -> Iterator[Branch]:
         case, star = self.case, self.first_star
         for record in case.raw.records["transformer"]:
             first, fields = record[0], "IJK"[: len(record) - 2]
@@ -67,6 +67,18 @@ class Transformers:
             else:
                 case.leave_out(first, *fields)
             star += has_star
+
+    def opened(self) -> list[Branch]:
+        """Those with two windings, after all closed branches, which have first claim to an id."""
+        case, found = self.case, []
+        for record in case.raw.records["transformer"]:
+            if len(record) == 4 and not (first := record[0]).is_on():
+                with case.out_of_service():
+                    buses = case.bus(first), case.bus(first, "J")
+                    circuit = case.own_id("transformer", buses, first.text("CKT", "1"), first)
+                    if all(bus in case.buses for bus in buses):
+                        found.append(self._two_winding(record, circuit))
+        return found
 
     def _windings(self, record: Record) -> list[Winding]:
         first, _, *rows = record
@@ -90,6 +102,7 @@ class Transformers:
         first, measured = record[:2]
         windings = self._windings(record)
         ratios = [winding.ratio for winding in windings]
+        home = self.case.buses[windings[live[0]].bus]
         self.case.buses[star] = Bus(
             star,
             _STAR_VOLTAGE[0] / max(ratios),
@@ -99,6 +112,9 @@ class Transformers:
             name="-".join(str(w.bus) for w in windings) + f" circuit {circuit}",
             star=True,
             origin=measured.line,
+            area=home.area,
+            zone=home.zone,
+            owner=home.owner,
         )
         between = [self._impedance(record, pair) for pair in ("1-2", "2-3", "3-1")]
         is_held = first.integer("ZCOD", 0) and any(w.row.integer("TAB", 0) for w in windings)

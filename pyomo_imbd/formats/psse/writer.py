@@ -24,7 +24,7 @@ from pyomo_imbd.formats.psse.sections import RawFile, Record
 from pyomo_imbd.formats.psse.stored_state import HELD
 from pyomo_imbd.formats.psse.transformers import Winding
 from pyomo_imbd.network import Branch, Generator, Network, State, SwitchedShunt
-from pyomo_imbd.network.grid import TABLES
+from pyomo_imbd.network.grid import OUT_OF_SERVICE, TABLES
 from pyomo_imbd.network.physics import flows
 
 # How a record of each section is switched off, where that is not by its STAT.
@@ -52,7 +52,7 @@ class Writer:
         self.as_read, self.solved = as_read, state.store_in(network)
         self.base = as_read.base_mva
         self.set_points = SetPoints(self.editor, as_read, self.solved)
-        self.new: dict[str, list[Any]] = {table: [] for table in TABLES}
+        self.new: dict[str, list[Any]] = defaultdict(list)
         self._inflows = flows(network, state).from_end * self.base
         self._rewritten = self._changed_stars()
 
@@ -69,18 +69,30 @@ class Writer:
 
     def _matches(self, table: str) -> Iterator[tuple[DataLine, Any, Any, int]]:
         """Each record with its element as read and as solved, and the latter's place."""
-        before = {element.origin: element for element in getattr(self.as_read, table)}
+        spare = OUT_OF_SERVICE.get(table, "")
+        was_out = {element.origin: element for element in getattr(self.as_read, spare, ())}
+        before = {element.origin: element for element in getattr(self.as_read, table)} | was_out
         before.pop(HELD, None)
-        for place, element in enumerate(getattr(self.solved, table)):
-            if element.origin == HELD:
-                continue
+
+        def as_read(element: Any) -> Any:
             old = before.get(element.origin) if isinstance(element.origin, int) else None
-            if old is None or old.origin in self._rewritten or not _same_record(old, element):
+            fits = old and old.origin not in self._rewritten and _same_record(old, element)
+            return old if fits else None
+
+        for place, element in enumerate(getattr(self.solved, table)):
+            if old := as_read(element):
+                row, _, record = self.editor.found[old.origin]
+                if old.origin in was_out:
+                    self.editor.set(record[0], STAT=1)
+                yield row, before.pop(old.origin), element, place
+            elif element.origin != HELD:
                 self.new[table].append(element)
-            else:
-                yield self.editor.found[old.origin][0], before.pop(old.origin), element, place
+        for element in getattr(self.solved, spare, ()):
+            if not as_read(element) and element.origin != HELD:
+                self.new[spare].append(element)
         for line in before:
-            self._switch_off(line, table)
+            if line not in was_out:
+                self._switch_off(line, table)
 
     def _switch_off(self, line: int, table: str) -> None:
         row, section, record = self.editor.found[line]
