@@ -72,6 +72,7 @@ def build_network(case: Case, name: str, source: Source, rating: str) -> Network
         fixed_shunts=list(reader.at_buses(FixedShunt, "GS", "BS")),
         generators=list(reader.generators()),
         branches=list(reader.branches(rating)),
+        open_branches=list(reader.branches(rating, are_open=True)),
         dc_lines=list(reader.dc_lines()),
         base_mva=case.base_mva,
         name=name,
@@ -114,6 +115,8 @@ class _Reader:
             vm=bus.numbers("VM"),
             va=np.radians(bus.numbers("VA")),
             base_kv=bus.numbers("BASE_KV"),
+            area=_labels(bus, "BUS_AREA"),
+            zone=_labels(bus, "ZONE"),
         )
         return (Bus(**values) for values in rows)
 
@@ -140,7 +143,7 @@ class _Reader:
             "voltage_set_point": np.where(holds, _given(gen, "VG"), None),
         }
         flat_price = Polynomial((0.0, self.base))
-        for values in self._in_service(gen, columns, "GEN_STATUS", bus="GEN_BUS"):
+        for values in self._rows(gen, columns, "GEN_STATUS", {"bus": "GEN_BUS"}):
             _, row = values["origin"]
             if len(costs) > len(gen):
                 values["reactive_cost"] = _read_cost(costs, len(gen) + row, self.base)
@@ -151,7 +154,7 @@ class _Reader:
                 **values,
             )
 
-    def branches(self, rating: str) -> Iterator[Branch]:
+    def branches(self, rating: str, are_open: bool = False) -> Iterator[Branch]:
         branch = self.case.tables["branch"]
         limit = self._power(branch, f"RATE_{rating}", +1)
         branch.require(limit >= 0, f"RATE_{rating}", "a rating cannot be negative, as {} is")
@@ -177,8 +180,9 @@ class _Reader:
             ),
         }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
-        for values in self._in_service(branch, columns, "BR_STATUS", **ends):
-            yield Branch(**values)
+        for values in self._rows(branch, columns, "BR_STATUS", ends, not are_open):
+            if not (are_open and values["from_bus"] == values["to_bus"]):
+                yield Branch(**values)
 
     def dc_lines(self) -> Iterator[DcLine]:
         dc, costs = self.case.tables["dcline"], self._costs("dcline", blocks=(1,))
@@ -205,7 +209,7 @@ class _Reader:
             "to_set_point": _given(dc, "VT"),
         }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
-        for values in self._in_service(dc, columns, "BR_STATUS", **ends):
+        for values in self._rows(dc, columns, "BR_STATUS", ends):
             _, row = values["origin"]
             yield DcLine(cost=_read_cost(costs, row, self.base) if len(costs) else FREE, **values)
 
@@ -218,11 +222,16 @@ class _Reader:
             raise costs.error(f"there are {len(costs)} rows of costs for {count} rows of {priced}")
         return costs
 
-    def _in_service(
-        self, table: Matrix, columns: dict[str, Any], status: str, **ends: str
+    def _rows(
+        self,
+        table: Matrix,
+        columns: dict[str, Any],
+        status: str,
+        ends: dict[str, str],
+        in_service: bool = True,
     ) -> Iterator[dict[str, Any]]:
-        """Live rows, with their buses, origin and id. Ids count all rows, so outages keep them."""
-        is_live = table.numbers(status) > 0
+        """Rows at live buses, with origin and id. Ids count all rows, so outages keep them."""
+        is_live = (table.numbers(status) > 0) == in_service
         for column in ends.values():
             buses = table.numbers(column)
             table.require(np.isin(buses, self.numbers), column, "there is no bus {}")
@@ -236,6 +245,12 @@ def _given(table: Matrix, column: str, unit: float = 1.0) -> Any:
     """A column that only some studies use, with None where it has no positive number."""
     values = table.values[:, table.columns.index(column)]
     return np.where(values > 0, np.where(values >= HUGE, np.inf, values / unit), None)  # type: ignore[call-overload]
+
+
+def _labels(table: Matrix, column: str) -> Any:
+    """A column of whole numbers that no equation uses, with None for anything else."""
+    values = table.values[:, table.columns.index(column)].tolist()
+    return np.array([int(value) if value.is_integer() else None for value in values], object)
 
 
 def _live_rows(table: Matrix, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:

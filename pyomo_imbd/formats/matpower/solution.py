@@ -53,6 +53,7 @@ def solved_tables(case: Case, network: Network, state: State) -> dict[str, Float
     _branches(branch, network, state)
     _dc_lines(dc, network, state)
 
+    branch.put(branch.column("BR_STATUS")[branch.rows] <= 0, BR_STATUS=1)
     live = list(network.bus_index)
     bus.switch_off_others("BUS_TYPE", ISOLATED)
     gen.switch_off_others("GEN_STATUS", 0, live, "GEN_BUS")
@@ -154,7 +155,6 @@ def _branches(branch: _Rows, network: Network, state: State) -> None:
         branch.put(PF=sent.real * base, QF=sent.imag * base)
         branch.put(PT=received.real * base, QT=received.imag * base)
     branch.describe_new(
-        BR_STATUS=1,
         RATE_A=np.nan_to_num(column("rating") * base, posinf=0),
         TAP=np.where((column("is_transformer") != 0) | (state.tap != 1), state.tap, 0),
         ANGMIN=np.degrees(column("angle_min")).clip(-360, 360),

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.pandapower import branches, injections
+from pyomo_imbd.formats.pandapower import branches, injections, transformers
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
 from pyomo_imbd.formats.pandapower.solution import PandapowerSource
 from pyomo_imbd.network import Band, Bus, Network
@@ -40,18 +40,23 @@ def read(pandapower_net: Any) -> Network:
     net.bands = _controller_bands(net)
     costs = injections.Costs(net)
     inner_numbers = count(int(max(pandapower_net["bus"].index, default=0)) + 1)
-    stars = [*branches.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
-    network = Network(list(_buses(net)), base_mva=net.base_mva).add(
-        *branches.lines(net),
-        *branches.two_winding(net),
-        *branches.impedances(net),
+    stars = [*transformers.three_winding(net, inner_numbers), *injections.wards(net, inner_numbers)]
+    buses = list(_buses(net))
+    parts: list[Any] = [
+        *branches.each_row(net, "line", branches.line),
+        *branches.each_row(net, "trafo", transformers.two_winding),
+        *branches.each_row(net, "impedance", branches.impedance),
         *branches.bus_switches(net),
         *injections.sources_and_loads(net, costs),
         *injections.shunts(net),
         *injections.dc_lines(net, costs),
         *stars,
+    ]
+    opened = [part.branch for part in parts if isinstance(part, branches.Open)]
+    network = Network(buses, base_mva=net.base_mva).add(
+        *(part for part in parts if not isinstance(part, branches.Open))
     )
-    network, notices = _supplied_part(network)
+    network, notices = _supplied_part(network.replace(open_branches=opened))
     notices += [f"{what}: {number:,}." for what, number in net.counts.items() if number]
     if not costs.are_given:
         notices.append(unpriced.PANDAPOWER)
@@ -94,6 +99,8 @@ def _buses(net: Net) -> Iterator[Bus]:
             base_kv=net.kv(number),
             name=bus.name,
             origin=("bus", number),
+            area=bus.label("area"),
+            zone=bus.label("zone"),
         )
 
 

@@ -1,362 +1,136 @@
-"""Lines, impedances, switches, and transformers in pandapower's default T model."""
+"""Lines, impedances and bus switches, and what switches make of a branch."""
 
 from __future__ import annotations
 
-import cmath
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from math import asin, copysign, inf, isclose, pi, radians, sqrt
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from math import inf, pi, sqrt
+from typing import NamedTuple
 
-import numpy as np
-
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
-from pyomo_imbd.network import Branch, Bus, Control, FixedShunt
-from pyomo_imbd.network.settings import MAX_POSITIONS
+from pyomo_imbd.network import Branch, FixedShunt
 
 # pandapower's default for the resistance of a switch over its reactance.
 _SWITCH_R_OVER_X = 2.0
 
-_SIDES = "hv", "mv", "lv"
-_UNRATED = (
-    "Transformers limited by an sn_mva of 99.999, which in pandapower's converted cases stands for "
-    "no rating; a max_loading_percent of 0 lifts that limit"
-)
 
-_KINDS = "Ratio", "Symmetrical", "Ideal"
-_HELD = (
-    "Tap changers held in place, since a step changes more than one of ratio, shift and impedance"
-)
-_COMPLETED = (
-    "Tap changers that pandapower ignores for want of {}, taken as ratio changers that are at "
-    "their neutral position"
-)
-_IGNORED = "Tap changers that are ignored, as by pandapower, for want of a {}"
+class Open(NamedTuple):
+    branch: Branch
 
 
-def lines(net: Net) -> Iterator[Branch | FixedShunt]:
-    for line in net.records("line"):
-        start, end = net.bus(line, "from_bus"), net.bus(line, "to_bus")
-        ohms, parallel = net.kv(start) ** 2 / net.base_mva, line.positive("parallel", 1)
-        length = line.number("length_km")
-        series, across = length / parallel / ohms, length * parallel * ohms
-        leakage = complex(line.number("g_us_per_km", 0) * 1e-6 * across / 2)
-        rating = line.max_loading
-        if rating < inf:
-            full = line.number("max_i_ka", inf) * line.number("df", 1) * parallel
-            rating *= full * sqrt(3) * net.kv(start) / net.base_mva
-        branch = Branch(
-            start,
-            end,
-            r=line.number("r_ohm_per_km") * series,
-            x=line.number("x_ohm_per_km") * series,
-            charging=2 * pi * net.net["f_hz"] * line.number("c_nf_per_km") * 1e-9 * across,
-            from_shunt=leakage,
-            to_shunt=leakage,
-            rating=rating or inf,
-            current_limited=True,
-            name=line.name,
-            **line.identity,
-        )
-        ends = [b for b in (start, end) if b in net.buses and not net.is_open("l", line, b)]
-        yield from _connected(branch, ends)
+Part = Branch | Open | FixedShunt
 
 
-def impedances(net: Net) -> Iterator[Branch]:
-    for item in net.records("impedance"):
-        start, end = net.bus(item, "from_bus"), net.bus(item, "to_bus")
-        if start not in net.buses or end not in net.buses:
-            continue
-        for part in "rx":
-            if item.number(f"{part}tf_pu") != item.number(f"{part}ft_pu"):
-                raise item.error(f"{part}tf_pu", "an asymmetric impedance is not modelled")
-        size = item.positive("sn_mva") / net.base_mva
-        yield Branch(
-            start,
-            end,
-            r=item.number("rft_pu") / size,
-            x=item.number("xft_pu") / size,
-            from_shunt=complex(item.number("gf_pu", 0), item.number("bf_pu", 0)) * size,
-            to_shunt=complex(item.number("gt_pu", 0), item.number("bt_pu", 0)) * size,
-            rating=size,
-            current_limited=True,
-            name=item.name,
-            **item.identity,
-        )
+def each_row(net: Net, table: str, read: Callable[[Net, NetRow], Iterator[Part]]) -> Iterator[Part]:
+    """A row that is out of service causes no error and no notice."""
+    for row in net.records(table):
+        yield from read(net, row)
+    counts = net.counts.copy()
+    for row in net.records(table, in_service=False):
+        with suppress(InputError):
+            yield from read(net, row)
+    net.counts = counts
 
 
-def bus_switches(net: Net) -> Iterator[Branch]:
-    for switch in net.records("switch"):
-        if switch.cells.get("et") == "b" and switch.cells.get("closed"):
-            start, end = net.bus(switch), net.bus(switch, "element")
-            if start in net.buses and end in net.buses and start != end:
-                z = switch.number("z_ohm", 0) * net.base_mva / net.kv(start) ** 2
-                x = z / sqrt(1 + _SWITCH_R_OVER_X**2)
-                r = x * _SWITCH_R_OVER_X
-                yield Branch(start, end, r, x, name=switch.name, **switch.identity)
+def connected(net: Net, row: NetRow, branch: Branch, star: int | None = None) -> Iterator[Part]:
+    """The branch as its status, buses and switches leave it.
 
-
-def _connected(branch: Branch, ends: list[int]) -> Iterator[Branch | FixedShunt]:
-    """The branch or, where it hangs from one end only, the admittance that it is there."""
-    if len(ends) == 2:
-        yield branch
-    elif ends:
-        half, squared = 0.5j * branch.charging, branch.ratio**2
-        near, far = half + branch.from_shunt * squared, half + branch.to_shunt
-        if ends[0] != branch.from_bus:
-            near, far, squared = far, near, 1.0
-        y = (near + far / (1 + far * complex(branch.r, branch.x))) / squared
-        yield FixedShunt(ends[0], y.real, y.imag, id=branch.id)
-
-
-class Changer(NamedTuple):
-    """The column with a changer's position, and the setting at each of its positions."""
-
-    column: str
-    positions: list[float]
-    settings: list[float]
-    filled: dict[str, Any]
-
-
-class Origin(NamedTuple):
-    """A branch's row, the side that it starts from, its settings as read, and what moves them."""
-
-    table: str
-    row: int
-    side: str
-    as_read: dict[str, float]
-    changers: dict[str, Changer]
-
-
-@dataclass(frozen=True)
-class _End:
-    """`turns` is the winding's rated voltage over its bus's, and `lag` its phase shift."""
-
-    side: str
-    bus: int
-    turns: float
-    lag: float = 0.0
-
-
-def two_winding(net: Net) -> Iterator[Branch | FixedShunt]:
-    for unit in net.records("trafo"):
-        high, low = (_end(net, unit, side) for side in ("hv", "lv"))
-        if high.bus not in net.buses or low.bus not in net.buses:
-            continue
-        unit = _at_present_step(net, unit)
-        low = replace(low, lag=radians(unit.number("shift_degree", 0)))
-        size = unit.positive("sn_mva") * unit.positive("parallel", 1) / net.base_mva
-        z = _short_circuit(unit, "") / size
-        high_part = complex(
-            z.real * unit.number("leakage_resistance_ratio_hv", 0.5),
-            z.imag * unit.number("leakage_reactance_ratio_hv", 0.5),
-        )
-        y = _magnetising(unit, unit.number("sn_mva")) * size
-        taps = [
-            tap for prefix in ("tap", "tap2") for tap in _tap_of(net, unit, prefix, ("hv", "lv"))
-        ]
-        rating = size * unit.number("df", 1)
-        net.counts[_UNRATED] += isclose(unit.number("sn_mva"), 99.999) and unit.max_loading < inf
-        branch = _branch(net, unit, {high: high_part, low: z - high_part}, y, taps, rating)
-        yield from _connected(
-            branch, [e.bus for e in (high, low) if not net.is_open("t", unit, e.bus)]
-        )
-
-
-def three_winding(net: Net, numbers: Iterator[int]) -> Iterator[Bus | Branch | FixedShunt]:
-    """A star of three two-winding units about a bus with the next of `numbers`."""
-    for unit in net.records("trafo3w"):
-        unit = _at_present_step(net, unit)
-        ends = [_end(net, unit, side) for side in _SIDES]
-        star = _End("star", next(numbers), ends[0].turns)
-        yield Bus(
-            star.bus,
-            vmin=0.5,
-            vmax=1.5,
-            vm=unit.results.get("vm_internal_pu", 1.0),
-            va=radians(unit.results.get("va_internal_degree", 0.0)),
-            name=unit.identity["id"],
-            star=True,
-        )
-        sizes = [unit.positive(f"sn_{side}_mva") / net.base_mva for side in _SIDES]
-        # The three measurements are from hv to mv, mv to lv and lv to hv.
-        pairs = [
-            _short_circuit(unit, f"_{side}") / min(sizes[k], sizes[(k + 1) % 3])
-            for k, side in enumerate(_SIDES)
-        ]
-        changers = list(_tap_of(net, unit, "tap", _SIDES))
-        loss_side = unit.cells.get("loss_side", "hv")
-        if loss_side not in _SIDES:
-            raise unit.error("loss_side", f"iron losses at {loss_side!r} are not modelled")
-        for k, (end, size) in enumerate(zip(ends, sizes, strict=True)):
-            if end.bus not in net.buses:
-                continue
-            end = replace(end, lag=radians(unit.number(f"shift_{end.side}_degree", 0)))
-            z = sum(pairs) / 2 - pairs[(k + 1) % 3]
-            y = _magnetising(unit, size * net.base_mva) * size if end.side == loss_side else 0j
-            taps = [tap for tap in changers if tap.side == end.side]
-            if unit.cells.get("tap_at_star_point"):
-                taps = [tap.at_star_point() for tap in taps]
-            leg = _branch(net, unit, {end: z / 2, star: z / 2}, y, taps, size)
-            is_open = net.is_open("t3", unit, end.bus)
-            yield from _connected(leg, [star.bus] if is_open else [star.bus, end.bus])
-
-
-def _end(net: Net, unit: NetRow, side: str) -> _End:
-    bus = net.bus(unit, f"{side}_bus")
-    return _End(side, bus, unit.positive(f"vn_{side}_kv") / net.kv(bus))
-
-
-def _at_present_step(net: Net, unit: NetRow) -> NetRow:
-    if not unit.cells.get("tap_dependency_table"):
-        return unit
-    step = net.characteristic(unit, "trafo_characteristic_table", "tap_pos")
-    return replace(unit, cells=unit.cells | step)
-
-
-def _short_circuit(unit: NetRow, suffix: str) -> complex:
-    z, r = (unit.number(f"{name}{suffix}_percent") / 100 for name in ("vk", "vkr"))
-    if abs(r) > abs(z):
-        raise unit.error(f"vkr{suffix}_percent", f"this cannot exceed vk{suffix}_percent")
-    return complex(r, copysign(sqrt(z**2 - r**2), z))
-
-
-def _magnetising(unit: NetRow, mva: float) -> complex:
-    g, y = unit.number("pfe_kw", 0) / 1e3 / mva, unit.number("i0_percent", 0) / 100
-    return complex(g, -sqrt(max(y**2 - g**2, 0)))
-
-
-def _branch(
-    net: Net, unit: NetRow, arms: dict[_End, complex], y: complex, taps: list[Tap], size: float
-) -> Branch:
-    """The T of two `arms` and `y`, starting at the tapped end so that no step changes the rest."""
-    free = [(tap, *move) for tap in taps for move in _moves(net, unit, tap)]
-    tapped = next((tap.side for tap, kind, _ in free if kind == "tap"), None)
-    start, end = sorted(arms, key=lambda e: e.side != tapped)
-    turns = {e.side: complex(e.turns) for e in arms}
-    for tap in taps:
-        turns[tap.side] *= tap.factor(tap.present)
-    ratio, angle = cmath.polar(turns[start.side] / turns[end.side])
-    as_read = {"tap": ratio, "shift": angle + end.lag - start.lag}
-
-    changers: dict[str, Changer] = {}
-    for tap, kind, positions in free:
-        if kind in changers:
-            net.counts["Second tap changers of one kind on a transformer, held in place"] += 1
-            continue
-        present = tap.factor(tap.present)
-        change = np.array([tap.factor(position) / present for position in positions])
-        change = change if tap.side == start.side else 1 / change
-        settings = ratio * abs(change) if kind == "tap" else as_read["shift"] + np.angle(change)
-        changers[kind] = Changer(f"{tap.prefix}_pos", positions, settings.tolist(), tap.filled)
-    controls: dict[str, Any] = {k: Control(tuple(sorted(c.settings))) for k, c in changers.items()}
-    if "tap" in controls:
-        controls["tap"] = controls["tap"].with_band(net.bands.get((unit.table, unit.index)))
-
-    scale, spread = abs(turns[end.side]) ** 2, arms[start] + arms[end] + arms[start] * arms[end] * y
-    near, far = (y * (arms[e] / spread if spread else 0.5) / scale for e in (end, start))
-    return Branch(
-        start.bus,
-        end.bus,
-        r=spread.real * scale,
-        x=spread.imag * scale,
-        charging=2 * near.imag,
-        from_shunt=complex(near.real / ratio**2),
-        to_shunt=far - 1j * near.imag,
-        ratio=ratio,
-        shift=as_read["shift"],
-        tap_changer=controls.get("tap"),
-        phase_shifter=controls.get("shift"),
-        rating=size * unit.max_loading,
-        current_limited=True,
-        transformer=True,
-        name=unit.name,
-        id=unit.identity["id"],
-        origin=Origin(unit.table, unit.index, start.side, as_read, changers),
-    )
-
-
-@dataclass(frozen=True)
-class Tap:
-    """`factor` gives what a position multiplies the complex turns of `side` by.
-
-    `filled` has the cells that pandapower needs before it applies this changer.
+    Where it hangs from one end it is a shunt there. The open branch then has the opposite of that
+    shunt at that end, so that closing it gives the equations of the closed branch alone.
     """
-
-    prefix: str
-    side: str
-    present: float
-    factor: Callable[[float], complex]
-    movable: bool = True
-    filled: dict[str, Any] = field(default_factory=dict)
-
-    def at_star_point(self) -> Tap:
-        return replace(self, side="star", factor=lambda position: 1 / self.factor(position))
-
-
-def _tap_of(net: Net, unit: NetRow, prefix: str, sides: tuple[str, ...]) -> Iterator[Tap]:
-    """The changer whose columns begin with `prefix`, if there is one."""
-
-    def cell(name: str) -> Any:
-        return unit.cells.get(f"{prefix}_{name}")
-
-    side, kind = cell("side"), cell("changer_type")
-    if side in sides and prefix == "tap" and cell("dependency_table"):
-        listed = cmath.rect(unit.positive("voltage_ratio"), radians(unit.number("angle_deg", 0)))
-        yield Tap(prefix, side, unit.number("tap_pos"), lambda _: listed, movable=False)
+    in_service = bool(row.cells.get("in_service", True))
+    switches = net.switches(row.table, row.index, branch.key[:2])
+    cut = {switch.cells["bus"] for switch in switches if not switch.is_closed}
+    ends = [bus for bus in branch.key[:2] if (bus in net.buses or bus == star) and bus not in cut]
+    if net.has_switches and not (switches and in_service):
+        branch = replace(branch, switchable=False)
+    if in_service and len(ends) == 2:
+        yield branch
         return
-    if f"{prefix}_changer_type" not in net.net[unit.table] and cell("phase_shifter") is not None:
-        kind = "Ideal" if cell("phase_shifter") else "Ratio"  # As before pandapower 3.
-    step = unit.number(f"{prefix}_step_percent", 0) / 100
-    angle = radians(unit.number(f"{prefix}_step_degree", 0))
-    has_range = unit.number(f"{prefix}_min", 0) != unit.number(f"{prefix}_max", 0)
+    if in_service and ends:
+        y = _admittance_when_open(branch, ends[0])
+        yield FixedShunt(ends[0], y.real, y.imag, id=branch.id)
+        if ends[0] == branch.from_bus:
+            branch = replace(branch, from_shunt=branch.from_shunt - y)
+        else:
+            branch = replace(branch, to_shunt=branch.to_shunt - y)
+    if branch.from_bus != branch.to_bus:
+        yield Open(branch)
 
-    filled: dict[str, Any] = {}
-    if step and not angle and kind != "Ideal" and cell("neutral") is not None:
-        defaults: dict[str, Any] = {"changer_type": "Ratio"} if not kind else {}
-        defaults |= {"pos": cell("neutral")} if cell("pos") is None else {}
-        if unit.cells.get("tap_at_star_point") and cell("step_degree") is None:
-            defaults["step_degree"] = 0.0
-        filled = {f"{prefix}_{name}": value for name, value in defaults.items()}
-        kind = kind or "Ratio"
-    needs = {
-        "side": side in sides,
-        "neutral": cell("neutral") is not None,
-        "step_percent": bool(step or (angle and kind == "Ideal")),
-        "changer_type": kind in _KINDS,
-        "pos": bool(filled) or cell("pos") is not None,
-    }
-    if lacking := [name for name, is_there in needs.items() if not is_there]:
-        is_off_neutral = cell("pos") not in (None, cell("neutral") or 0)
-        net.counts[_IGNORED.format(f"{prefix}_{lacking[0]}")] += has_range or is_off_neutral
+
+def _admittance_when_open(branch: Branch, live_end: int) -> complex:
+    half, squared = 0.5j * branch.charging, branch.ratio**2
+    near, far = half + branch.from_shunt * squared, half + branch.to_shunt
+    if live_end != branch.from_bus:
+        near, far, squared = far, near, 1.0
+    return (near + far / (1 + far * complex(branch.r, branch.x))) / squared
+
+
+def line(net: Net, row: NetRow) -> Iterator[Part]:
+    start, end = net.bus(row, "from_bus"), net.bus(row, "to_bus")
+    ohms, parallel = net.kv(start) ** 2 / net.base_mva, row.positive("parallel", 1)
+    length = row.number("length_km")
+    series, across = length / parallel / ohms, length * parallel * ohms
+    leakage = complex(row.number("g_us_per_km", 0) * 1e-6 * across / 2)
+    rating = row.max_loading
+    if rating < inf:
+        full = row.number("max_i_ka", inf) * row.number("df", 1) * parallel
+        rating *= full * sqrt(3) * net.kv(start) / net.base_mva
+    branch = Branch(
+        start,
+        end,
+        r=row.number("r_ohm_per_km") * series,
+        x=row.number("x_ohm_per_km") * series,
+        charging=2 * pi * net.net["f_hz"] * row.number("c_nf_per_km") * 1e-9 * across,
+        from_shunt=leakage,
+        to_shunt=leakage,
+        rating=rating or inf,
+        current_limited=True,
+        name=row.name,
+        **row.identity,
+    )
+    return connected(net, row, branch)
+
+
+def impedance(net: Net, row: NetRow) -> Iterator[Part]:
+    start, end = net.bus(row, "from_bus"), net.bus(row, "to_bus")
+    if start not in net.buses or end not in net.buses:
         return
-    if filled:
-        net.counts[_COMPLETED.format(" and ".join(filled))] += 1
-    neutral = unit.number(f"{prefix}_neutral")
+    for part in "rx":
+        if row.number(f"{part}tf_pu") != row.number(f"{part}ft_pu"):
+            raise row.error(f"{part}tf_pu", "an asymmetric impedance is not modelled")
+    size = row.positive("sn_mva") / net.base_mva
+    branch = Branch(
+        start,
+        end,
+        r=row.number("rft_pu") / size,
+        x=row.number("xft_pu") / size,
+        from_shunt=complex(row.number("gf_pu", 0), row.number("bf_pu", 0)) * size,
+        to_shunt=complex(row.number("gt_pu", 0), row.number("bt_pu", 0)) * size,
+        rating=size,
+        current_limited=True,
+        name=row.name,
+        **row.identity,
+    )
+    yield from connected(net, row, branch)
 
-    def factor(position: float) -> complex:
-        steps = position - neutral
-        if abs(steps * step) >= 1:
-            raise unit.error(f"{prefix}_step_percent", "the steps add up to 100 % or more")
-        if kind != "Ideal":
-            return 1 + cmath.rect(steps * step, angle)
-        return cmath.rect(1, steps * angle if angle else 2 * asin(steps * step / 2))
 
-    present = neutral if filled else unit.number(f"{prefix}_pos")
-    yield Tap(prefix, side, present, factor, filled=filled)
+def bus_switches(net: Net) -> Iterator[Part]:
+    for switch in net.records("switch"):
+        if switch.cells.get("et") != "b":
+            continue
+        if switch.is_closed:
+            yield from _bus_switch(net, switch)
+        else:
+            with suppress(InputError):
+                yield from map(Open, _bus_switch(net, switch))
 
 
-def _moves(net: Net, unit: NetRow, tap: Tap) -> Iterator[tuple[str, list[float]]]:
-    """Whether a changer is a `tap` or a `shift`, with its positions, if it is free to move."""
-    low, high = (unit.number(f"{tap.prefix}_{end}", tap.present) for end in ("min", "max"))
-    if abs(high - low) >= MAX_POSITIONS:
-        raise unit.error(f"{tap.prefix}_max", f"a control has at most {MAX_POSITIONS:,} positions")
-    positions = np.arange(min(low, high), max(low, high) + 1e-9).tolist()
-    factors = np.array([tap.factor(position) for position in positions])
-    scales, turns = np.ptp(abs(factors)) > 1e-12, np.ptp(np.angle(factors)) > 1e-12
-    if not tap.movable or (scales and turns):
-        net.counts[_HELD] += 1
-    elif scales or turns:
-        yield "tap" if scales else "shift", positions
-    else:
-        net.counts["Tap changers held in place, for want of a range from tap_min to tap_max"] += 1
+def _bus_switch(net: Net, switch: NetRow) -> Iterator[Branch]:
+    start, end = net.bus(switch), net.bus(switch, "element")
+    if start in net.buses and end in net.buses and start != end:
+        z = switch.number("z_ohm", 0) * net.base_mva / net.kv(start) ** 2
+        x = z / sqrt(1 + _SWITCH_R_OVER_X**2)
+        yield Branch(start, end, x * _SWITCH_R_OVER_X, x, name=switch.name, **switch.identity)

@@ -191,7 +191,7 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
             angle = radians(near.get("va_degree", 0.0)) - va
             q = vm * (vm - rect(near.get("vm_pu", vm), angle)).conjugate()
             yield Bus(inner, vm, vm, vm=vm, va=va, name=name, star=True)
-            yield Branch(bus, inner, r, x, id=name)
+            yield Branch(bus, inner, r, x, id=name, switchable=False)
             yield Generator(
                 inner,
                 pmax=0.0,

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from math import inf, isfinite
 from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Band
+
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,18 @@ class NetRow:
     @property
     def name(self) -> str:
         return str(self.cells.get("name", ""))
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self.cells.get("closed"))
+
+    def label(self, column: str) -> int | None:
+        """A whole number that no equation uses, or None for anything else."""
+        try:
+            value = self.number(column)
+        except InputError:
+            return None
+        return int(value) if value.is_integer() else None
 
     @property
     def max_loading(self) -> float:
@@ -63,21 +77,20 @@ class Net:
         self.counts: Counter[str] = Counter()
         self.bands: dict[tuple[str, int], Band] = {}
         self.buses = {bus.index: bus for bus in self.records("bus")}
-        switches = self.records("switch")
-        self._open = {
-            (s.cells.get("et"), s.number("element"), s.number("bus"))
-            for s in switches
-            if not s.cells.get("closed")
-        }
+        self._switches: dict[tuple[Any, Any], list[NetRow]] = {}
+        for switch in self.records("switch"):
+            if not switch.is_closed:
+                switch.number("element"), switch.number("bus")
+            element = _SWITCHED.get(switch.cells.get("et", "")), switch.cells.get("element")
+            self._switches.setdefault(element, []).append(switch)
 
-    def records(self, table: str) -> Iterator[NetRow]:
-        """The rows in service."""
+    def records(self, table: str, in_service: bool = True) -> Iterator[NetRow]:
         frame = self.net.get(table)
         if frame is not None and not frame.index.is_unique:
             raise InputError("an index is there twice", f"net.{table}")
         results = dict(_rows(self.net.get(f"res_{table}")))
         for index, cells in _rows(frame):
-            if cells.get("in_service", True):
+            if bool(cells.get("in_service", True)) == in_service:
                 yield NetRow(table, int(index), cells, results.get(index, {}))
 
     def bus(self, record: NetRow, column: str = "bus") -> int:
@@ -95,8 +108,14 @@ class Net:
         record = self.buses.get(bus) or NetRow("bus", bus, self.net["bus"].loc[bus].to_dict())
         return record.positive("vn_kv")
 
-    def is_open(self, switch_type: str, record: NetRow, bus: int) -> bool:
-        return (switch_type, record.index, bus) in self._open
+    def switches(self, table: str, index: int, buses: Container[int]) -> list[NetRow]:
+        """Those between a line or transformer and any of `buses`."""
+        found = self._switches.get((table, index), [])
+        return [switch for switch in found if switch.cells.get("bus") in buses]
+
+    @property
+    def has_switches(self) -> bool:
+        return bool(self._switches)
 
     def characteristic(self, record: NetRow, table: str, step: str) -> dict[str, Any]:
         """The row of a characteristic table for an element's present step."""

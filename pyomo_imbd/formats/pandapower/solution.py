@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.pandapower.branches import Origin
 from pyomo_imbd.formats.pandapower.injections import SIGNS
+from pyomo_imbd.formats.pandapower.records import Net
+from pyomo_imbd.formats.pandapower.transformers import Origin
 from pyomo_imbd.network import Branch, Network, State
 from pyomo_imbd.network.grid import PowerFlowRules
 
@@ -37,7 +38,12 @@ class PandapowerSource:
         for branch in solved.branches:
             if isinstance(branch.origin, Origin):
                 _set_transformer(net, branch, branch.origin)
+        hanging = _set_switches(net, solved)
+        for table, index in hanging:
+            net[table].loc[index, "in_service"] = False
         if not (fault := _why_not_reproduced(net, solved)):
+            if hanging:
+                _leave_energised(net, hanging)
             return {"solved.json": pandapower.to_json(net).encode()}
         warnings.warn(f"solved.json is not written, since {fault}.", stacklevel=2)
         return {}
@@ -50,6 +56,52 @@ def _put(net: Any, origin: tuple[str, int], **cells: float) -> None:
             if value != round(value) and net[table][column].dtype != float:
                 net[table][column] = net[table][column].astype(float)
             net[table].loc[index, column] = value
+
+
+def _set_switches(net: Any, solved: Network) -> list[tuple[str, int]]:
+    """Open and close branches. Returns the rows that were opened, and have no switch at one end."""
+    import pandapower
+
+    rows, hanging = Net(net), []
+    states = (solved.branches, True), (solved.open_branches, False)
+    for branch, closed in ((b, closed) for group, closed in states for b in group if b.origin):
+        table, index = branch.origin[:2]
+        if table == "switch":
+            net.switch.loc[index, "closed"] = closed
+            continue
+        switches = rows.switches(table, index, branch.key[:2])
+        if closed == (net[table].in_service[index] and all(s.is_closed for s in switches)):
+            continue
+        net.switch.loc[[switch.index for switch in switches], "closed"] = closed
+        if table == "trafo3w":
+            if not switches:
+                bus = next(bus for bus in branch.key[:2] if bus in rows.buses)
+                pandapower.create_switch(net, bus, index, "t3", closed=False)
+        elif closed or not switches:
+            net[table].loc[index, "in_service"] = closed
+        elif len({switch.cells["bus"] for switch in switches}) == 1:
+            hanging.append((table, index))
+    for unit in solved.idle_generators:
+        if unit.origin is not None:
+            net[unit.origin[0]].loc[unit.origin[1], "in_service"] = False
+    return hanging
+
+
+def _leave_energised(net: Any, hanging: list[tuple[str, int]]) -> None:
+    """A study takes an opened branch to be dead, which one switch does not make it."""
+    import pandapower
+
+    ours = net.res_bus.vm_pu.copy()
+    for table, index in hanging:
+        net[table].loc[index, "in_service"] = True
+    pandapower.runpp(net, calculate_voltage_angles=True, max_iteration=50, numba=False)
+    if (change := (net.res_bus.vm_pu - ours).abs().max()) > 1e-6:
+        names = ", ".join(f"{table}{index}" for table, index in hanging)
+        warnings.warn(
+            f"In solved.json the voltages differ by up to {change:.1e} p.u., since these opened "
+            f"branches have a switch at one end only, and still charge from the other: {names}.",
+            stacklevel=3,
+        )
 
 
 def _set_injections(net: Any, solved: Network) -> None:
