@@ -17,11 +17,15 @@ from pyomo_imbd.network.settings import Floats
 
 Pair = tuple[Any, Any]
 
+# A tie that is partly closed acts as a reactance of up to this, which is that of a short line.
+_OPENING_REACTANCE = 0.01
+
 
 class DeformedBranch(NamedTuple):
     """A branch with its ratio, shift and admittances as expressions in `nu1` and the settings.
 
     `series_factor` multiplies its series admittance, and `shunt_factor` those to ground.
+    `closed` is its binary variable, if it has one, which multiplies the series admittance too.
     """
 
     branch: Branch
@@ -29,6 +33,17 @@ class DeformedBranch(NamedTuple):
     shift: Any
     series_factor: Any
     shunt_factor: Any
+    closed: Any = None
+
+    @property
+    def impedance(self) -> Pair:
+        """A tie needs some as it opens, or Ohm's law would not say that its flow is zero."""
+        if self.closed is not None and self.branch.is_tie:
+            return 0.0, _OPENING_REACTANCE * (1 - self.closed)
+        return self.branch.r, self.branch.x
+
+    def switched(self, term: Any) -> Any:
+        return term if self.closed is None else self.closed * term
 
 
 class Formulation(Protocol):
@@ -96,12 +111,15 @@ class Polar:
         u, v = m.vm[start] / deformed.ratio, m.vm[end]
         angle = m.va[start] - m.va[end] - deformed.shift
         p, q = flow
-        r, x = (
-            deformed.branch.r / deformed.series_factor,
-            deformed.branch.x / deformed.series_factor,
-        )
+        r, x = (part / deformed.series_factor for part in deformed.impedance)
         current_squared = (p**2 + q**2) / u**2
-        ohm = r * p + x * q - u * (u - v * cos(angle)), x * p - r * q - u * v * sin(angle)
+        along, across = map(deformed.switched, (u * (u - v * cos(angle)), u * v * sin(angle)))
+        ohm = r * p + x * q - along, x * p - r * q - across
+        if (z := deformed.closed) is not None and not deformed.branch.is_tie:
+            # The losses are those of current_squared / z. By Ohm's law this equals that, with no
+            # pole at z = 0.
+            admittance = deformed.series_factor / math.hypot(deformed.branch.r, deformed.branch.x)
+            current_squared += z * (1 - z) * admittance**2 * (u**2 + v**2 - 2 * u * v * cos(angle))
         return flow, (r * current_squared - p, x * current_squared - q), ohm
 
     def shunt_flow(self, m: Any, bus: int, g: Any, b: Any) -> Pair:
@@ -160,8 +178,8 @@ class CurrentVoltage:
             m.vr[bus].setlb(0.0)
 
     def series_flows(self, m: Any, deformed: DeformedBranch, flow: Pair) -> tuple[Pair, Pair, Pair]:
-        branch, drop = deformed.branch, _voltage_drop(m, deformed)
-        real, imaginary = _product((branch.r, branch.x), flow)
+        drop = [deformed.switched(part) for part in _voltage_drop(m, deformed)]
+        real, imaginary = _product(deformed.impedance, flow)
         ohm = real / deformed.series_factor - drop[0], imaginary / deformed.series_factor - drop[1]
         return _transformed(flow, deformed.ratio, deformed.shift), (-flow[0], -flow[1]), ohm
 

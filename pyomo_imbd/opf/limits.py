@@ -15,6 +15,7 @@ from pyomo_imbd.network.editing import SOFT_VOLTAGES
 from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
 from pyomo_imbd.network.verification import Controlled, controlled
 from pyomo_imbd.network.violations import VOLTAGE_UNIT, Violation
+from pyomo_imbd.opf.decisions import closure
 from pyomo_imbd.opf.deformation import Deformation, NoLoad
 from pyomo_imbd.opf.formulations import Formulation
 from pyomo_imbd.opf.objectives import mean_price
@@ -67,9 +68,20 @@ def constraint_angle(
             if not low <= idle <= high:
                 # Limits that lie about a shift must follow it as it fades.
                 angle = angle + nu.flattened(float(shifts[k] - idle), 0.0)
-            limits[branch.key] = low, angle, high
+            limits[branch.key] = low, while_closed(closure(m, branch.key), low, angle, high), high
     m.angle_limit = Constraint(Set(initialize=list(limits), dimen=3), rule=limits)
     declare(m.angle_limit, Lazy(_ANGLE_MARGIN))
+
+
+def while_closed(closed: Any, low: float, limited: Any, high: float) -> Any:
+    """`limited` where the switch is closed, and the middle of its limits where it is open.
+
+    A missing limit is taken to be a turn away from the other.
+    """
+    if closed is None:
+        return limited
+    middle = (max(low, min(high, 0.0) - math.tau) + min(high, max(low, 0.0) + math.tau)) / 2
+    return closed * limited + (1 - closed) * middle
 
 
 def _band_index(band: Controlled) -> tuple[Any, ...]:

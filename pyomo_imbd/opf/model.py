@@ -20,6 +20,14 @@ from pyomo_imbd.network import Branch, Network, parallel
 from pyomo_imbd.network.objectives import minimised_in
 from pyomo_imbd.network.physics import impedance_factor
 from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.opf.candidates import Candidates
+from pyomo_imbd.opf.decisions import (
+    closure,
+    commitment,
+    constraint_commitment,
+    variable_closed,
+    variable_committed,
+)
 from pyomo_imbd.opf.deformation import Deformation, NoLoad, variable_slack
 from pyomo_imbd.opf.devices import SettingExpressions, expression_setting, variable_setting
 from pyomo_imbd.opf.formulations import FORMULATIONS, DeformedBranch, Formulation, Pair, times
@@ -45,6 +53,9 @@ def build_model(
     soft: bool = False,
     bands: bool = False,
     gang_parallel: bool = False,
+    switchable: Any = None,
+    max_switches: int | None = None,
+    commit: Any = False,
     block: Any = None,
     share_devices: Any = None,
 ) -> Any:
@@ -54,6 +65,10 @@ def build_model(
     `gang_parallel` are as for `solve`. With `block`, the OPF is built on that block of a larger
     model, which then holds `nu1` and `nu2`. `share_devices` names another such block, whose taps,
     shifts and shunts this one uses.
+
+    `switchable`, which is "all" or a list of branches, gives each a binary `closed`, of which at
+    most `max_switches` may change. `commit`, which is True or a list of generators, gives each a
+    binary `committed`.
     """
     if not isinstance(network, Network):
         raise InputError("build_model takes a Network; get one from a file with imbd.read")
@@ -61,13 +76,18 @@ def build_model(
         raise InputError(f"formulation must be polar or iv, not {formulation!r}")
     if objective not in OBJECTIVES:
         raise InputError(f"objective must be cost or losses, not {objective!r}")
+    if max_switches is not None and switchable is None:
+        raise InputError("max_switches needs switchable: give 'all', or the branches")
     network = parallel.gang_parallel(network) if gang_parallel else network
+    candidates = Candidates.of(network, switchable, commit)
+    network = candidates.network
     form, minimised = FORMULATIONS[formulation], minimised_in(network, objective)
     m = ConcreteModel(name=network.name) if block is None else block
     with PauseGC():
         nu = Deformation(m)
         m.homotopy.network, m.homotopy.formulation = Shared(network), formulation
         m.homotopy.posing = {"minimised": minimised, "soft": soft, "bands": bands}
+        m.homotopy.candidates = Shared(candidates)
         no_load = NoLoad.of(network, fixed)
         m.homotopy.no_load = Shared(no_load)
 
@@ -79,6 +99,11 @@ def build_model(
         variable_setting(m, network, fixed, share_devices)
         settings = expression_setting(m, network, nu, fixed, no_load.idle)
         variable_slack(m)
+        if switchable is not None:
+            variable_closed(m, candidates, max_switches)
+        if commit:
+            variable_committed(m, candidates)
+            constraint_commitment(m, network, nu)
 
         constraint_ohm(m, network, form, nu, settings, no_load.idle)
         constraint_balance(m, network, form, nu, settings)
@@ -174,7 +199,7 @@ def constraint_ohm(
     from_flows, to_flows, real, imaginary = {}, {}, {}, {}
     flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
     for branch, flow, idle_shift in zip(network.branches, flows, idle.tolist(), strict=True):
-        key, deformed = branch.key, _deformed(branch, nu, settings, idle_shift)
+        key, deformed = branch.key, _deformed(m, branch, nu, settings, idle_shift)
         at_from, at_to, error = form.series_flows(m, deformed, flow)
         # In units of flow, so that the solver's tolerance holds for the balance too.
         scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
@@ -192,7 +217,7 @@ def constraint_ohm(
 
 
 def _deformed(
-    branch: Branch, nu: Deformation, settings: SettingExpressions, idle_shift: float
+    m: Any, branch: Branch, nu: Deformation, settings: SettingExpressions, idle_shift: float
 ) -> DeformedBranch:
     ratio, shift = settings.tap.get(branch.key), settings.shift.get(branch.key)
     series_factor = nu.shorting
@@ -201,7 +226,9 @@ def _deformed(
         series_factor = series_factor / impedance_factor(branch, setting)
     ratio = nu.flattened(1.0, branch.ratio) if ratio is None else ratio
     shift = nu.flattened(idle_shift, branch.shift) if shift is None else shift
-    return DeformedBranch(branch, ratio, shift, series_factor, nu.fading)
+    closed = closure(m, branch.key)
+    shunt_factor = nu.fading if closed is None else nu.fading * closed
+    return DeformedBranch(branch, ratio, shift, series_factor, shunt_factor, closed)
 
 
 def _with_shunts(
@@ -300,6 +327,7 @@ def constraint_capability(m: Any, network: Network, nu: Deformation) -> None:
     for unit in network.generators:
         p, q = m.pg[unit.key], m.qg[unit.key]
         for a, b, c in unit.capability:
-            m.capability.add(a * p + b * q <= c * nu.loading)
+            on = commitment(m, unit.key) if c < 0 else 1  # Any other line admits zero output.
+            m.capability.add(a * p + b * q <= c * on * nu.loading)
         if unit.q_per_p is not None:
             m.capability.add(q == unit.q_per_p * p)

@@ -19,6 +19,7 @@ from pyomo.core import (
 from pyomo_imbd.declarations.roles import ForOtherSolvers, NeverElastic, declare
 from pyomo_imbd.network import Cost, Network, Polynomial
 from pyomo_imbd.network.costs import first_price
+from pyomo_imbd.opf.decisions import commitment
 from pyomo_imbd.opf.deformation import Deformation
 from pyomo_imbd.opf.formulations import times
 
@@ -34,20 +35,26 @@ def objective_cost(m: Any, network: Network) -> None:
     m.homotopy.dearer, m.homotopy.block_starts = VarList(), []
     m.cost_blocks = ConstraintList()
     declare(m.cost_blocks, NeverElastic())
-    terms = [_curve(m, u.cost, m.pg[u.key], base * m.price[u.key]) for u in units]
-    others = [(unit.reactive_cost, m.qg[unit.key]) for unit in units]
-    others += [(link.cost, m.dc_p[link.key]) for link in network.dc_lines]
-    terms += [_curve(m, cost, p, first_price(cost)) for cost, p in others if cost != Polynomial()]
+    on = {unit.key: commitment(m, unit.key) for unit in units}
+    terms = [_curve(m, u.cost, m.pg[u.key], base * m.price[u.key], on[u.key]) for u in units]
+    others = [(unit.reactive_cost, m.qg[unit.key], on[unit.key]) for unit in units]
+    others += [(link.cost, m.dc_p[link.key], 1) for link in network.dc_lines]
+    terms += [
+        _curve(m, cost, power, first_price(cost), running)
+        for cost, power, running in others
+        if cost != Polynomial()
+    ]
     m.cost = Objective(expr=quicksum(terms))
 
 
-def _curve(m: Any, cost: Cost, power: Any, price: Any) -> Any:
+def _curve(m: Any, cost: Cost, power: Any, price: Any, on: Any) -> Any:
+    """With no power, it is 0 where `on` is 0."""
     if isinstance(cost, Polynomial):
         higher = (c * power**k for k, c in enumerate(cost.coefficients) if k > 1 and c)
-        return cost(0.0) + price * power + sum(higher)
+        return times(cost(0.0), on) + price * power + sum(higher)
     # Output past the first block must be taken from dearer ones, which charge the difference.
     (start, start_cost), (first, *slopes) = cost.points[0], cost.slopes
-    total = start_cost - first * start + price * power
+    total = times(start_cost - first * start, on) + price * power
     knots = [p for p, _ in cost.points[1:]]
     knots[-1] += _LAST_BLOCK_WIDTH
     blocks: list[Any] = []
@@ -59,7 +66,7 @@ def _curve(m: Any, cost: Cost, power: Any, price: Any) -> Any:
             m.homotopy.block_starts.append((block, power, low))
             total += max(slope - first, 0.0) * block
     if blocks:
-        m.cost_blocks.add(power - sum(blocks) <= knots[-1 - len(blocks)])
+        m.cost_blocks.add(power - sum(blocks) <= times(knots[-1 - len(blocks)], on))
     return total
 
 

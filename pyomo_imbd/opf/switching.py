@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.core import Param, value
+from pyomo.core import Param
 
 from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Network
+from pyomo_imbd.opf.limits import while_closed
 
 _MOST_NAMED = 5
 
@@ -66,27 +67,19 @@ def _add_switch(m: Any, branch: Branch) -> None:
     """
     h, key = m.homotopy, branch.key
     closed = m.in_service[key]
-    for rows, when_open in (
-        (m.ohm_real, h.flow_real[key]),
-        (m.ohm_imaginary, h.flow_imaginary[key]),
-        (m.angle_limit, None),
-    ):
+    for rows, flows in ((m.ohm_real, h.flow_real), (m.ohm_imaginary, h.flow_imaginary)):
         if key in rows:
-            low, body, high = rows[key].to_bounded_expression()
-            body = closed * body + (1 - closed) * (
-                _within(low, high) if when_open is None else when_open
-            )
-            rows[key].set_value(body == high if rows[key].equality else (low, body, high))
+            _, error, zero = rows[key].to_bounded_expression()
+            rows[key].set_value(closed * error + (1 - closed) * flows[key] == zero)
+    if key in m.angle_limit:
+        row = m.angle_limit[key]
+        low, angle, high = row.to_bounded_expression()
+        ends = -math.inf if row.lb is None else row.lb, math.inf if row.ub is None else row.ub
+        angle = while_closed(closed, ends[0], angle, ends[1])
+        row.set_value(angle == high if row.equality else (low, angle, high))
     for names in h.flow_names:
         for flow in (m.component(name)[key] for name in names):
             flow.set_value(closed * flow.expr)
-
-
-def _within(low: Any, high: Any) -> float:
-    """A missing limit is taken to be a turn away from the other."""
-    low = -math.inf if low is None else value(low)
-    high = math.inf if high is None else value(high)
-    return float(max(low, min(high, 0.0) - math.tau) + min(high, max(low, 0.0) + math.tau)) / 2
 
 
 def _named(labels: list[str]) -> str:
