@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_imbd.common.text import Summary, counted, escaped, money, printable
-from pyomo_imbd.results import storage
+from pyomo_imbd.results import storage, summaries
 from pyomo_imbd.results.manifest import BLOCKS
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.table import Table
@@ -95,7 +95,7 @@ class BlockResults(storage.StudyResult, Mapping[str, Result]):
         return {name: getattr(self, name) for name in whole} | {"blocks": blocks}
 
     def summary(self) -> Summary:
-        rows = [("Outcome", self.message)] if self.message else []
+        rows = summaries.outcome_rows(self.message, self.stopped)
         return Summary(self._headline(), rows, self.notices)
 
     def members(self) -> dict[str, Result]:
@@ -117,6 +117,10 @@ class BlockResults(storage.StudyResult, Mapping[str, Result]):
             loaded.fingerprint = record["tag"]
         return loaded
 
+    @property
+    def _outcome(self) -> str:
+        return summaries.outcome(self.message, self.stopped)
+
     def _headline(self) -> str:
         objective = "" if self.objective is None else f", objective {money(self.objective)}"
         return f"{counted(len(self), 'block')}: {self.status}{objective}"
@@ -125,11 +129,11 @@ class BlockResults(storage.StudyResult, Mapping[str, Result]):
         return f"<Results of {self._headline()}>"
 
     def __str__(self) -> str:
-        parts = self._headline(), self.message, self.table.to_string()
+        parts = self._headline(), self._outcome, self.table.to_string()
         return printable("\n".join(filter(None, parts)))
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{escaped(t)}</p>" for t in (self._headline(), self.message) if t)
+        lines = "".join(f"<p>{escaped(t)}</p>" for t in (self._headline(), self._outcome) if t)
         table = self.table.rename(index=escaped)
         return lines + str(table.to_html(border=0, escape=False))
 

@@ -16,13 +16,14 @@ from pyomo_imbd.results import tables
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
 
+_CUT_SHORT = {"time limit": "the time limit was reached", "interrupt": "interrupted"}
 _MOST_NAMED = 3
 _MOST_FINDINGS = 10
 _LEAST_LOAD = 0.001  # MW: the last digit that is shown
 
 
 def of_solution(solution: Solution, notices: Sequence[str]) -> Summary:
-    rows = [("Outcome", solution.message)] if solution.message else []
+    rows = outcome_rows(solution.message, solution.stopped)
     if solution.objective is None:
         title = f"{solution.network.name}: no solution found ({solution.status})"
         rows += findings("Diagnosis", solution.diagnosis)
@@ -36,6 +37,18 @@ def of_solution(solution: Solution, notices: Sequence[str]) -> Summary:
         rows += _checks(solution)
     effort = f"{counted(solution.iterations, 'iteration')}, {solution.seconds:.1f} s"
     return Summary(title, [*rows, ("Effort", effort)], notices)
+
+
+def outcome(message: str, stopped: str | None) -> str:
+    """The message, which is made to say so where the run was cut short."""
+    cause = _CUT_SHORT.get(stopped or "")
+    if cause is None or str(stopped) in message.lower():
+        return message
+    return f"{cause}; {message}" if message else cause
+
+
+def outcome_rows(message: str, stopped: str | None) -> list[SummaryRow]:
+    return [("Outcome", text)] if (text := outcome(message, stopped)) else []
 
 
 def _checks(solution: Solution) -> Iterator[SummaryRow]:

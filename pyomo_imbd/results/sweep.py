@@ -17,7 +17,7 @@ import numpy as np
 
 from pyomo_imbd.common.text import Summary, counted, escaped, money, printable
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.results import storage
+from pyomo_imbd.results import storage, summaries
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.manifest import SWEEP, manifest_of
 from pyomo_imbd.results.result import Result
@@ -97,7 +97,8 @@ class Run(_Fields):
 
     @property
     def remark(self) -> str:
-        return str(self.result.message or max((p.solution.verdict for p in self.parts), key=len))
+        outcome = summaries.outcome(self.result.message, self.result.stopped)
+        return str(outcome or max((p.solution.verdict for p in self.parts), key=len))
 
 
 class Sweep(storage.StudyResult):
@@ -139,7 +140,9 @@ class Sweep(storage.StudyResult):
 
     def summary(self) -> Summary:
         *remarks, conclusion = self._remarks()
-        return Summary(conclusion, [("", remark) for remark in remarks])
+        notices = dict.fromkeys(notice for run in self.runs for notice in run.result.notices)
+        rows = [("" if k else "Remarks", remark) for k, remark in enumerate(remarks)]
+        return Summary(conclusion, rows, list(notices))
 
     def tables(self) -> dict[str, Table]:
         return {"sweep": self._table}
@@ -263,6 +266,8 @@ class Sweep(storage.StudyResult):
         lines = [f"{run.label}: {run.remark}" for run in odd]
         if self._has_starts and len(lines) > _MOST_REMARKS:
             lines[_MOST_REMARKS:] = [f"and {len(lines) - _MOST_REMARKS} more; see the table"]
+            if late := sum(run.result.stopped == "time limit" for run in odd):
+                lines.append(f"{counted(late, 'run')} reached the time limit.")
         if self.best is None:
             return [*lines, "No run found a solution."]
         count = len(self.runs_by_optimum)
