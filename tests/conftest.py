@@ -8,6 +8,9 @@ import pytest
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import public_cases
 
+# Hundreds of results are saved, and only the tests of the report look at its pictures.
+os.environ["IMBD_REPORT_PICTURES"] = "0"
+
 
 class PublicCases:
     """`cases / "go/617"` is that case's path. If it is missing, the test skips or fails."""
