@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 MANIFEST, MANIFEST_VERSION = "imbd-manifest.json", 1
 SUMMARY, RECORD, BLOCKS, SWEEP = "summary.json", "result.json", "blocks.json", "sweep.json"
+REPORT = "report.html"
 SCHEDULE_TABLES = "periods.csv", "settings.csv", "operations.csv"
 RUN_FOLDER = re.compile(r"(scenario_[\w.-]+|k_adj_[\d.e+-]+|start_\d+)(,[\w.+-]+)*")
 DAMAGE = ValueError, TypeError, LookupError, AttributeError, RecursionError
@@ -34,11 +35,15 @@ RESULT_TABLES = {f"{name}.csv" for names in _TABLES_BY_KEY.values() for name in 
 
 
 class Manifest(NamedTuple):
-    """`folders` hold the result's members, and each has a manifest of its own."""
+    """`folders` hold the result's members, and each has a manifest of its own.
+
+    `asked` is the command or the call that made the result, where that is known.
+    """
 
     kind: str
     files: list[str]
     folders: list[str]
+    asked: str = ""
 
     def content(self) -> bytes:
         entries = {"format_version": MANIFEST_VERSION, **self._asdict()}
@@ -53,7 +58,7 @@ def manifest_of(folder: Path) -> Manifest:
             [name for name in stored[key] if _PLAIN_NAME.fullmatch(name)]
             for key in ("files", "folders")
         )
-        return Manifest(str(stored["kind"]), files, folders)
+        return Manifest(str(stored["kind"]), files, folders, str(stored.get("asked", "")))
     return Manifest(_inferred_kind(folder), [*_inferred_files(folder)], _inferred_folders(folder))
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyomo_imbd.common.text import Summary
+from pyomo_imbd.common.text import Summary, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT_VERSION = 2
+# A larger grid's map is a blur on a page, and takes seconds to lay out.
+_MOST_BUSES_MAPPED = 3000
 FIGURES = (
     "objective",
     "relaxed_objective",
@@ -188,11 +190,21 @@ class Result(StudyResult):
         return tables.of(self.solution)
 
     def pictures(self) -> list[str]:
-        path = ["path"] if self.solution.path else []
         if self.objective is None:
-            return path
+            return ["path"] if self.solution.path else []
         own = [name for part in self.solution.parts for name in part.pictures]
-        return [*own, "voltages", "network", *(["settings"] if self.network.devices else []), *path]
+        has_map = len(self.network.buses) <= _MOST_BUSES_MAPPED
+        has_moves = bool(self.adjusted) and not self.solution.is_power_flow
+        return [*own, "voltages", *["network"] * has_map, *["settings"] * has_moves]
+
+    def case_in_brief(self) -> str:
+        network = self.network
+        counts = {
+            "bus": sum(not bus.star for bus in network.buses),
+            "branch": len(network.branches),
+            "generator": len(network.generators),
+        }
+        return f"{network.name}: {', '.join(counted(n, noun) for noun, n in counts.items())}"
 
     def input_files(self) -> list[Place]:
         return storage.input_files(self.network)

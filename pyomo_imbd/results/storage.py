@@ -7,23 +7,26 @@ import os
 import re
 import shutil
 import tempfile
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pyomo_imbd.common.text import Summary
+from pyomo_imbd.common.text import Summary, SummaryRow
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import write_atomically
 from pyomo_imbd.network import Network
-from pyomo_imbd.options import Reading
-from pyomo_imbd.results import manifest
-from pyomo_imbd.results.manifest import MANIFEST, Manifest, manifest_of, saved_files
+from pyomo_imbd.options import Reading, Reporting
+from pyomo_imbd.results import manifest, report
+from pyomo_imbd.results.manifest import MANIFEST, REPORT, Manifest, manifest_of, saved_files
 from pyomo_imbd.results.table import Table
 
-_RESULT_FILES = {MANIFEST, manifest.SUMMARY, manifest.RECORD, *manifest.RESULT_TABLES}
+_RESULT_FILES = {MANIFEST, REPORT, manifest.SUMMARY, manifest.RECORD, *manifest.RESULT_TABLES}
 _SOLVED_CASE = re.compile(r"solved\.\w+|solution_basecase\.txt")
+_MOST_SPELLED = 20
 
 Place = str | os.PathLike[str]
 
@@ -32,12 +35,13 @@ class StudyResult(ABC):
     """A single result, the results of blocks, a schedule or a sweep.
 
     `kind` names it in its folder's manifest, and `figures_file` holds its `to_dict`. A sweep
-    knows its saved runs again by their `fingerprint`.
+    knows its saved runs again by their `fingerprint`. `asked` is the command or the call that
+    made it, where that is known.
     """
 
     kind: ClassVar[str]
     figures_file: ClassVar[str] = manifest.SUMMARY
-    fingerprint = ""
+    fingerprint = asked = ""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -51,8 +55,16 @@ class StudyResult(ABC):
     def tables(self) -> dict[str, Table]:
         """Those that apply, by the names of their CSV files."""
 
+    def question(self) -> list[SummaryRow]:
+        """What was asked, and of which case."""
+        rows = [("Study", self.asked), ("Case", self.case_in_brief())]
+        return [(label, text) for label, text in rows if text]
+
+    def case_in_brief(self) -> str:
+        return next((member.case_in_brief() for member in self.members().values()), "")
+
     def pictures(self) -> list[str]:
-        """The names of the functions in `imbd.plot` that can draw it."""
+        """The functions of `imbd.plot` that its report shows, the most telling first."""
         return []
 
     def members(self) -> Mapping[str, StudyResult]:
@@ -89,6 +101,21 @@ def input_files(network: Network, reading: Reading | None = None) -> list[Place]
     return [*(network.source.paths if network.source else ()), *given]
 
 
+def as_call(study: str, keywords: Mapping[str, Any]) -> str:
+    """For `StudyResult.asked`. Where the result went, and how it was shown, is left out."""
+
+    def spelled(value: Any) -> str:
+        if isinstance(value, str | os.PathLike):
+            return repr(os.fspath(value))
+        if isinstance(value, list | tuple) and len(value) <= _MOST_SPELLED:
+            return f"[{', '.join(map(spelled, value))}]"
+        is_plain = value is None or isinstance(value, Real)
+        return str(value) if is_plain else f"<{type(value).__name__}>"
+
+    given = (f"{k}={spelled(v)}" for k, v in keywords.items() if k not in Reporting.declared())
+    return f"{study}({', '.join(['case', *given])})"
+
+
 def check_folder(folder: Place, inputs: Iterable[Place] = (), names: Collection[str] = ()) -> None:
     """Refuse, before any work is done, a folder that a result could not safely be saved in.
 
@@ -107,20 +134,27 @@ def check_folder(folder: Place, inputs: Iterable[Place] = (), names: Collection[
                 _check_replaceable(path, sources)
 
 
-def save(result: StudyResult, folder: Path, saved_members: list[str] | None = None) -> None:
+def save(
+    result: StudyResult,
+    folder: Path,
+    saved_members: list[str] | None = None,
+    *,
+    with_report: bool = True,
+) -> None:
     """All of the result is put in place, or else the folder stays as it was.
 
     `saved_members` are folders that stay as they are, and that stand for the result's members.
     """
     inputs = set(result.input_files())
     check_folder(folder, inputs)
+    reporter = _Reporter() if with_report else None
     with _explaining_refusal(folder):
         folder.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(dir=folder, prefix=".saving-"))
         new, old = staging / "new", staging / "old"
         touched: list[Path] = []
         try:
-            names = _write(result, new, saved_members)
+            names = _write(result, new, saved_members, reporter)
             outgoing = _outgoing(folder, names, _identities(inputs), saved_members or ())
             touched = [folder / inner for name in names + outgoing for inner in name.parents[:-1]]
             away = [(folder / name, old / name) for name in outgoing]
@@ -130,16 +164,17 @@ def save(result: StudyResult, folder: Path, saved_members: list[str] | None = No
             shutil.rmtree(new, ignore_errors=True)
             # An earlier file that could not be moved back stays in `old`.
             _remove_if_empty([*touched, staging, *staging.rglob("*")])
+    if reporter and reporter.was_interrupted:
+        raise KeyboardInterrupt
 
 
 def save_member(member: StudyResult, folder: Path, name: str, kind: str) -> None:
     """Ahead of the whole, which will be of this `kind`. Until then an earlier result stays."""
     earlier = manifest_of(folder)
     folders = list(dict.fromkeys([*earlier.folders, name]))
-    write_atomically(
-        folder / MANIFEST, Manifest(earlier.kind or kind, earlier.files, folders).content()
-    )
-    save(member, folder / name)
+    listed = earlier._replace(kind=earlier.kind or kind, folders=folders)
+    write_atomically(folder / MANIFEST, listed.content())
+    save(member, folder / name, with_report=False)
 
 
 def require(folder: Path, *names: str) -> None:
@@ -177,14 +212,41 @@ def indented_json(content: Any) -> bytes:
     return (json.dumps(content, allow_nan=False, indent=2) + "\n").encode()
 
 
-def _write(result: StudyResult, folder: Path, saved_members: list[str] | None = None) -> list[Path]:
+class _Reporter:
+    """Neither a fault in the report nor Ctrl-C while it is drawn may cost the study."""
+
+    was_interrupted = False
+
+    def files(
+        self, result: StudyResult, tables: dict[str, Table], saved: Collection[str]
+    ) -> dict[str, bytes]:
+        try:
+            try:
+                return {REPORT: report.page(result, tables, saved)}
+            except KeyboardInterrupt:
+                self.was_interrupted = True
+                return {REPORT: report.page(result, tables, saved, with_pictures=False)}
+        except Exception as error:
+            warnings.warn(f"{REPORT} is not written, since {error}", stacklevel=5)
+            return {}
+
+
+def _write(
+    result: StudyResult,
+    folder: Path,
+    saved_members: list[str] | None = None,
+    reporter: _Reporter | None = None,
+) -> list[Path]:
     """The files' paths within `folder`. A manifest follows all that it lists."""
     members = result.members() if saved_members is None else {}
     inner = [name / path for name in members for path in _write(members[name], folder / name)]
-    files = {f"{name}.csv": table.csv() for name, table in result.tables().items()}
+    tables, folders = result.tables(), saved_members or list(members)
+    files = {f"{name}.csv": table.csv() for name, table in tables.items()}
     files |= result.records()
     files.setdefault(result.figures_file, indented_json(result.to_dict()))
-    files[MANIFEST] = Manifest(result.kind, list(files), saved_members or list(members)).content()
+    if reporter:
+        files |= reporter.files(result, tables, {*files, *folders})
+    files[MANIFEST] = Manifest(result.kind, list(files), folders, result.asked).content()
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         (folder / name).write_bytes(content)

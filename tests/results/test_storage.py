@@ -83,7 +83,7 @@ def test_a_failure_leaves_nothing_of_an_earlier_solution(tmp_path):
     assert {"solved.raw", "solution_BASECASE.txt", "buses.csv"} <= set(contents(tmp_path))
     infeasible().save(tmp_path)
     left = {"solved_notes.txt", "imbd-manifest.json", "summary.json", "result.json", "path.csv"}
-    assert set(contents(tmp_path)) == left
+    assert set(contents(tmp_path)) == {*left, "report.html"}
 
 
 def test_a_loaded_result_saves_again_with_its_solved_case(tmp_path):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.common.text import NOT_THE_NETWORK
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.results.offscreen import is_offscreen
 
 if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
@@ -23,13 +24,18 @@ def canvas(
 ) -> tuple[Any, list[Any]]:
     """A figure, and its panels from top to bottom."""
     try:
-        from matplotlib import pyplot
+        import matplotlib.figure
     except ImportError:
         raise ImportError(
             'Pictures need the "plot" extra: run pip install matplotlib, or pip install ".[plot]" '
             "in the project's folder"
         ) from None
-    figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_figure_class())
+    if is_offscreen.get():
+        figure = matplotlib.figure.Figure(figsize=size, layout="constrained")
+    else:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_figure_class())
     figure.suptitle(literal(title))
     panels = list(figure.subplots(rows, squeeze=False, **layout)[:, 0])
     for panel in panels:

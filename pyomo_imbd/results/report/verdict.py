@@ -1,0 +1,64 @@
+"""The few figures that open a page, each marked as good, doubtful or bad."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+from pyomo_imbd.common.text import NOT_THE_NETWORK, counted
+
+Tone = Literal["good", "doubtful", "bad", "plain"]
+_STATUS_TONES: dict[str, Tone] = {"solved": "good", "infeasible": "bad", "failed": "bad"}
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    remark: str = ""
+    tone: Tone = "plain"
+
+
+def tiles(figures: Mapping[str, Any]) -> list[Tile]:
+    """From those keys of `--json` that the result has."""
+    return [*_status(figures), *_limits(figures), *_outages(figures), *_losses(figures)]
+
+
+def _status(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    if (status := figures.get("status")) is None:
+        return
+    doubts = [f"stopped: {figures['stopped']}"] if figures.get("stopped") else []
+    doubts += [NOT_THE_NETWORK] if figures.get("matches_network") is False else []
+    tone = _STATUS_TONES.get(status, "doubtful")
+    tone = "doubtful" if doubts and tone == "good" else tone
+    yield Tile("Status", status.capitalize(), "; ".join(doubts), tone)
+
+
+def _limits(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    """An empty list says nothing where no point of the network was checked."""
+    is_checked = figures.get("objective") is not None and figures.get("matches_network", True)
+    if is_checked and "violations" in figures:
+        count = len(figures["violations"])
+        remark = "in the intact grid" if figures.get("security") else ""
+        yield Tile("Violations", f"{count:,}" if count else "None", remark, _good_unless(count))
+
+
+def _outages(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    if security := figures.get("security"):
+        failing = len(security["insecure"]) + len(security["unsolved"])
+        named = {key: len(labels) for key, labels in security.items() if isinstance(labels, list)}
+        remark = ", ".join(f"{count:,} {key}" for key, count in named.items() if count)
+        value = f"{failing:,} of {security['contingencies']:,}"
+        # Whatever else the study lists, such as outages that it left out, is not plainly secure.
+        tone = "doubtful" if remark and not failing else _good_unless(failing)
+        remark = remark or f"{counted(security['contingencies'], 'outage')}, all secure"
+        yield Tile("Outages that fail", value, remark, tone)
+
+
+def _losses(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    for key, unit in (("losses_mw", "MW"), ("losses_mwh", "MWh")):
+        if isinstance(losses := figures.get(key), float):
+            yield Tile("Losses", f"{losses:{',.1f' if abs(losses) >= 10 else '.3g'}} {unit}")
+
+
+def _good_unless(count: int) -> Tone:
+    return "bad" if count else "good"
