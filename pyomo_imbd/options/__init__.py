@@ -7,7 +7,7 @@ option, add a field to a group. A study with options of its own adds a group and
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,8 @@ from pyomo_imbd.options.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 ROUNDINGS = "guided", "sensitivity", "nearest"
 OBJECTIVES = "cost", "losses"
 _OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
+_OR_BRANCHES = "Or a list of branches, or of their keys or labels."
+_MOST_SWITCHES = "open or close at most this many branches"
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,29 @@ class Posing(Group):
     )
     bands: bool = option(False, SWITCH, "keep each controlled voltage or flow in its device's band")
     gang_parallel: bool = option(False, SWITCH, "keep like units in parallel on one position")
+    switchable: Any = option(
+        None,
+        kinds.FILE,
+        "let these branches be opened or closed: a table of them, or all",
+        python=_OR_BRANCHES,
+        metavar="all|FILE",
+    )
+    max_switches: int | None = option(None, kinds.COUNT, _MOST_SWITCHES)
+    commit: Any = option(
+        False,
+        SWITCH,
+        "let units be shut down, at no output and no cost",
+        python="Or a list of the generators that may be.",
+    )
     formulation: str = option(
         "polar", one_of("polar", "iv"), "whether power or current is balanced", section="method"
     )
+
+    def __post_init__(self) -> None:
+        units = self.commit
+        super().__post_init__()
+        if isinstance(units, Iterable):  # A switch would make it True, which means every unit.
+            object.__setattr__(self, "commit", units)
 
 
 @dataclass(frozen=True)
@@ -228,6 +250,24 @@ class Flowing(Group):
 
 
 @dataclass(frozen=True)
+class Reconfiguring(Group):
+    """A feeder's reconfiguration."""
+
+    SECTION = "problem"
+
+    switchable: Any = option(
+        None,
+        kinds.FILE,
+        "a table of the branches that may be opened or closed (default: all with a switch)",
+        python=_OR_BRANCHES,
+    )
+    max_switches: int | None = option(None, kinds.COUNT, _MOST_SWITCHES)
+    time_limit: float | None = option(
+        None, kinds.SECONDS, "stop after this many seconds, with the best so far", section=""
+    )
+
+
+@dataclass(frozen=True)
 class Switching(Group):
     """What the devices may do over a schedule."""
 
@@ -254,9 +294,14 @@ _OF_ONE_SOLVE = (
     *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule"),
 )
 SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
+_DECISIONS = "switchable", "max_switches", "commit"
+SCHEDULE = SCHEDULE.refusing(_DECISIONS, "decide in solve, and schedule that result's network")
+RECONFIGURE = Keywords(Reporting, Reconfiguring, Reading)
 VOLTVAR_DEFAULTS = {"objective": "losses"} | dict.fromkeys(
     ("hold_dispatch", "bands", "gang_parallel", "soft"), True
 )
-VOLTVAR = SOLVE.with_defaults(VOLTVAR_DEFAULTS)
+VOLTVAR = SOLVE.with_defaults(VOLTVAR_DEFAULTS).refusing(
+    _DECISIONS, "use reconfigure, or solve with the objective losses and the dispatch held"
+)
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

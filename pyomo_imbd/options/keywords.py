@@ -103,6 +103,7 @@ class Keywords:
             for name, declared in group.declared().items()
             if name not in without
         }
+        self.refused: dict[str, str] = {}
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Keywords:
         """The same options, for a function that fills these in."""
@@ -112,8 +113,17 @@ class Keywords:
         }
         return other
 
+    def refusing(self, names: Collection[str], advice: str) -> Keywords:
+        """Without options that a user may well try, and who is then told what to do instead."""
+        other = Keywords()
+        other.options = {name: each for name, each in self.options.items() if name not in names}
+        other.refused = self.refused | dict.fromkeys(names, advice)
+        return other
+
     def refuse_others(self, function: str, given: Collection[str]) -> None:
         for name in given:
+            if name in self.refused:
+                raise InputError(f"{function} does not take {name}: {self.refused[name]}")
             if name not in self.options:
                 close = get_close_matches(name, self.options, n=1)
                 hint = f"; did you mean {close[0]!r}?" if close else ""

@@ -13,6 +13,7 @@ from pyomo_imbd.network import Network, State, verification
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import Minimised, objective_at
 from pyomo_imbd.network.physics import Complexes
+from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.results.table import Table
 
 Status = Literal["solved", "relaxed", "violating", "infeasible", "failed"]
@@ -80,7 +81,9 @@ class Solution:
 
     `state` is verified where the status is one of `VERIFIED`. Otherwise it is the least
     violating point that was found, or None. `prices` are each bus's marginal cost per hour of a
-    per-unit load: real in the real part, reactive in the imaginary part.
+    per-unit load: real in the real part, reactive in the imaginary part. `rating_prices` are what
+    one more per unit of each branch's rating would save. `relaxed_value` is the relaxed objective
+    where `relaxed_state` does not tell it, since units were partly on.
 
     With `bands`, the devices' bands are limits. With `soft`, they, the ratings and the voltage
     limits may break. Where the objective is not money, `marginals` stand in for `prices`.
@@ -111,6 +114,8 @@ class Solution:
     soft: bool = False
     minimised: Minimised = "cost"
     parts: tuple[Part, ...] = ()
+    rating_prices: Floats | None = None
+    relaxed_value: float | None = None
 
     def part(self, kind: type[AnyPart]) -> AnyPart | None:
         return next((part for part in self.parts if isinstance(part, kind)), None)
@@ -138,6 +143,8 @@ class Solution:
     @cached_property
     def relaxed_objective(self) -> float | None:
         """The same after Stage I, with every setting continuous."""
+        if self.relaxed_value is not None:
+            return self.relaxed_value
         if self.relaxed_state is None:
             return self.objective if self.status == "relaxed" else None
         return objective_at(self.network, self.relaxed_state, self.minimised)
