@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.results.loading import load_result
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.studies.checking import result_of
+    from pyomo_imbd.studies.compare import compare
     from pyomo_imbd.studies.flow import power_flow
     from pyomo_imbd.studies.schedule import schedule
     from pyomo_imbd.studies.solve import solve
@@ -56,6 +57,7 @@ __all__ = [
     "Result",
     "SwitchedShunt",
     "build_model",
+    "compare",
     "discrete",
     "example",
     "limit_operations",
@@ -76,6 +78,7 @@ _MODULES = {
     "InputError": "errors",
     "Result": "results.result",
     "build_model": "opf.model",
+    "compare": "studies.compare",
     "discrete": "declarations.discrete",
     "example": "examples",
     "limit_operations": "opf.operations",

@@ -16,6 +16,7 @@ from pyomo_imbd.options.keywords import Keywords
 
 if TYPE_CHECKING:
     from pyomo_imbd.network import Network
+    from pyomo_imbd.results.comparison import Comparison
     from pyomo_imbd.results.result import Result
     from pyomo_imbd.results.schedule import Schedule
 
@@ -86,6 +87,16 @@ def sweep(console: Console, case: str, out: str | None = None, **options: Any) -
     return NO_SOLUTION if done.best is None else SOLVED
 
 
+def compare(console: Console, before: str, after: str, out: str | None = None) -> int:
+    from pyomo_imbd.results.comparison import Comparison
+    from pyomo_imbd.studies.compare import compare
+
+    if out is not None:
+        Comparison.check_folder(out)
+    _give(console, compare(before, after), out)
+    return SOLVED
+
+
 def _read_case(
     console: Console, case: Any, options: dict[str, Any], out: str | None = None
 ) -> tuple[Network, dict[str, Any]]:
@@ -103,13 +114,18 @@ def _read_case(
 
 
 def _give_result(console: Console, result: Result | Schedule, out: str | None) -> int:
+    _give(console, result, out)
+    return NO_SOLUTION if result.objective is None else SOLVED
+
+
+def _give(console: Console, result: Result | Schedule | Comparison, out: str | None) -> None:
     """The answer comes first, so that it is not lost where saving fails."""
     console.notices(result.notices)
     console.answer(result.to_dict() if console.as_json else str(result))
     if out is not None:
+        result.asked = console.command_line
         result.save(out)
         console.say(f"Saved in {out}")
-    return NO_SOLUTION if result.objective is None else SOLVED
 
 
 def _write_controls(path: str, network: Network, reading: Reading) -> None:
@@ -145,6 +161,13 @@ def _sweep_flags(parser: ArgumentParser) -> None:
     )
     add("--k-adj", type=weights, metavar="K,K,...", help="the weights to try")
     add("--out", type=folder, metavar="DIR", help="save each run, and resume")
+
+
+def _compare_flags(parser: ArgumentParser) -> None:
+    add, folder = parser.add_argument, argument_type(kinds.OUTPUT.parse)
+    add("before", metavar="FOLDER", help="a study that --out saved")
+    add("after", metavar="FOLDER", help="the study to set beside it")
+    add("--out", type=folder, metavar="DIR", help="save the comparison and its report here")
 
 
 def _amounts(text: str) -> list[float]:
@@ -214,5 +237,14 @@ COMMANDS = {
         "CASE [--k-adj K,K,...] [--starts N]",
         _sweep_flags,
         lambda stopped: {"runs": [], "optima": []},
+    ),
+    "compare": Command(
+        compare,
+        Keywords(),
+        "set two saved studies side by side: cost, losses, violations and settings",
+        "0 they were compared",
+        "FOLDER FOLDER",
+        _compare_flags,
+        lambda stopped: {},
     ),
 }

@@ -20,6 +20,7 @@ from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.progress import Progress
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule import Schedule
+from pyomo_imbd.results.storage import as_call
 
 Delivered = TypeVar("Delivered", Result, BlockResults, Schedule)
 
@@ -40,6 +41,7 @@ class Request:
     began: float
     formulation: str
     breakable: Sequence[Violation] | None = None
+    asked: str = ""
 
     @property
     def seconds(self) -> float:
@@ -47,6 +49,7 @@ class Request:
 
     def deliver(self, result: Delivered) -> Delivered:
         """Save it, before a Ctrl-C that ended the run is heeded."""
+        result.asked = self.asked
         if self.reporting.out is not None:
             result.save(self.reporting.out)
         if result.stopped == "interrupt":
@@ -79,7 +82,8 @@ def requested(study: str, accepted: Keywords, keywords: Mapping[str, Any]) -> It
         if reporting.progress:
             method = _shown_on(stack.enter_context(closing(Progress())), method)
         stack.enter_context(PauseGC())
-        yield Request(reading, posing, method, reporting, start, began, formulation)
+        asked = as_call(study, keywords)
+        yield Request(reading, posing, method, reporting, start, began, formulation, asked=asked)
 
 
 def _shown_on(display: Progress, method: Options) -> Options:

@@ -9,16 +9,17 @@ from typing import Any
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.results import manifest, storage
 from pyomo_imbd.results.blocks import BlockResults
+from pyomo_imbd.results.comparison import Comparison
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.results.sweep import Sweep
 
-_KINDS: tuple[type[storage.StudyResult], ...] = Result, BlockResults, Schedule, Sweep
+_KINDS: tuple[type[storage.StudyResult], ...] = Result, BlockResults, Schedule, Sweep, Comparison
 
 
 def load_result(folder: str | os.PathLike[str]) -> Any:
     """Read back what `save`, or `--out`, wrote: a `Result`, one for each block of a model, a
-    schedule or a sweep.
+    schedule, a sweep or a comparison.
     """
     folder = Path(folder)
     own_files = {manifest.MANIFEST, manifest.RECORD, *(each.figures_file for each in _KINDS)}
@@ -31,7 +32,9 @@ def load_result(folder: str | os.PathLike[str]) -> Any:
         kind = manifest.manifest_of(folder).kind or Result.kind
     for each in _KINDS:
         if each.kind == kind:
-            return each.load(folder)
+            loaded = each.load(folder)
+            loaded.asked = manifest.manifest_of(folder).asked
+            return loaded
     raise InputError(
         f"this version of pyomo-imbd knows no result of kind {kind!r}; upgrade it", path
     )

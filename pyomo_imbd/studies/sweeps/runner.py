@@ -54,7 +54,9 @@ def sweep(
         with closing(executors.on_workers(tasks, workers, store.say)) as outcomes:
             for job, outcome in outcomes:
                 store.enter(job, outcome)
-    return store.close()
+    varied = {"k_adj": k_adj, "scenarios": scenarios and list(scenarios)}
+    given = {name: value for name, value in varied.items() if value is not None}
+    return store.close(storage.as_call("sweep", given | keywords))
 
 
 def _task(job: Job) -> Callable[[], Any]:
@@ -106,13 +108,14 @@ class _RunStore:
             except InputError as error:
                 result.notices.append(f"this run was not saved: {error}")
 
-    def close(self) -> Sweep:
+    def close(self, asked: str) -> Sweep:
         if len(self._refusals) == len(self._jobs):
             raise self._refusals[0]
         unfinished = "the sweep was interrupted before this run ended"
         done = Sweep(
             self._runs.get(job) or _run(job, _failure(job, unfinished)) for job in self._jobs
         )
+        done.asked = asked
         if self._folder is not None:
             # An earlier sweep's other runs stay, since this one resumes or extends it.
             runs = filter(RUN_FOLDER.fullmatch, manifest_of(self._folder).folders)
