@@ -94,9 +94,11 @@ class Comparison(storage.StudyResult):
         return rows
 
     def summary(self) -> Summary:
-        first, second = (study["folder"] or study["title"] for study in self.studies)
+        names = [study["folder"] or study["title"] for study in self.studies]
+        short = [Path(study["folder"] or "").name for study in self.studies]
+        first, second = short if all(short) and len(set(short)) == 2 else names
         rows = [*self._figure_rows(), *self._violation_rows(), *self._setting_rows()]
-        return Summary(f"From {first} to {second}", rows, self.notices)
+        return Summary(f"Comparison of {first} (before) and {second} (after)", rows, self.notices)
 
     def tables(self) -> dict[str, Table]:
         return {name: self._table(name) for name, rows in self._rows.items() if rows is not None}
@@ -126,7 +128,7 @@ class Comparison(storage.StudyResult):
         super().save(folder)
 
     def __repr__(self) -> str:
-        return f"<Comparison: {self.summary().title}>"
+        return f"<{self.summary().title}>"
 
     @property
     def _content(self) -> dict[str, Any]:
@@ -138,7 +140,7 @@ class Comparison(storage.StudyResult):
         return Table(columns, keys=int(name == "figures"))
 
     def _figure_rows(self) -> Iterator[SummaryRow]:
-        lines = [("", "before", "after", "change")]
+        lines: list[tuple[str, ...]] = [("", "before", "after", "change")]
         lines.append(("Status", *(study["status"] for study in self.studies), "-"))
         for row in self._rows["figures"] or ():
             label = ", ".join(filter(None, [row["figure"].replace("_", " "), row["unit"]]))

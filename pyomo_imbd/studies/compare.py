@@ -98,6 +98,8 @@ class _Case:
     @cached_property
     def listed_outages(self) -> set[str]:
         """Those with a power flow and all their violations. Older releases kept only a few."""
+        if "outage_violations" not in self.tables:
+            return set()
         listed = Counter(outage for outage, *_ in self.outage_violations)
         rows = _rows(self.tables.get("contingencies"), "contingency", "status", "violations")
         return {

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from pyomo_imbd.results.table import Table
 
-# These list the whole grid, so they come last. Any other table holds what a study found.
-_INVENTORIES = "devices", "branches", "buses", "generators", "dc_lines", "path"
-_FIRST = "figures", "violations", "contingencies", "outage_violations"
+# These are for looking things up, so they come last. Any other table holds what a study found.
+_INVENTORIES = "devices", "branches", "buses", "generators", "dc_lines", "path", "figures"
+_FIRST = "violations", "contingencies", "outage_violations"
 _MOST_FINDINGS, _MOST_OF_INVENTORY, _MOST_COLUMNS = 500, 200, 24
 _LONGEST_CELL, _MOST_CHARACTERS = 200, 100_000
 
@@ -24,6 +24,7 @@ _TITLES = {
     "dc_lines": "DC lines",
     "path": "Homotopy path",
     "sweep": "Runs",
+    "unshared": "Elements of only one study",
     "block_figures": "Blocks",
 }
 _HEADINGS = {

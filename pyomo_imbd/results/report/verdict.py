@@ -9,6 +9,13 @@ from pyomo_imbd.common.text import NOT_THE_NETWORK, counted
 
 Tone = Literal["good", "doubtful", "bad", "plain"]
 _STATUS_TONES: dict[str, Tone] = {"solved": "good", "infeasible": "bad", "failed": "bad"}
+_COMPARED = {
+    "cost": "Cost",
+    "losses": "Losses",
+    "violations": "Violations",
+    "insecure_outages": "Insecure outages",
+    "unsolved_outages": "Unsolved outages",
+}
 
 
 class Tile(NamedTuple):
@@ -20,7 +27,8 @@ class Tile(NamedTuple):
 
 def tiles(figures: Mapping[str, Any]) -> list[Tile]:
     """From those keys of `--json` that the result has."""
-    return [*_status(figures), *_limits(figures), *_outages(figures), *_losses(figures)]
+    kinds = _status, _limits, _outages, _losses, _changes
+    return [tile for kind in kinds for tile in kind(figures)]
 
 
 def _status(figures: Mapping[str, Any]) -> Iterator[Tile]:
@@ -57,7 +65,25 @@ def _outages(figures: Mapping[str, Any]) -> Iterator[Tile]:
 def _losses(figures: Mapping[str, Any]) -> Iterator[Tile]:
     for key, unit in (("losses_mw", "MW"), ("losses_mwh", "MWh")):
         if isinstance(losses := figures.get(key), float):
-            yield Tile("Losses", f"{losses:{',.1f' if abs(losses) >= 10 else '.3g'}} {unit}")
+            yield Tile("Losses", f"{_brief(losses)} {unit}")
+
+
+def _changes(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    """Of a comparison. Less is better in each."""
+    for row in figures.get("figures", ()):
+        if (label := _COMPARED.get(row["figure"])) and (change := row["change"]) is not None:
+            before, after = _brief(row["before"]), _brief(row["after"])
+            if before == after:
+                yield Tile(label, "The same", f"{after} {row['unit']}")
+            else:
+                value = f"{'+' * (change > 0)}{_brief(change)} {row['unit']}"
+                yield Tile(label, value, f"from {before} to {after}", _good_unless(change > 0))
+
+
+def _brief(number: float) -> str:
+    if isinstance(number, int):
+        return f"{number:,}"
+    return f"{number:,.1f}" if abs(number) >= 10 else f"{number:.3g}"
 
 
 def _good_unless(count: int) -> Tone:
