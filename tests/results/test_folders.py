@@ -69,8 +69,10 @@ def test_a_released_folder_opens_whole(name, tmp_path):
     assert imbd.load_result(tmp_path).to_dict() == loaded.to_dict()
     if name.startswith("bee3abe") and name != "bee3abe/blocks":
 
-        def steady(text):  # The size of a rounding error depends on the machine.
-            return [line for line in text.splitlines() if "Checked" not in line]
+        def steady(text):  # The size of a rounding error depends on the machine. One row is new.
+            return [
+                line for line in text.splitlines() if line.split()[0] not in ("Checked", "Periods")
+            ]
 
         assert steady(str(loaded)) == steady((STORED / f"{name}.txt").read_text())
 
