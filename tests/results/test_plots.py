@@ -13,6 +13,8 @@ from scipy.spatial.distance import pdist
 from pyomo_imbd import network as grid
 from pyomo_imbd import plot
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.results.outages import OutageAnalysis, OutageResult
 from pyomo_imbd.results.plots.network import bus_positions
 from pyomo_imbd.studies.sweeps import Run, Sweep
 
@@ -98,6 +100,16 @@ def test_scenarios_stand_side_by_side():
 def test_a_failure_is_not_drawn_as_a_solution(picture):
     with pytest.raises(InputError, match="no solution to draw"):
         picture(infeasible())
+
+
+def test_the_one_outage_that_adds_a_violation_is_first_and_named():
+    old, new = Finding("overload", "line 1-2", 90, "MVA"), Finding("overload", "line 8-9", 4, "MVA")
+    outages = [OutageResult(f"out {k}", "insecure", False, [old], 1, worst=0.9) for k in range(74)]
+    outages.append(OutageResult("real", "insecure", False, [old, new], 2, 1, 0.8, worst_new=new))
+    figure = plot.contingencies(solved(parts=(OutageAnalysis(outages),)))
+    overloads, voltages = figure.axes
+    assert voltages.get_xticklabels()[0].get_text() == "real"
+    assert [text.get_text().strip() for text in overloads.texts[:2]] == ["line 8-9", "line 1-2"]
 
 
 def test_missing_matplotlib_says_how_to_install_it(monkeypatch):

@@ -10,17 +10,19 @@ from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.network.verification import TOLERANCE
-from pyomo_imbd.results.outages import OutageAnalysis, worst_first
+from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
     GREY,
     MOST_LABELS,
     ORANGE,
     RED,
+    SKY,
     canvas,
     dot_size,
     heading,
     legend,
+    literal,
     name_ticks,
     require_solution,
 )
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.results.result import Result
 
 
-_MOST_BRANCHES = 20
+_MOST_BRANCHES = _MOST_OUTAGES = 20
 _LONGEST_LABEL = 28
 
 
@@ -159,29 +161,56 @@ def _draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
 
 
 def contingencies(result: Result) -> Figure:
-    """The worst overload and voltage violation after each outage that is not secure."""
+    """The worst overload and voltage violation after the worst outages, with their elements.
+
+    Outages that add a violation come before those that only keep the intact grid's.
+    """
     require_solution(result)
     if (analysis := result.solution.part(OutageAnalysis)) is None:
         raise InputError("there are no outages to draw; give the study some contingencies")
     failing = worst_first(analysis.outages)
     subject = f"{len(failing):,} of {counted(len(analysis.outages), 'outage')} not secure"
-    figure, panels = canvas(heading(result, subject), 2, (8, 5.5), sharex=True)
-    places, many = np.arange(len(failing)), len(failing) > MOST_LABELS
-    unsolved = sum(outage.status == "unsolved" for outage in failing)
+    figure, panels = canvas(heading(result, subject), 2, (8, 6), sharex=True)
+    unsolved = [outage for outage in failing if outage.status == "unsolved"]
+    solved = sorted(
+        (outage for outage in failing if outage.status != "unsolved"),
+        key=lambda outage: (not outage.new, -outage.new_severity),
+    )
+    # However many are unsolved, they leave most of the room to those that have bars.
+    blank = min(len(unsolved), max(_MOST_OUTAGES - len(solved), _MOST_OUTAGES // 4))
+    shown = [*unsolved[:blank], *solved][:_MOST_OUTAGES]
     for panel, unit, colour, name in (
         (panels[0], "MVA", ORANGE, "Overload"),
-        (panels[1], "p.u.", BLUE, "Voltage violation"),
+        (panels[1], "p.u.", SKY, "Voltage violation"),
     ):
-        amounts = np.nan_to_num([outage.worst_in(unit).amount for outage in failing])
-        if many:  # Thousands of bars are slow to draw, and thinner than a pixel.
-            panel.stairs(amounts, np.arange(len(failing) + 1) - 0.5, color=colour, fill=True)
-        else:
-            panel.bar(places, amounts, color=colour)
-        if unsolved:
-            label = f"No power flow ({unsolved:,})"
-            panel.axvspan(-0.5, unsolved - 0.5, color=RED, alpha=0.25, lw=0, label=label)
+        _draw_outages(panel, shown, unit, colour)
+        if blank:
+            label = f"No power flow ({len(unsolved):,})"
+            panel.axvspan(-0.5, blank - 0.5, color=RED, alpha=0.25, lw=0, label=label)
         panel.set(ylabel=f"{name}\n({unit})", ylim=(0, None))
-    name_ticks(panels[1], [outage.label[:_LONGEST_LABEL] for outage in failing])
-    panels[1].set_xlabel("Outages, worst first")
+    names = [literal(outage.label[:_LONGEST_LABEL]) for outage in shown]
+    slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    panels[1].set_xticks(range(len(shown)), names, fontsize=8, **slant)
+    first = f"The first {len(shown)} outages" if len(shown) < len(failing) else "Outages"
+    panels[1].set_xlabel(f"{first}, the worst new violation first")
     legend(figure)
     return figure
+
+
+def _draw_outages(panel: Any, outages: list[OutageResult], unit: str, colour: str) -> None:
+    """A bar has the colour of what is new. Grey is an outage's worst, where that may not be."""
+    worst = [outage.worst_in(unit) for outage in outages]
+    heights = np.nan_to_num([finding.amount for finding in worst])
+    panel.bar(range(len(outages)), heights, color="0.85")
+    for place, (outage, named) in enumerate(zip(outages, worst, strict=True)):
+        new = named if outage.new == outage.count else outage.worst_new
+        if new is not None and new.unit == unit and new.amount > 0:
+            named = new
+            panel.bar(place, new.amount, color=colour, label=f"New, in {unit}")
+        if named.amount < heights[place] or (named is not new and named.amount > 0):
+            panel.bar(place, 0, color="0.85", label="Worst of all, new or not")
+        text = literal(f" {named.element[:_LONGEST_LABEL]}")
+        panel.text(place, 0, text, rotation=90, ha="center", va="bottom", fontsize=7, clip_on=True)
+    if not heights.any():
+        panel.set_yticks([])
+        panel.text(0.5, 0.5, "None", color=GREY, ha="center", transform=panel.transAxes)
