@@ -9,7 +9,7 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.elements import Branch, Generator
 from pyomo_imbd.network.grid import Network
 
-Switched = TypeVar("Switched", Branch, Generator)
+Switchable = TypeVar("Switchable", bound=Branch | Generator)
 
 
 def every_branch(network: Network) -> list[Branch]:
@@ -22,7 +22,7 @@ def every_generator(network: Network) -> list[Generator]:
     return _joined(network.generators, network.idle_generators)
 
 
-def _joined(on: Sequence[Switched], off: Sequence[Switched]) -> list[Switched]:
+def _joined(on: Sequence[Switchable], off: Sequence[Switchable]) -> list[Switchable]:
     """An element that was added in the place of one that is off replaces it."""
     keys = {element.key for element in on}
     return [*on, *(element for element in off if element.key not in keys)]
@@ -40,9 +40,9 @@ def with_states(
 
 
 def _parted(
-    now_on: Sequence[Switched], every: list[Switched], states: Mapping[Any, Any]
-) -> tuple[list[Switched], list[Switched]]:
-    on, off = list[Switched](), list[Switched]()
+    now_on: Sequence[Switchable], every: list[Switchable], states: Mapping[Any, Any]
+) -> tuple[list[Switchable], list[Switchable]]:
+    on, off = list[Switchable](), list[Switchable]()
     for place, element in enumerate(every):
         (on if states.get(element.key, place < len(now_on)) else off).append(element)
     return on, off
@@ -66,11 +66,11 @@ def committable_generators(network: Network, given: Any) -> list[Generator]:
     return _named(given or (), every_generator(network), "commit", "True")
 
 
-def _named(given: Any, elements: list[Switched], option: str, every: str) -> list[Switched]:
+def _named(given: Any, elements: list[Switchable], option: str, every: str) -> list[Switchable]:
     """A branch's key may have its buses either way round."""
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise InputError(f"{option} must be {every} or a list, not {given!r}")
-    index: dict[Any, Switched] = {(*each.key[-2::-1], each.id): each for each in elements}
+    index: dict[Any, Switchable] = {(*each.key[-2::-1], each.id): each for each in elements}
     for element in elements:
         index[element.key] = index[element.label] = element
     chosen = set()

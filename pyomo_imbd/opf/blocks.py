@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
 from pyomo.core import Constraint, Objective, value
 from pyomo.core.expr.visitor import IdentifyVariableVisitor
 
@@ -15,6 +16,8 @@ from pyomo_imbd.declarations.factors import factors, factors_at
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Bus, Device, Generator, Load, Network
 from pyomo_imbd.network.costs import with_first_price
+from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.network.switching import with_states
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.switching import switched_out
 
@@ -83,9 +86,25 @@ def network_of(m: Any) -> Network:
         if (variable := variable_of(m, device)).fixed and variable.value is not None:
             table = tables["switched_shunts" if device.kind == "shunt" else "branches"]
             table[device.index] = _locked(table[device.index], device, variable.value)
-    opened = {branch.key for branch in switched_out(m)}
-    tables["branches"] = [branch for branch in tables["branches"] if branch.key not in opened]
-    return network.replace(**tables)
+    return as_decided(m, network.replace(**tables), values_of)
+
+
+def values_of(variables: Iterable[Any]) -> Floats:
+    return np.array([variable.value or 0.0 for variable in variables], float)
+
+
+def as_decided(m: Any, network: Network, read: Callable[[Any], Floats]) -> Network:
+    """With the branches and units in service that `in_service`, `closed` and `committed` say.
+
+    `read` gives the values of variables. A binary that is relaxed counts as the nearer of 0 and 1.
+    """
+    candidates = m.homotopy.candidates.value
+    closed, committed = (
+        dict(zip(keys, read(m.component(name)[key] for key in keys) > 0.5, strict=True))
+        for name, keys in (("closed", candidates.closed), ("committed", candidates.committed))
+    )
+    closed |= {branch.key: False for branch in switched_out(m)}
+    return with_states(network, closed, committed) if closed or committed else network
 
 
 def _bus(m: Any, bus: Bus) -> Bus:
@@ -100,6 +119,10 @@ def _bounds(limited: Any, low: str, high: str) -> dict[str, Any]:
 
 def _generator(m: Any, unit: Generator, base: float) -> Generator:
     limits = _bounds(m.pg[unit.key], "pmin", "pmax") | _bounds(m.qg[unit.key], "qmin", "qmax")
+    if unit.key in m.homotopy.candidates.value.committed:
+        for name, bound in limits.items():
+            tighter = max if name.endswith("min") else min
+            limits[name] = tighter(bound, value(m.component(name)[unit.key]))
     return replace(
         unit, cost=with_first_price(unit.cost, base * value(m.price[unit.key])), **limits
     )

@@ -106,8 +106,27 @@ def constraint_band(m: Any, network: Network, nu: Deformation, soft: bool) -> No
         name, *key = index
         opened = nu.voltage_limits if name == "vm" else nu.limits
         low, high = opened(m.band_low[index], m.band_high[index])
-        rows[index] = low, m.component(name)[tuple(key)], high
+        quantity = m.component(name)[tuple(key)]
+        if switches := _switches_of_band(m, network, index):
+            all_open = math.prod(1 - closed for closed in switches)
+            middle = (m.band_low[index] + m.band_high[index]) / 2
+            quantity = (1 - all_open) * quantity + all_open * middle
+        rows[index] = low, quantity, high
     m.band = Constraint(m.banded, rule=rows)
+
+
+def _switches_of_band(m: Any, network: Network, index: tuple[Any, ...]) -> list[Any]:
+    """Those of the transformers that aim at a band, unless a device that is always in does too."""
+    if not m.homotopy.candidates.value.closed:
+        return []
+    name, *key = index
+    aiming = [
+        device.key
+        for device in (network.devices if name == "vm" else ())
+        if (band := device.settings.band) and band.quantity == "voltage" and [band.bus] == key
+    ]
+    switches = [closure(m, branch) for branch in dict.fromkeys(aiming or [tuple(key)])]
+    return [] if any(closed is None for closed in switches) else switches
 
 
 def soften(m: Any, network: Network) -> None:

@@ -87,7 +87,7 @@ def build_model(
         nu = Deformation(m)
         m.homotopy.network, m.homotopy.formulation = Shared(network), formulation
         m.homotopy.posing = {"minimised": minimised, "soft": soft, "bands": bands}
-        m.homotopy.candidates = Shared(candidates)
+        m.homotopy.candidates, m.homotopy.is_switchable = Shared(candidates), switchable is not None
         no_load = NoLoad.of(network, fixed)
         m.homotopy.no_load = Shared(no_load)
 

@@ -48,7 +48,7 @@ def objective_cost(m: Any, network: Network) -> None:
 
 
 def _curve(m: Any, cost: Cost, power: Any, price: Any, on: Any) -> Any:
-    """With no power, it is 0 where `on` is 0."""
+    """The cost of running is times `on`, and so is each block's width."""
     if isinstance(cost, Polynomial):
         higher = (c * power**k for k, c in enumerate(cost.coefficients) if k > 1 and c)
         return times(cost(0.0), on) + price * power + sum(higher)
@@ -65,9 +65,18 @@ def _curve(m: Any, cost: Cost, power: Any, price: Any, on: Any) -> Any:
             blocks.append(block)
             m.homotopy.block_starts.append((block, power, low))
             total += max(slope - first, 0.0) * block
+            if not isinstance(on, int) and high < knots[-1]:
+                m.cost_blocks.add(block <= (high - low) * on)
     if blocks:
         m.cost_blocks.add(power - sum(blocks) <= times(knots[-1 - len(blocks)], on))
     return total
+
+
+def relaxed_cost(cost: Cost, power: float, on: float) -> float:
+    """The value of `_curve` for a unit that is partly on."""
+    if isinstance(cost, Polynomial):
+        return cost(power) - (1 - on) * cost(0.0)
+    return on * cost(power / on) if on > 0 else 0.0
 
 
 def objective_slack(m: Any, network: Network, nu: Deformation) -> None:

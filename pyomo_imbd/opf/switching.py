@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.core import Param
+from pyomo.core.base.param import IndexedParam
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.errors import InputError
@@ -19,9 +20,25 @@ from pyomo_imbd.opf.limits import while_closed
 _MOST_NAMED = 5
 
 
+class InService(IndexedParam):
+    """Given a variable, a plain `Param` would take its present value without a word."""
+
+    def __setitem__(self, index: Any, state: Any) -> Any:
+        _refuse_variable(state)
+        return super().__setitem__(index, state)
+
+
+def _refuse_variable(state: Any) -> None:
+    if is_potentially_variable(state):
+        raise InputError(
+            f"in_service takes 0 or 1, and would not follow {state}. To let the solver decide, "
+            "use the variable m.closed of build_model(network, switchable=...)"
+        )
+
+
 def parameter_switch(m: Any) -> None:
     m.homotopy.has_switches = False
-    m.in_service = Param(m.branches, default=1, mutable=True, validate=_on_switching)
+    m.in_service = InService(m.branches, default=1, mutable=True, validate=_on_switching)
 
 
 def switched_out(m: Any) -> list[Branch]:
@@ -47,6 +64,7 @@ def switching_notices(m: Any, network: Network) -> list[str]:
 
 def _on_switching(m: Any, state: Any, *key: Any) -> bool:
     """Pyomo calls a `Param`'s `validate` with each value that it is given."""
+    _refuse_variable(state)
     if state not in (0, 1):
         raise InputError(f"in_service{list(key)} must be 0 or 1, not {state!r}")
     if state == 0 and not m.homotopy.has_switches:

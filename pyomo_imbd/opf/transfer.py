@@ -17,7 +17,7 @@ from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import CompiledModel
 from pyomo_imbd.nlp.problem import BOUND_EASING
-from pyomo_imbd.opf.blocks import is_opf, undeformed
+from pyomo_imbd.opf.blocks import is_opf, undeformed, values_of
 from pyomo_imbd.opf.deformation import NoLoad
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.formulations import FORMULATIONS, Formulation
@@ -26,12 +26,17 @@ from pyomo_imbd.opf.formulations import FORMULATIONS, Formulation
 _PLAUSIBLE_DROP = math.radians(25)
 # A setting this near its range is outside it only because the solver relaxed its bounds.
 _EASED = 100 * BOUND_EASING
+# Below this loading, a rating's multiplier is only what the final barrier leaves.
+_BINDING = 0.999
 _OUTPUTS = ("vm", "pg", "qg", "dc_p", "dc_q_from", "dc_q_to")
 
 
 def load_state(m: Any, network: Network, state: State) -> None:
     """Give the model's free variables the values of an operating point."""
     form, no_load = _formulation(m), m.homotopy.no_load.value
+    candidates = m.homotopy.candidates.value
+    if candidates.closed or candidates.committed:
+        network, state = candidates.network, carried_over(state, network, candidates.network)
     state = _with_shifts_in_angles(no_load, network, state)
     shifts = _reachable_shifts(m, network, state)
     angles = _model_angles(no_load, network, state, shifts)
@@ -46,8 +51,26 @@ def load_state(m: Any, network: Network, state: State) -> None:
     flow = form.flow_per_power(behind, flows(network, state).series)
     _set(m.homotopy.flow_real.values(), flow.real)
     _set(m.homotopy.flow_imaginary.values(), flow.imag)
+    for key in candidates.closed:
+        if not m.closed[key].value:
+            _set((m.homotopy.flow_real[key], m.homotopy.flow_imaginary[key]), np.zeros(2))
+    for key in candidates.committed:
+        if not m.committed[key].value:
+            _set((m.pg[key], m.qg[key]), np.zeros(2))
     for block, power, start in m.homotopy.block_starts:
         block.value = min(max(value(power) - start, 0.0), block.ub)
+
+
+def load_decisions(m: Any, network: Network) -> None:
+    """Give the free binaries the states that their branches and units have in `network`."""
+    for name, on, off in (
+        ("closed", network.branches, network.open_branches),
+        ("committed", network.generators, network.idle_generators),
+    ):
+        states = {element.key: 0 for element in off} | {element.key: 1 for element in on}
+        for key, binary in getattr(m, name, {}).items():
+            if not binary.fixed:
+                binary.value = states.get(key, binary.value)
 
 
 def _with_shifts_in_angles(no_load: NoLoad, network: Network, state: State) -> State:
@@ -113,8 +136,8 @@ def carried_over(state: State, source: Network, target: Network) -> State:
     return stored
 
 
-def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State:
-    """The operating point that the compiled model's vector `x` stands for."""
+def reader(model: CompiledModel, x: Floats) -> Callable[[Any], Floats]:
+    """A function that gives the values that variables have in the compiled model's vector `x`."""
 
     def read(variables: Any) -> Floats:
         variables = list(variables)
@@ -124,18 +147,26 @@ def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State
             numbers[k] = variables[k].value or 0.0
         return numbers
 
-    return _state(m, network, read)
+    return read
+
+
+def state_at(m: Any, network: Network, model: CompiledModel, x: Floats) -> State:
+    """The operating point that the compiled model's vector `x` stands for."""
+    return _state(m, network, reader(model, x))
 
 
 def state_in(m: Any, network: Network) -> State:
     """The operating point that the model's variables hold."""
-    return _state(m, network, lambda variables: np.array([v.value or 0.0 for v in variables]))
+    return _state(m, network, values_of)
 
 
 def _state(m: Any, network: Network, read: Callable[[Any], Floats]) -> State:
     form, stored = _formulation(m), State.stored_in(network)
     arrays: dict[str, Any] = {name: read(m.component(name).values()) for name in _OUTPUTS}
     arrays |= {"tap": stored.tap, "shift": stored.shift, "shunt": stored.shunt}
+    if m.homotopy.candidates.value.committed:
+        running = _places(m.generators, network.generators)
+        arrays |= {name: arrays[name][running] for name in ("pg", "qg")}
     settings = read(variable_of(m, device) for device in network.devices)
     for device, setting in zip(network.devices, settings, strict=True):
         if device.settings.continuous:  # Solvers widen its range by a hair.
@@ -144,13 +175,41 @@ def _state(m: Any, network: Network, read: Callable[[Any], Floats]) -> State:
         arrays[device.kind][device.index] = setting
     angles = form.angles(m, read)
     flow = read(m.homotopy.flow_real.values()) + 1j * read(m.homotopy.flow_imaginary.values())
-    if len(network.branches) < len(flow):  # Some are switched out.
-        closed = {branch.key for branch in network.branches}
-        flow = flow[[key in closed for key in m.branches]]
+    if len(network.branches) < len(flow) or m.homotopy.candidates.value.closed:
+        flow = flow[_places(m.branches, network.branches)]
     series = form.power_per_flow(
         _voltage_behind_ratio(network, State(va=angles, **arrays), angles), flow
     )
     return State(va=angles, tie_flow=series[network.column("branches", "is_tie", bool)], **arrays)
+
+
+def _places(keys: Any, elements: Sequence[Any]) -> list[int]:
+    place = {key: k for k, key in enumerate(keys)}
+    return [place[element.key] for element in elements]
+
+
+def rating_prices(m: Any, outcome: Outcome, network: Network, state: State) -> Floats:
+    """What one more per unit of each branch's rating would take off the objective.
+
+    A thermal row is (flow / rating)**2 - limit <= (1 + excess)**2 - 1, where `excess` is a soft
+    limit's overload in ratings. Where it binds, its slope in the rating is that of `slope` below.
+    """
+    saved = np.zeros(len(network.branches))
+    rated = [k for k, branch in enumerate(network.branches) if branch.rating < math.inf]
+    if not rated:
+        return saved
+    rating, flow = network.column("branches", "rating")[rated], flows(network, state)
+    by_current = network.column("branches", "current_limited", bool)[rated]
+    for side, power in (("from", flow.from_end), ("to", flow.to_end)):
+        rows = m.component(f"thermal_{side}")
+        duals = outcome.duals(rows[network.branches[k].key] for k in rated)
+        vm = np.where(by_current, state.vm[network.places("branches", f"{side}_bus")][rated], 1.0)
+        limit = vm**2 if m.homotopy.formulation == "polar" else 1.0
+        loading = abs(power[rated]) / vm / rating
+        excess = np.sqrt(1 + limit * (loading**2 - 1).clip(0)) - 1
+        slope = 2 * (limit + excess) / rating
+        saved[rated] -= np.where(loading > _BINDING, duals * slope, 0.0)
+    return saved
 
 
 def prices(m: Any, outcome: Outcome, state: State) -> Complexes:

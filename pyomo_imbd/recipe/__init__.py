@@ -11,20 +11,25 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from pyomo.core.base.block import BlockData
+
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.engine import Outcome
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
+from pyomo_imbd.formats.switchable import read_switchable
 from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.faults import band_faults, obvious_faults
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.network.violations import Violation, broken_limits, severity
+from pyomo_imbd.opf.blocks import is_opf
+from pyomo_imbd.opf.candidates import Candidates
 from pyomo_imbd.opf.devices import variable_of
 from pyomo_imbd.opf.limits import excesses_of, harden
 from pyomo_imbd.opf.model import build_model
-from pyomo_imbd.opf.transfer import carried_over, load_random_start, load_state
+from pyomo_imbd.opf.transfer import carried_over, load_decisions, load_random_start, load_state
 from pyomo_imbd.options import Posing
 from pyomo_imbd.recipe.conclusion import (
     conclude,
@@ -55,6 +60,7 @@ class Optimum(NamedTuple):
 def solve_network(network: Network, request: Request, seed: Sequence[int] | None = None) -> Optimum:
     """With a `seed`, from a random point."""
     start = starting_state(network, request) if seed is None else None
+    network, request = _with_switchable_read(network, request)
     if hopeless := ruled_out(network, request):
         return Optimum(hopeless)
     try:
@@ -69,6 +75,28 @@ def solve_network(network: Network, request: Request, seed: Sequence[int] | None
     first = Optimum(verified(m, network, outcome, run.steps, request), m, outcome)
     is_open = first.solution.status == "violating" and not (outcome.stopped or request.method.paper)
     return _at_the_second_price(first, request) if is_open else first
+
+
+def _with_switchable_read(network: Network, request: Request) -> tuple[Network, Request]:
+    posing = request.posing
+    if request.method.relaxed:
+        refuse_decisions(network, request, "relaxed", "a branch or unit that is half on is no grid")
+    if posing.switchable is None:
+        return network, request
+    posing = replace(posing, switchable=read_switchable(posing.switchable, network))
+    notices = Candidates.of(network, posing.switchable).network.notices
+    return editing.with_notices(network, notices), replace(request, posing=posing)
+
+
+def refuse_decisions(case: Any, request: Request, option: str, advice: str) -> None:
+    """For an option that needs the branches and units in service to be settled."""
+    names = {"switchable": request.posing.switchable is not None, "commit": request.posing.commit}
+    if isinstance(case, BlockData) and is_opf(case):
+        candidates = case.homotopy.candidates.value
+        names = {"switchable": candidates.closed, "commit": candidates.committed}
+    for name, is_given in names.items():
+        if is_given:
+            raise InputError(f"{name} does not work with {option}: {advice}")
 
 
 def solve_model(m: Any, request: Request) -> Optimum:
@@ -110,7 +138,8 @@ def check_model(m: Any, request: Request) -> None:
 def check_out(network: Network, request: Request) -> None:
     """Refuse a folder in which the result could not be saved, or would replace an input."""
     if request.reporting.out is not None:
-        storage.check_folder(request.reporting.out, storage.input_files(network, request.reading))
+        inputs = [*storage.input_files(network, request.reading), *request.posing.files()]
+        storage.check_folder(request.reporting.out, inputs)
 
 
 def starting_state(network: Network, request: Request) -> State | None:
@@ -125,13 +154,29 @@ def starting_state(network: Network, request: Request) -> State | None:
 def ruled_out(network: Network, request: Request | None = None) -> Solution | None:
     """The answer for a network whose faults can be seen without solving."""
     posing = Posing() if request is None else request.posing
-    faults = obvious_faults(network) or (band_faults(network) if posing.bands else [])
-    lasting = faults and obvious_faults(editing.without_soft_limits(network))
+    whole = _at_its_most(network, posing)
+    has_bands = posing.bands and posing.switchable is None  # Opening a transformer ends its band.
+    faults = obvious_faults(whole) or (band_faults(whole) if has_bands else [])
+    lasting = faults and obvious_faults(editing.without_soft_limits(whole))
     if not (faults := lasting if posing.soft else faults):
         return None
     message = "the case cannot have a solution, whatever the settings"
     message = message if lasting else f"{message}. {_TRY_SOFT}"
     return Solution("infeasible", message, network, diagnosis=faults)
+
+
+def _at_its_most(network: Network, posing: Posing) -> Network:
+    """With all in service that may be, and no output demanded of a unit that may be shut down."""
+    candidates = Candidates.of(network, posing.switchable, posing.commit)
+    if not candidates.committed:
+        return candidates.network
+    units = [
+        replace(unit, pmax=max(unit.pmax, 0.0), qmax=max(unit.qmax, 0.0))
+        if unit.key in candidates.committed
+        else unit
+        for unit in candidates.network.generators
+    ]
+    return candidates.network.replace(generators=units)
 
 
 def model_of(network: Network, request: Request, start: State | None = None, **placing: Any) -> Any:
@@ -144,10 +189,15 @@ def model_of(network: Network, request: Request, start: State | None = None, **p
         objective=posing.objective,
         soft=posing.soft,
         bands=posing.bands,
+        switchable=posing.switchable,
+        max_switches=posing.max_switches,
+        commit=posing.commit,
         **placing,
     )
     if request.breakable is not None:
         harden(m, but=request.breakable)
+    if request.start is not None:
+        load_decisions(m, request.start.network)
     if start is not None:
         load_state(m, network, start)
     return m
@@ -177,7 +227,9 @@ def _at_the_second_price(optimum: Optimum, request: Request) -> Optimum:
     assert outcome is not None and outcome.point is not None
     outcome.load()
     # Other settings are worth a second search only where the rounding is to blame.
-    is_held = bool(_broken(first, first.relaxed_state))
+    candidates = m.homotopy.candidates.value
+    is_decided = not (candidates.closed or candidates.committed)
+    is_held = is_decided and bool(_broken(first, first.relaxed_state))
     method = replace(request.method, start="case", no_stage1=False, nu1_schedule=None)
     try:
         with _price_raised(m, first.network, is_held):

@@ -15,6 +15,7 @@ from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.editing import without_soft_limits
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.parallel import split_groups
+from pyomo_imbd.network.switching import with_states
 from pyomo_imbd.network.verification import (
     TOLERANCE,
     band_excesses,
@@ -23,10 +24,12 @@ from pyomo_imbd.network.verification import (
 )
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Point
-from pyomo_imbd.opf.blocks import network_of, undeformed
+from pyomo_imbd.opf.blocks import as_decided, network_of, undeformed
+from pyomo_imbd.opf.objectives import relaxed_cost
 from pyomo_imbd.opf.switching import switching_notices
-from pyomo_imbd.opf.transfer import prices, state_at
+from pyomo_imbd.opf.transfer import prices, rating_prices, reader, state_at
 from pyomo_imbd.recipe.diagnosis import diagnose
+from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, VERIFIED, Solution
 from pyomo_imbd.results.tables import broken_limits
 
@@ -49,17 +52,39 @@ def conclude(m: Any, network: Network, outcome: Outcome) -> Solution:
     def state_of(point: Point | None) -> State | None:
         return None if point is None else state_at(m, network, outcome.program.model, point.x)
 
+    if outcome.point is not None:
+        network = as_decided(m, network, reader(outcome.program.model, outcome.point.x))
     state = state_of(outcome.point)
     message = "" if outcome.succeeded and not outcome.stopped else outcome.message
     shown, relaxed = (turned(network, each) for each in (state, state_of(outcome.relaxed_point)))
     solution = Solution(outcome.status, message, network, shown, relaxed)
     solution = replace(solution, optimality_error=outcome.optimality_error, stopped=outcome.stopped)
     solution = as_posed_in(m, solution)
+    solution = replace(solution, relaxed_value=_relaxed_value(m, solution, outcome))
     if state is None:
         return solution
     if outcome.succeeded:
-        return replace(solution, prices=prices(m, outcome, state))
+        saved = rating_prices(m, outcome, network, state)
+        return replace(solution, prices=prices(m, outcome, state), rating_prices=saved)
     return replace(solution, diagnosis=diagnose(m, network, outcome, state))
+
+
+def _relaxed_value(m: Any, solution: Solution, outcome: Outcome) -> float | None:
+    """Where units may be partly on, and so bear a part of the cost of running."""
+    keys, point = m.homotopy.candidates.value.committed, outcome.relaxed_point
+    if not keys or point is None:
+        return None
+    network = with_states(solution.network, {}, dict.fromkeys(keys, 1))
+    state = state_at(m, network, outcome.program.model, point.x)
+    total = objective_at(network, state, solution.minimised)
+    if solution.minimised == "losses":
+        return total
+    shares = reader(outcome.program.model, point.x)(m.committed[key] for key in keys)
+    share_of = dict(zip(keys, shares.tolist(), strict=True))
+    for unit, p, q in zip(network.generators, state.pg.tolist(), state.qg.tolist(), strict=True):
+        for cost, power in ((unit.cost, p), (unit.reactive_cost, q)):
+            total += relaxed_cost(cost, power, share_of.get(unit.key, 1.0)) - cost(power)
+    return total
 
 
 def turned(network: Network, state: State | None) -> State | None:
@@ -68,8 +93,15 @@ def turned(network: Network, state: State | None) -> State | None:
 
 
 def as_posed_in(m: Any, solution: Solution) -> Solution:
-    """With the model's objective and kinds of limits, and `violating` if it breaks soft ones."""
+    """With the model's objective, decisions and kinds of limits; `violating` if soft ones break."""
     solution = replace(solution, **m.homotopy.posing)
+    candidates, network = m.homotopy.candidates.value, solution.network
+    is_found = solution.status in VERIFIED
+    if m.homotopy.is_switchable:
+        solution = solution.with_parts(Switched.to(network, candidates.closed if is_found else {}))
+    if candidates.committed:
+        running = candidates.committed if is_found else {}
+        solution = solution.with_parts(Committed.to(network, running))
     if solution.soft and solution.status == "solved" and broken_limits(solution):
         return replace(solution, status="violating")
     return solution
@@ -85,6 +117,7 @@ def with_marginal_losses(solution: Solution) -> Solution:
 def _conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
     """For a model that its user may have changed, and that holds the outcome's point."""
     solution = conclude(m, network, outcome)
+    network = solution.network
     if solution.state is None or solution.prices is None or outcome.objective is None:
         return solution
     cost = objective_at(network, solution.state, solution.minimised)
@@ -102,7 +135,8 @@ def _conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
     weight = weight or 1.0
     if not is_same_cost(outcome.objective / weight, cost):
         solution = replace(solution, notices=[*solution.notices, _OTHER_TERMS.format(weight)])
-    return replace(solution, prices=slopes / weight)
+    saved = np.asarray(solution.rating_prices)
+    return replace(solution, prices=slopes / weight, rating_prices=saved / weight)
 
 
 def is_same_cost(objective: float, cost: float) -> bool:

@@ -130,7 +130,7 @@ def _binding_bounds(m: Any, network: Network, outcome: Outcome, state: State) ->
         ("pg", network.generators, "real output", 0.5, base, "MW"),
         ("qg", network.generators, "reactive output", 0.5, base, "Mvar"),
     ):
-        duals = outcome.bound_duals(m.component(name).values())
+        duals = outcome.bound_duals(m.component(name)[element.key] for element in elements)
         values, relief = getattr(state, name), weight * np.add(*duals)
         if name == "pg":  # a condenser's or a scheduled output is no limit that one would ease
             relief *= [g.pmin < g.pmax for g in network.generators]
@@ -148,7 +148,7 @@ def _binding_branches(m: Any, network: Network, outcome: Outcome) -> Iterator[Ra
         if (relief := 2 * dual / branch.rating) > _WORTH_NAMING:
             yield relief, Finding("flow at its rating", branch.label, base * branch.rating, "MVA")
     for key, dual in zip(m.angle_limit, outcome.duals(m.angle_limit.values()), strict=True):
-        if (relief := abs(dual) * VOLTAGE_UNIT) > _WORTH_NAMING:
+        if (relief := abs(dual) * VOLTAGE_UNIT) > _WORTH_NAMING and key in branches:
             limit = math.degrees(branches[key].angle_min if dual > 0 else branches[key].angle_max)
             yield relief, Finding("angle at its limit", branches[key].label, limit, "degrees")
 

@@ -1,16 +1,16 @@
-"""A volt/var study's result beside the power flow that it began with."""
+"""A study's result beside the power flow that it began with."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_imbd.common.text import SummaryRow, counted
-from pyomo_imbd.network import State, physics
+from pyomo_imbd.network import Network, State, physics
 from pyomo_imbd.network.violations import violations
 from pyomo_imbd.results import moves as moving
 from pyomo_imbd.results.moves import KINDS, DeviceMove
@@ -23,38 +23,49 @@ _DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1}
 
 @dataclass(frozen=True)
 class BeforeAfter(Part):
-    """`before` is the state of that power flow."""
+    """`before` is the state of that power flow, and `network` its own where branches were switched.
+
+    A study that switches them holds the devices, and so has no moves.
+    """
 
     key = "before"
     pictures = ("before_after",)
     before: State
+    network: Network | None = None
 
     def moves(self, solution: Solution) -> list[DeviceMove]:
+        if self.network is not None:
+            return []
         return moving.moves(solution.network, self.before, solution.verified_state)
 
     def figures(self, solution: Solution) -> dict[str, Any]:
         after = solution.verified_state
         return {
-            "before": _figures(solution, self.before),
+            "before": _figures(self._as_it_was(solution), self.before),
             "after": None if after is None else _figures(solution, after),
             "moves": [move._asdict() for move in self.moves(solution)],
         }
 
     def overview(self, solution: Solution) -> Iterator[SummaryRow]:
         assert solution.state is not None
-        yield from _side_by_side(solution, self.before, solution.state)
-        yield from _move_rows(self.moves(solution))
+        old = _figures(self._as_it_was(solution), self.before)
+        yield from _side_by_side(old, _figures(solution, solution.state))
+        if self.network is None:
+            yield from _move_rows(self.moves(solution))
+
+    def _as_it_was(self, solution: Solution) -> Solution:
+        return replace(solution, network=self.network or solution.network)
 
     def tables(self, solution: Solution) -> dict[str, Table]:
-        return {"moves": moving.table(self.moves(solution))}
+        return {} if self.network else {"moves": moving.table(self.moves(solution))}
 
     def stored(self) -> dict[str, Any]:
-        return {self.key: self.before}
+        return {self.key: self.before} | ({"before_network": self.network} if self.network else {})
 
     @classmethod
     def restored(cls, entries: dict[str, Any]) -> Part | None:
         before = entries.pop(cls.key, None)
-        return None if before is None else cls(before)
+        return None if before is None else cls(before, entries.pop("before_network", None))
 
 
 def _figures(solution: Solution, state: State) -> dict[str, Any]:
@@ -78,9 +89,7 @@ def _figures(solution: Solution, state: State) -> dict[str, Any]:
     }
 
 
-def _side_by_side(solution: Solution, before: State, after: State) -> Iterator[SummaryRow]:
-    old, new = _figures(solution, before), _figures(solution, after)
-
+def _side_by_side(old: dict[str, Any], new: dict[str, Any]) -> Iterator[SummaryRow]:
     def line(label: str, key: str, digits: int) -> tuple[str, str, str, str]:
         change = round(new[key] - old[key], digits) + 0.0
         return label, f"{old[key]:,.{digits}f}", f"{new[key]:,.{digits}f}", f"{change:+,.{digits}f}"

@@ -105,6 +105,7 @@ def branches(solution: Solution, network: Network, state: State) -> Table:
     column, base = partial(network.column, "branches"), network.base_mva
     flow = physics.flows(network, state)
     rating, by_current = column("rating"), column("current_limited", bool)
+    saved = None if solution.prices is None else solution.rating_prices
 
     def carried(power: physics.Complexes, end: str) -> Any:
         return abs(power) / np.where(by_current, state.vm[network.places("branches", end)], 1)
@@ -122,6 +123,7 @@ def branches(solution: Solution, network: Network, state: State) -> Table:
         "at_limit": rating - most < _BINDING * np.clip(rating, 1, 100),
         "ratio": state.tap,
         "shift_deg": np.degrees(state.shift),
+        "price": np.full(len(rating), np.nan) if saved is None else saved / base,
     }
     return Table(columns, keys=3)
 

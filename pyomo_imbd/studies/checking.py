@@ -8,7 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from pyomo.core import Constraint, Objective, value
+import numpy as np
+from pyomo.core import Constraint, Objective, Suffix, value
 from pyomo.core.base.block import BlockData
 
 from pyomo_imbd.declarations.roles import Setting, declared, is_rescaled
@@ -16,14 +17,18 @@ from pyomo_imbd.engine import TOLERANCE, Engine, Outcome, Status, broken_operati
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.nlp.compile.rows import scaling_factors
+from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.opf.blocks import network_of, opf_blocks, rows_of, undeformed, variables_in
 from pyomo_imbd.opf.switching import switching_notices
 from pyomo_imbd.opf.transfer import state_in
+from pyomo_imbd.options import Options
 from pyomo_imbd.recipe.conclusion import as_posed_in, is_same_cost, network_error, solution_on
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, Solution
 
+# Another solver stops by its own rule, which may be looser than ours.
+_IMPORTED_TOLERANCE = 1e-3
 _FEASIBLE_ONLY = (
     "The model's values are feasible. There are no multipliers to show that they are optimal, "
     "and so no prices."
@@ -41,7 +46,7 @@ def result_of(model: Any) -> Any:
     with undeformed(model):
         rows = rows_of(model)
         status, message, broken = _verdict(model, rows)
-        outcome = None if status == "failed" else _remembered(model, status)
+        outcome = None if status == "failed" else _with_multipliers(model, status)
         objective = None if status == "failed" else _objective(rows)
         solutions = [
             solution_on(block, outcome) if outcome else _as_it_is(block, status, message, broken)
@@ -118,14 +123,31 @@ def _objective(rows: list[Any]) -> float | None:
     return value(objectives[0], exception=False) if len(objectives) == 1 else None
 
 
-def _remembered(block: Any, status: Status) -> Outcome | None:
-    """Our last solve, if the model still holds its point and its multipliers still fit."""
+def _with_multipliers(block: Any, status: Status) -> Outcome | None:
+    """The model's point with our last solve's multipliers, or a solver's `dual`, if they fit."""
     while block is not None:
         with suppress(InputError):  # It has since become a model that cannot be solved.
-            if outcome := Engine.last_outcome(block, status):
+            if outcome := Engine.last_outcome(block, status) or _imported(block, status):
                 return outcome
         block = block.parent_block() if block.active else None
     return None
+
+
+def _imported(model: Any, status: Status) -> Outcome | None:
+    """Duals may be left over from another problem, so they must meet the optimality conditions."""
+    duals = model.model().component("dual")
+    if getattr(duals, "ctype", None) is not Suffix or not len(duals):
+        return None
+    engine = Engine(model, Options())
+    program, compiled = engine.program, engine.program.model
+    constraints = list(model.component_data_objects(Constraint, active=True))
+    rows = compiled.rows_of(constraints)
+    slopes = np.array([duals.get(constraint) or 0.0 for constraint in constraints])[rows >= 0]
+    point, rows = Point.cold_at(compiled.values(), len(compiled.row_scales)), rows[rows >= 0]
+    point.y[rows] = -slopes / (compiled.row_scales[rows] * program.sign * program.scale)
+    error = engine.optimality_error(point, hold_settings=status == "solved")
+    outcome = Outcome(status, "", program, point, optimality_error=error)
+    return outcome if error <= _IMPORTED_TOLERANCE else None
 
 
 def _as_it_is(block: Any, status: Status, message: str, broken: list[Finding]) -> Solution:
