@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_imbd.common.steps import Stage
 from pyomo_imbd.engine.outcome import Ending, Outcome, Status, Unsolved
 from pyomo_imbd.engine.path import Path
+from pyomo_imbd.engine.tightening import measured, tightened
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.corrector.newton import CorrectorWithFallback
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE, is_pressed, optimality_error
@@ -99,10 +100,20 @@ class Engine:
         solved = self._solver.solve(problem, start, goal)
         self.iterations, self.solves = self.iterations + solved.iterations, self.solves + 1
         self._last = stage, nu1, problem.nu2
-        self._record(*self._last, solved)
+        recorded = self._for_the_path(stage, problem, solved)
+        self._record(*self._last, recorded)
         if not solved.converged:
             self.stopper.check()
-        return solved
+        # A centred point is a better start for the next sub-problem than the optimum is.
+        return recorded if goal.tight else solved
+
+    def _for_the_path(self, stage: Stage, problem: Subproblem, solved: Solved) -> Solved:
+        if problem.elastic.any() or not solved.converged:
+            return solved
+        if (tolerance := self.options.path_tolerance) is not None:
+            return tightened(self._solver, problem, solved, tolerance)
+        # A search has hundreds of trials, and measuring one takes as long as an iteration.
+        return measured(problem, solved) if stage in ("stage1", "stage2") else solved
 
     def centre(
         self,

@@ -22,6 +22,7 @@ OBJECTIVES = "cost", "losses"
 _OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
 _OR_BRANCHES = "Or a list of branches, or of their keys or labels."
 _MOST_SWITCHES = "open or close at most this many branches"
+_OR_STEP_CONTROL = "Or a function that is given the last step, and returns the next value."
 
 
 @dataclass(frozen=True)
@@ -145,11 +146,22 @@ class Options(Group):
         "from scratch (flat, the default), or from the case's own state",
         python="A model that was solved before starts there by default. A study takes a `Result`.",
     )
-    nu1_schedule: Sequence[float] | None = option(
-        None, kinds.FALLING, "the values of nu1 that Stage I goes through (default: adaptive)"
+    nu1_schedule: Sequence[float] | Callable[[Step], float] | None = option(
+        None,
+        kinds.FALLING,
+        "the values of nu1 that Stage I goes through (default: adaptive)",
+        python=_OR_STEP_CONTROL,
     )
-    nu2_schedule: Sequence[float] | None = option(
-        None, kinds.FALLING, "the values of nu2 that Stage II goes through (default: adaptive)"
+    nu2_schedule: Sequence[float] | Callable[[Step], float] | None = option(
+        None,
+        kinds.FALLING,
+        "the values of nu2 that Stage II goes through (default: adaptive)",
+        python=_OR_STEP_CONTROL,
+    )
+    path_tolerance: float | None = option(
+        None,
+        kinds.TOLERANCE,
+        "solve every sub-problem to this optimality error, such as 1e-8 (default: only loosely)",
     )
     no_stage1: bool = option(False, SWITCH, "solve the relaxed problem directly")
     no_stage2: bool = option(False, SWITCH, "solve directly after rounding")
@@ -291,7 +303,7 @@ SOLVE = Keywords(Reporting, Outages, Posing, Options, Reading, without=["tee"])
 # A schedule has its own search, and counts from the case's own settings.
 _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
-    *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule"),
+    *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule", "path_tolerance"),
 )
 SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
 _DECISIONS = "switchable", "max_switches", "commit"

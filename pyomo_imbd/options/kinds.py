@@ -127,8 +127,15 @@ POSITIVE_COUNT = replace(
     expected="a whole number of 1 or more",
     holds=lambda value: isinstance(value, Integral) and int(value) >= 1,
 )
+TOLERANCE = Kind(
+    "a number above 0", lambda value: _is_amount(value) and value > 0, parse=_amount, metavar="TOL"
+)
 FALLING = Kind(
-    "a list of numbers that fall from at most 1 toward 0", _is_falling, _listed, _falling, "NU,..."
+    "a list of numbers that fall from at most 1 toward 0, or a function",
+    lambda value: callable(value) or _is_falling(value),
+    _listed,
+    _falling,
+    "NU,...",
 )
 FILE = Kind(metavar="FILE")
 OUTPUT = Kind(parse=_name)

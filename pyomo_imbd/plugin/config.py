@@ -15,6 +15,7 @@ _DOMAINS = {
     kinds.AMOUNT: NonNegativeFloat,
     kinds.SHARE: NonNegativeFloat,
     kinds.SECONDS: NonNegativeFloat,
+    kinds.TOLERANCE: NonNegativeFloat,
     kinds.COUNT: NonNegativeInt,
     kinds.POSITIVE_COUNT: PositiveInt,
 }

@@ -26,6 +26,7 @@ _GUARD = (1 + 1e-6) * BOUND_EASING
 class Solved(NamedTuple):
     """`cost` is the scaled objective less its constant. `is_optimum` says that the solve was a
     tight one of the real problem. The `optimality_error` is infinite until it has been measured.
+    `subproblem_error` is the same measure with the penalties and residuals, for the path.
     The `waypoint` is that of `Attempt`.
     """
 
@@ -39,6 +40,7 @@ class Solved(NamedTuple):
     optimality_error: float = np.inf
     waypoint: Point | None = None
     out_of_iterations: bool = False
+    subproblem_error: float | None = None
 
     @property
     def is_feasible(self) -> bool:
