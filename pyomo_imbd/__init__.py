@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.studies.checking import result_of
     from pyomo_imbd.studies.compare import compare
     from pyomo_imbd.studies.flow import power_flow
+    from pyomo_imbd.studies.reconfigure import reconfigure
     from pyomo_imbd.studies.schedule import schedule
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
@@ -65,6 +66,7 @@ __all__ = [
     "plot",
     "power_flow",
     "read",
+    "reconfigure",
     "result_of",
     "schedule",
     "solve",
@@ -85,6 +87,7 @@ _MODULES = {
     "load_result": "results.loading",
     "power_flow": "studies.flow",
     "read": "formats",
+    "reconfigure": "studies.reconfigure",
     "result_of": "studies.checking",
     "schedule": "studies.schedule",
     "solve": "studies.solve",

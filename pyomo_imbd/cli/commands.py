@@ -11,7 +11,19 @@ from pyomo_imbd.cli.console import NO_SOLUTION, SOLVED, Console
 from pyomo_imbd.cli.flags import argument_type
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.examples import DEFAULT, example, example_folder
-from pyomo_imbd.options import FLOW, READ, SCHEDULE, SOLVE, SWEEP, VOLTVAR, Outages, Reading, kinds
+from pyomo_imbd.options import (
+    FLOW,
+    READ,
+    RECONFIGURE,
+    SCHEDULE,
+    SOLVE,
+    SWEEP,
+    VOLTVAR,
+    Outages,
+    Reading,
+    Reconfiguring,
+    kinds,
+)
 from pyomo_imbd.options.keywords import Keywords
 
 if TYPE_CHECKING:
@@ -46,6 +58,14 @@ def voltvar(console: Console, case: Any, out: str | None = None, **options: Any)
     from pyomo_imbd.studies.voltvar import voltvar
 
     result = voltvar(network, progress=not console.quiet, on_interrupt="return", **options)
+    return _give_result(console, result, out)
+
+
+def reconfigure(console: Console, case: Any, out: str | None = None, **options: Any) -> int:
+    from pyomo_imbd.studies.reconfigure import reconfigure
+
+    network, options = _read_case(console, case, options, out)
+    result = reconfigure(network, progress=not console.quiet, on_interrupt="return", **options)
     return _give_result(console, result, out)
 
 
@@ -107,7 +127,8 @@ def _read_case(
     reading = Reading.among(options)
     network = formats.read(case, **vars(reading))
     if out is not None:
-        inputs = [*storage.input_files(network, reading), *Outages.among(options).files()]
+        listed = [*Outages.among(options).files(), *Reconfiguring.among(options).files()]
+        inputs = [*storage.input_files(network, reading), *listed]
         storage.check_folder(out, inputs)
     console.notices(network.notices)
     return network, {name: value for name, value in options.items() if name not in READ.options}
@@ -211,6 +232,11 @@ COMMANDS = {
         voltvar,
         VOLTVAR,
         "set taps, shunts and voltages for the least losses, at the case's own dispatch",
+    ),
+    "reconfigure": Command(
+        reconfigure,
+        RECONFIGURE,
+        "find a feeder's radial configuration of least losses",
     ),
     "schedule": Command(
         schedule,

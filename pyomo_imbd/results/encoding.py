@@ -14,11 +14,19 @@ from pyomo_imbd import network as grid
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import Part, PowerFlow, Solution
 
-PARTS: tuple[type[Part], ...] = PowerFlow, OutageAnalysis, Securing, BeforeAfter
+PARTS: tuple[type[Part], ...] = (
+    PowerFlow,
+    OutageAnalysis,
+    Securing,
+    BeforeAfter,
+    Switched,
+    Committed,
+)
 
 RECORDS = {
     record.__name__: record

@@ -52,6 +52,8 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
         if (listed := Outages.among(keywords)).contingencies is not None:
             from pyomo_imbd.studies.security.dispatch import solve_securely
 
+            advice = "decide first, and solve that result's network with the contingencies"
+            recipe.refuse_decisions(case, request, "contingencies", advice)
             found = solve_securely(case, request, listed)
         elif is_model and not is_opf(case):
             found = solve_blocks(case, request)

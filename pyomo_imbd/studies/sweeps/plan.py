@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo_imbd.common.version import installed_version
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import read
+from pyomo_imbd.formats.switchable import read_switchable
 from pyomo_imbd.network import Network
 from pyomo_imbd.options import READ, SOLVE, Reading, Reporting, Starts
 from pyomo_imbd.results.encoding import encode
@@ -135,7 +136,10 @@ class _Reader:
         key = id(case), *((name, id(value)) for name, value in (arguments | reading).items())
         if key not in self._subjects:
             self._subjects[key] = self._subject(case, arguments, reading)
-        return self._subjects[key], rest
+        subject = self._subjects[key]
+        if isinstance(subject, Network) and "switchable" in rest:
+            rest["switchable"] = read_switchable(rest["switchable"], subject)
+        return subject, rest
 
     def _subject(
         self, case: Any, arguments: dict[str, Any], reading: dict[str, Any]
