@@ -104,7 +104,7 @@ def test_the_rows_that_matter_come_first():
     outages = {
         "status": ["secure", "insecure", "insecure", "unsolved"],
         "new_violations": [0, 0, 1, 0],
-        "worst_violation": [0, 0.9, 0.1, np.nan],
+        "total_violation": [0, 0.9, 0.1, np.nan],
     }
     assert column("name", name=names, **outages) == list("dcba")
 

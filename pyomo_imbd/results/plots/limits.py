@@ -51,7 +51,8 @@ def voltages(result: Result) -> Figure:
     size = dot_size(len(buses))
     panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
     if binding.any():
-        label = f"At a limit ({binding.sum():,})"
+        excess = np.maximum(buses["vmin"] - buses["vm"], buses["vm"] - buses["vmax"])
+        label = f"At {'or beyond ' * bool(excess.max() > TOLERANCE)}a limit ({binding.sum():,})"
         panel.scatter(places[binding], buses["vm"][binding], 1.5 * size, RED, lw=0, label=label)
     name_ticks(panel, list(buses.index))
     panel.set(xlabel="Buses, by limits and voltage" if many else "Bus", ylabel="Voltage (p.u.)")

@@ -106,10 +106,10 @@ def _ranked(table: Table) -> tuple[NDArray[np.intp], str]:
     def numbers(name: str) -> Any:
         return np.asarray(table[name], float)
 
-    if has("status", "new_violations", "worst_violation"):
+    if has("status", "new_violations", "total_violation"):
         status = [_STATUS_ORDER.get(each, 2) for each in table["status"]]
-        keys = [status, numbers("new_violations") == 0, -numbers("worst_violation")]
-        order = "the unsolved first, then those that add a violation, the worst first"
+        keys = [status, numbers("new_violations") == 0, -numbers("total_violation")]
+        order = "the unsolved first, then those that add a violation, by their total"
     elif has("new"):
         keys, order = [-numbers("new")], "new ones first"
     elif has("loading_percent"):
