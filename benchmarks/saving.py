@@ -32,4 +32,4 @@ if __name__ == "__main__":
         _, bare = timed(report.page, result, tables, with_pictures=False)
         page, whole = timed(report.page, result, tables)
         figures = (f"{each:.2f}" for each in (saving, whole, whole - bare, len(page) / 1e6))
-        print("", Path(case).stem, f"{len(result.buses):,}", *figures, "", sep=" | ")
+        print(f"| {case} | {len(result.buses):,} | {' | '.join(figures)} |")

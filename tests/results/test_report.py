@@ -136,8 +136,9 @@ def test_a_page_stays_small_whatever_its_result_holds():
     }
     page = report.page(result, tables, ["buses.csv"]).decode()
     assert len(page) < 3e6
-    assert "200 of 30,000 rows. Twenty are printed. The whole table is in buses.csv" in words_of(
-        page
+    assert (
+        "200 of 30,000 rows. The first 20 are printed. The whole table is in buses.csv"
+        in words_of(page)
     )
     assert "Columns left out: 4,976" in words_of(page)
     assert "And 2,800 more" in words_of(page)

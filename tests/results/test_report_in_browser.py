@@ -97,6 +97,19 @@ def test_numbers_sort_by_value_and_names_as_people_count(browser, tmp_path):
     assert sorted_by(browser, name) == ["a", "b9", "b10", "none"]
 
 
+def test_on_paper_no_table_is_cut_off_at_the_side(browser, tmp_path):
+    show(browser, study("secure"), tmp_path)
+    a4 = {"width": 1030, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", a4)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    try:
+        tables = browser.find_elements("css selector", ".sortable")
+        assert 900 < max(table.size["width"] for table in tables) <= a4["width"]
+    finally:
+        browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
 @pytest.mark.parametrize("kind", ["result", "blocks", "sweep", "comparison"])
 def test_names_stay_text(kind, browser, tmp_path, monkeypatch):
     buses = [imbd.Bus(70, 0.9, 1.045, True, name=HOSTILE), imbd.Bus(3, name="\udcff\x1b")]
