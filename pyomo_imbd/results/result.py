@@ -14,6 +14,7 @@ from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
 from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
 from pyomo_imbd.results.manifest import RECORD, SUMMARY, solved_names
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, PowerFlow, Solution
@@ -155,15 +156,37 @@ class Result(StudyResult):
     def moves(self) -> DataFrame:
         """The settings and plant voltages to change, from `before` or else from the case's own."""
         part = self.solution.part(BeforeAfter)
-        before = part.before if part else State.stored_in(self.network)
-        return moves.table(moves.moves(self.network, before, self.solution.verified_state)).frame()
+        return moves.table(
+            (part or BeforeAfter(State.stored_in(self.network))).moves(self.solution)
+        ).frame()
+
+    @cached_property
+    def switching(self) -> DataFrame:
+        """The branches to close and to open, from the case's own state."""
+        return (self.solution.part(Switched) or Switched()).table().frame()
+
+    @cached_property
+    def commitment(self) -> DataFrame:
+        """The units to start and to shut down, from the case's own state."""
+        return (self.solution.part(Committed) or Committed()).table().frame()
+
+    @property
+    def opened(self) -> list[str]:
+        """The labels of the branches that were opened."""
+        return [branch.label for branch in (self.solution.part(Switched) or Switched()).opened]
+
+    @property
+    def closed(self) -> list[str]:
+        """The labels of the branches that were closed."""
+        return [branch.label for branch in (self.solution.part(Switched) or Switched()).closed]
 
     @cached_property
     def before(self) -> Result | None:
-        """The power flow that `voltvar` began with."""
+        """The power flow that `voltvar` or `reconfigure` began with."""
         if (part := self.solution.part(BeforeAfter)) is None:
             return None
-        return Result(Solution("solved", "", self.network, part.before, parts=(PowerFlow(),)))
+        network = part.network or self.network
+        return Result(Solution("solved", "", network, part.before, parts=(PowerFlow(),)))
 
     @cached_property
     def path(self) -> DataFrame:
@@ -195,6 +218,7 @@ class Result(StudyResult):
         own = [name for part in self.solution.parts for name in part.pictures]
         has_map = len(self.network.buses) <= _MOST_BUSES_MAPPED
         has_moves = bool(self.adjusted) and not self.solution.is_power_flow
+        own = [name for name in own if has_map or name != "switching"]
         return [*own, "voltages", *["network"] * has_map, *["settings"] * has_moves]
 
     def case_in_brief(self) -> str:

@@ -107,10 +107,12 @@ def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
 
 
 def before_after(result: Result) -> Figure:
-    """Every bus's voltage, and the fullest branches' loadings, before and after `voltvar`."""
+    """Every bus's voltage, and the fullest branches' loadings, before and after a study."""
     require_solution(result)
     if (before := result.before) is None:
-        raise InputError("there is no before to draw: it takes a voltvar whose case has a flow")
+        raise InputError(
+            "there is no before to draw: it takes a voltvar or a reconfigure whose case has a flow"
+        )
     is_rated = result.branches["loading_percent"].notna().any()
     title = heading(result, f"losses from {before.losses_mw:,.4g} to {result.losses_mw:,.4g} MW")
     figure, panels = canvas(title, 1 + is_rated, (8, 4.2 + 2.6 * is_rated))
@@ -132,6 +134,7 @@ def _draw_voltages(panel: Any, before: Result, after: Result) -> None:
 
 def _draw_loadings(panel: Any, before: Result, after: Result) -> None:
     old, new = (each.branches["loading_percent"].dropna() for each in (before, after))
+    old, new = old.align(new, fill_value=0.0)  # An open branch carries nothing.
     fullest = np.maximum(old, new).nlargest(_MOST_BRANCHES).index
     old, new = old[fullest], new[fullest]
     _draw_band(panel, 0 * old, 0 * old + 100, "Allowed")
