@@ -23,7 +23,10 @@ _REMARKS = {"", "name", "note", "notes", "comment", "comments", "description"}
 _TEXT_COLUMNS = "id", "gang"
 _HEADER_WITHIN = 50
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]")
-_OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|%|cent)", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|cent)|[%‰]", re.IGNORECASE)
+_PERCENT = re.compile(r"%|per ?cent|pct", re.IGNORECASE)
+# A column headed per cent whose numbers are all below this holds shares, as workbooks do.
+_LARGEST_SHARE = 2.0
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[,.][0-9]*)?"
@@ -34,7 +37,10 @@ _ACCOUNTANT_S_MINUS = re.compile(r"\(([0-9][^()]*)\)|([0-9].*)-")
 
 
 class Sheet:
-    """`columns` maps each column to its other accepted spellings."""
+    """`columns` maps each column to its other accepted spellings.
+
+    `headings` has each column's heading as it was written, and `unread` those of the other columns.
+    """
 
     def __init__(
         self, source: Rows, title: str, columns: Mapping[str, str], required: Sequence[str]
@@ -45,9 +51,11 @@ class Sheet:
             for spelling in (name, *others.split())
         }
         self._required = required
-        self._unknown: dict[str, None] = {}
+        self._title, self._in_percent = title, dict[str, bool]()
+        self.headings: dict[str, str] = {}
+        self.unread: dict[int, str] = {}
         self.decimal_mark = "."
-        self.notices: list[str] = []
+        self.remarks: list[str] = []
         if isinstance(source, str | os.PathLike):
             self.path: PathLike = source
             if workbook.is_workbook(source):
@@ -57,8 +65,37 @@ class Sheet:
         else:
             self.path = title
             self.rows = list(self._python_rows(source))
-        if names := ", ".join(self._unknown):
-            self.notices.append(f"Columns of the {title} that are not read: {names}.")
+
+    @property
+    def notices(self) -> list[str]:
+        names = ", ".join(
+            dict.fromkeys(h for h in self.unread.values() if _plain(h) not in _REMARKS)
+        )
+        unread = [f"Columns of the {self._title} that are not read: {names}."] if names else []
+        return [*self.remarks, *unread]
+
+    def column_of(self, heading: str) -> str:
+        """Empty for a heading that is not known."""
+        return self._spellings.get(_plain(heading), "")
+
+    def check_unit(self, column: str, heading: str) -> None:
+        if _OTHER_UNIT.search(heading):
+            raise InputError("the units are per unit, degrees, MW and Mvar")
+
+    def is_in_percent(self, column: str) -> bool:
+        """By its heading, unless all of its numbers are shares."""
+        if column not in self._in_percent:
+            heading = self.headings.get(column, "")
+            bare = [row for row in self.rows if row[column] and not row[column].endswith("%")]
+            is_headed = bool(bare and _PERCENT.search(heading))
+            are_shares = is_headed and 0 < max(row.number(column) for row in bare) < _LARGEST_SHARE
+            if are_shares:
+                self.remarks.append(
+                    f"The numbers under {heading!r} are all below {_LARGEST_SHARE:g}, so 1 counts "
+                    "as 100 %. Write 1% if that is what you mean."
+                )
+            self._in_percent[column] = is_headed and not are_shares
+        return self._in_percent[column]
 
     def _workbook_rows(
         self, sheets: Mapping[str, list[workbook.Line]], title: str
@@ -78,7 +115,7 @@ class Sheet:
             raise self._no_header(tops)
         name = min(starts, key=lambda name: _plain(name) != _plain(title))
         if len(starts) > 1:
-            self.notices.append(
+            self.remarks.append(
                 f"Of the sheets {', '.join(starts)}, the {title} are those of {name}."
             )
         (line, cells), *body = sheets[name][starts[name] :]
@@ -118,7 +155,7 @@ class Sheet:
 
     def missing_columns(self, cells: list[str]) -> Sequence[str]:
         """The required columns that a row lacks. A row of one heading is a title, not a header."""
-        names = {self._spellings.get(_plain(cell)) for cell in cells}
+        names = set(map(self.column_of, cells))
         missing = [name for name in self._required if name not in names]
         return missing if missing or len(names) > 1 else self._required or ["header"]
 
@@ -131,18 +168,21 @@ class Sheet:
         """Each cell's column; empty for one that is not read, and None for one with no title."""
         header: list[str | None] = []
         for cell in cells:
-            name = self._spellings.get(_plain(cell), "")
+            name = self.column_of(cell)
             if name and name in header:
                 raise InputError("this column is there twice", self.path, line, cell)
-            if name and _OTHER_UNIT.search(cell):
-                raise InputError(
-                    "the units are per unit, degrees, MW and Mvar", self.path, line, cell
-                )
+            if name:
+                self.headings[name] = cell.strip()
+                try:
+                    self.check_unit(name, cell)
+                except InputError as error:
+                    raise InputError(error.cause, self.path, line, cell) from None
+            else:
+                self.unread[len(header)] = cell.strip()
             if not name and _plain(cell) not in _REMARKS:
                 for close in get_close_matches(_plain(cell), self._spellings, 1, 0.8):
                     cause = f"there is no such column; is it {self._spellings[close]}?"
                     raise InputError(cause, self.path, line, cell)
-                self._unknown[cell.strip()] = None
             header.append(name if cell.strip() or not header else None)
         return header
 
@@ -154,24 +194,29 @@ class Sheet:
                 )
                 raise InputError(cause, self.path, line, str(k + 1))
         named = zip(header, cells, strict=False)
-        return SheetRow(self, line, {name: from_text(cell.strip()) for name, cell in named if name})
+        read = {name: from_text(cell.strip()) for name, cell in named if name}
+        return SheetRow(self, line, read, cells)
 
     def _python_rows(self, rows: Any) -> Iterator[SheetRow]:
         if hasattr(rows, "to_dict"):
             rows = rows.astype(object).where(rows.notna(), None).to_dict("records")
+        headers: dict[tuple[Any, ...], list[str | None]] = {}
         for line, row in enumerate(rows if isinstance(rows, Iterable) else [rows], 1):
             if not isinstance(row, Mapping):
                 raise InputError("give a path, a list of dictionaries or a DataFrame", self.path)
-            yield self._row(
-                self.columns_of(map(str, row), line), list(map(_cell, row.values())), line
-            )
+            if (keys := tuple(row)) not in headers:
+                headers[keys] = self.columns_of(map(str, keys), line)
+            yield self._row(headers[keys], list(map(_cell, row.values())), line)
 
 
 @dataclass(frozen=True)
 class SheetRow:
+    """`cells` are those that are read, by column. `written` are all of them, in their order."""
+
     sheet: Sheet
     line: int
     cells: dict[str, str]
+    written: Sequence[str] = ()
 
     def __getitem__(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -190,6 +235,13 @@ class SheetRow:
         elif grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
         return self.parse(column, text)
+
+    def share(self, column: str, default: float | None = None) -> float:
+        """From 0.85, from 85%, or from 85 under a heading in per cent."""
+        if self[column].endswith("%"):
+            return self.parse(column, self[column][:-1].strip()) / 100
+        is_percent = self[column] and self.sheet.is_in_percent(column)
+        return self.number(column, default) / (100 if is_percent else 1)
 
     def whole(self, column: str) -> int:
         if _EITHER_WAY.fullmatch(self[column]):

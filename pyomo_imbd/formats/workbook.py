@@ -23,6 +23,8 @@ _READ = ".xlsx", ".xlsm"
 _OTHERS = ".xls", ".xlsb", ".ods", ".numbers"
 # Empty cells and rows take no room in a file, so its size does not bound their number.
 _MOST_CELLS = 20_000_000
+# Spreadsheets count dates and times in days from here.
+_DAY_ZERO, _FIRST_YEAR = datetime.datetime(1899, 12, 31), 1900
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _THREE_DECIMALS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _NOT_IN_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -122,6 +124,8 @@ def _text(cell: Any) -> str:
     if isinstance(value, float):
         text = f"{value:.15g}"
         return f"{text}0" if _THREE_DECIMALS.fullmatch(text) else text  # 1.025 is not 1,025.
+    if isinstance(value, datetime.datetime) and value.year <= _FIRST_YEAR:
+        value -= _DAY_ZERO  # A time of 24:00 or later, whose days the format does not show.
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

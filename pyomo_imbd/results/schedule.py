@@ -148,8 +148,16 @@ class Schedule(storage.StudyResult):
     def _span(self) -> str:
         return f"{counted(len(self._plan.hours), 'period')} over {sum(self._plan.hours):g} h"
 
+    @property
+    def _lengths(self) -> str:
+        hours, times = self._plan.hours, self._plan.times
+        low, high = min(hours), max(hours)
+        lengths = f"{low:g} h each" if low == high else f"{low:g} to {high:g} h long"
+        return f"{lengths}, from {times[0]}" if times else lengths
+
     def summary(self) -> Summary:
         rows = [("Outcome", self.message)] if self.message else []
+        rows.append(("Periods", self._lengths))
         for k, (kind, element, amount, unit) in enumerate(self.diagnosis):
             rows.append(("" if k else "Diagnosis", f"{element}: {kind}, {amount:.4g} {unit}"))
         if self.objective is not None:

@@ -35,6 +35,9 @@ _NO_FLOW = (
     "--no-hold-dispatch."
 )
 _ALL_HELD = "Every device is held, since no other settings were found that break as little."
+_OUT_OF_TIME = (
+    "the time limit was reached before anything better was found, so this is the power flow"
+)
 _UNCHANGED = (
     "nothing was found that breaks as little as the case's own state, so this is that state"
 )
@@ -86,11 +89,14 @@ def _no_worse(
     effort: dict[str, Any] = {"path": [step for each in tried for step in each.path]}
     if _is_no_worse(found, broken):
         return replace(found, **effort)
-    if not any(each.status in VERIFIED for each in tried):
+    is_late = found.stopped == "time limit"
+    if not (is_late or any(each.status in VERIFIED for each in tried)):
         return replace(tried[0], stopped=found.stopped, **effort)
     as_posed = {name: getattr(found, name) for name in ("bands", "soft", "minimised", "stopped")}
     status: Any = "violating" if broken else "solved"
-    return Solution(status, _UNCHANGED, network, before, **as_posed, **effort)
+    return Solution(
+        status, _OUT_OF_TIME if is_late else _UNCHANGED, network, before, **as_posed, **effort
+    )
 
 
 def _attempts(

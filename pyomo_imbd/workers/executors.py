@@ -7,8 +7,10 @@ yields `(name, outcome)` as tasks end; an outcome is a value or an exception.
 from __future__ import annotations
 
 import multiprocessing
+import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import (
@@ -28,7 +30,8 @@ from pyomo_imbd.options import Workers
 Tasks = Mapping[Any, Callable[[], Any]]
 Outcomes = Generator[tuple[Any, Any], None, None]
 
-_IDLE_SECONDS = 30  # A worker whose parent was killed ends itself after this long.
+# A worker looks for its parent this often. On Windows it cannot, and ends once it has been idle.
+_WATCH_SECONDS, _IDLE_SECONDS = 0.5, 30
 _CONNECT_SECONDS = 10
 _ONE_TASK_A_PROCESS = threading.Lock()
 
@@ -153,7 +156,16 @@ def dask_client(address: str) -> Iterator[Any]:
 def new_pool() -> Any:
     import loky
 
+    parent = os.getpid()
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
     def prepare() -> None:
+        if os.name == "posix":
+            threading.Thread(target=end_with_parent, daemon=True).start()
         # Ctrl-C reaches the whole process group; the parent alone decides what it means.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         # Pyomo makes locks on import. Under any other method they have names, and a worker

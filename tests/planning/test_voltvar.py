@@ -195,3 +195,10 @@ def test_wecc_loses_less_and_the_change_of_its_load_is_given(shared):
     ).groups()
     assert float(own) == approx(138_770, abs=1)
     assert float(own) + float(change) * (1 if way == "more" else -1) == approx(served, abs=0.1)
+
+
+def test_out_of_time_it_returns_the_power_flow_and_says_why():
+    network = imbd.example("grid6")
+    late, flow = imbd.voltvar(network, time_limit=1e-6), imbd.power_flow(network)
+    assert (late.status, late.stopped) == (flow.status, "time limit") and late.moves.empty
+    assert list(late.buses["vm"]) == approx(list(flow.buses["vm"])) and "time limit" in str(late)

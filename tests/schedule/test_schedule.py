@@ -12,9 +12,12 @@ from made_results import strict_json
 from pytest import approx
 
 import pyomo_imbd as imbd
+from pyomo_imbd import recipe
 from pyomo_imbd.cli import main
+from pyomo_imbd.engine import Engine
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.studies.schedule.periods import SharedModel
+from pyomo_imbd.studies.schedule.search import ScheduleSearch
 
 FEEDER = feeders.feeder(0, banks=1)
 DAY = {"time": ["06:00", "12:00", "18:00"], "load": [0.3, 1.0, 0.5]}
@@ -33,7 +36,7 @@ def test_the_tables_agree_with_each_periods_result(plan):
     steps = pd.Series([1.0, *ratios]).diff().abs().sum() / 0.0125
     assert 0 < plan.operations.iloc[0] == round(steps) <= 2
     assert max(result.max_violation for result in plan.results) < 1e-6
-    assert "3 periods over 18 h" in str(plan)
+    assert "3 periods over 18 h" in str(plan) and "6 h each, from 06:00" in str(plan)
 
 
 def test_the_plot_has_the_load_the_voltages_and_the_steps(plan):
@@ -149,6 +152,50 @@ def test_a_stop_gives_the_best_schedule_so_far():
     assert (plan.status, plan.stopped, plan.operations.sum()) == ("solved", "interrupt", 0)
     late = imbd.schedule(FEEDER, DAY, time_limit=1e-3)
     assert (late.status, late.stopped) == ("failed", "time limit")
+    assert "time limit" in str(late) and "3 periods over 18 h" in str(late)
+
+
+def test_a_time_limit_ends_the_reading_of_the_periods(monkeypatch):
+    posed, pose = [], recipe.posed
+    monkeypatch.setattr(recipe, "posed", lambda *given: posed.append(1) or pose(*given))
+    late = imbd.schedule(FEEDER, [0.5] * 1000, time_limit=1e-6)
+    assert (late.stopped, late.to_dict()["periods"], len(posed)) == ("time limit", 1000, 1)
+
+
+def test_a_solve_that_stalls_at_feasible_settings_loses_no_schedule(monkeypatch):
+    solve = Engine.solve
+
+    def stalling(engine, stage, problem, start, goal, *nu1):
+        solved = solve(engine, stage, problem, start, goal, *nu1)
+        return solved._replace(converged=False) if goal.feasible and goal.fail_fast else solved
+
+    monkeypatch.setattr(Engine, "solve", stalling)
+    assert imbd.schedule(FEEDER, [0.3, 0.4], max_operations=2).status == "solved"
+
+
+def test_what_the_search_misses_is_found_under_a_lower_cap(monkeypatch):
+    run = ScheduleSearch.run
+
+    def lost_among_many(search):
+        if search._space.graphs[0].left.max() < 2:
+            return run(search)
+        return search._evaluator.evaluate(0 * search._space.at_rest(2))
+
+    monkeypatch.setattr(ScheduleSearch, "run", lost_among_many)
+    assert imbd.schedule(FEEDER, [0.3, 0.4], max_operations=4).status == "solved"
+
+
+@pytest.mark.slow
+def test_a_ganged_day_on_simbench_is_no_worse_for_more_operations():
+    simbench = pytest.importorskip("simbench")
+    net = simbench.get_simbench_net("1-MV-rural--2-sw")
+    series = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    first = int(series["sgen", "p_mw"].sum(axis=1).idxmax()) // 96 * 96
+    day = {key: table.iloc[first : first + 96 : 4] for key, table in series.items()}
+    net.trafo["tap_changer_type"], net.trafo["tap_pos"] = "Ratio", 2
+    posing = {"objective": "losses", "rating": "none", "voltage": (0.95, 1.06)}
+    plan = imbd.schedule(net, day, gang_parallel=True, max_operations=6, **posing)
+    assert plan.status == "solved" and plan.objective <= 12.419
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -49,6 +50,22 @@ def test_a_task_whose_worker_is_killed_once_is_tried_again(tmp_path):
         return "done"
 
     assert dict(executors.on_processes({"only": task})) == {"only": "done"}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGTERM")
+def test_a_busy_worker_ends_when_its_parent_is_killed():
+    script = (
+        "import time\n"
+        "from pyomo_imbd.workers import executors\n"
+        "task = lambda: (print('busy', flush=True), time.sleep(60))\n"
+        "list(executors.on_processes({'only': task}))"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as parent:
+        assert parent.stdout.readline() == "busy\n"
+        parent.terminate()
+        assert parent.communicate(timeout=20)[0] == ""  # the worker holds the pipe open
 
 
 def test_workers_are_reused_and_end_with_the_sweep():

@@ -5,7 +5,7 @@ Each period's net is read as any other is, so a series means what it does in pan
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
 from typing import Any
@@ -15,40 +15,34 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import pandapower
 from pyomo_imbd.formats.pandapower.solution import PandapowerSource
-from pyomo_imbd.formats.profiles.table import index_times
-from pyomo_imbd.formats.profiles.times import Timing, timing_of
-from pyomo_imbd.formats.sheet import Sheet
+from pyomo_imbd.formats.profiles.table import timing_of_index
+from pyomo_imbd.formats.profiles.times import Timing
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.grid import TABLES
 
-_HOURLY = (
-    "The series have no times, so each row counts as an hour. For SimBench's quarter hours, give "
-    "the frames an index of times."
-)
 
-
-def read(network: Network, series: Mapping[Any, Any]) -> tuple[list[Network], Timing, list[str]]:
+def read(
+    network: Network, series: Mapping[Any, Any]
+) -> tuple[Callable[[int], Network], Timing, list[str]]:
     if not isinstance(network.source, PandapowerSource):
         raise InputError("series by (table, column) need a pandapower net as the case", "profiles")
-    whole = network.source.net
+    source, whole = network.source, network.source.net
     # Reading copies a net, and SimBench's hold a year of profiles.
     net = {name: table for name, table in whole.items() if name not in ("profiles", "std_types")}
     frames = {key: _checked(net, key, frame) for key, frame in series.items()}
     frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
-    index = _common_index(frames)
-    original, networks = pandapower.read(net), []
-    for period in range(len(index)):
+    timing, original = timing_of_index(_common_index(frames)), pandapower.read(net)
+
+    def network_of(period: int) -> Network:
         tables = {table: net[table].copy() for table, _ in frames}
         for (table, column), frame in frames.items():
             tables[table].loc[frame.columns, column] = frame.iloc[period].to_numpy()
         own = copy(whole)  # for the period's solved case
         own.update(tables)
         changed = _with_changes(network, original, pandapower.read(net | tables))
-        networks.append(changed.replace(source=replace(network.source, net=own)))
-    if (times := index_times(index)) is None:
-        return networks, Timing([1.0] * len(index)), [_HOURLY] if "profiles" in whole else []
-    sheet = Sheet([{"time": time} for time in times], "profiles", {"time": ""}, ["time"])
-    return networks, timing_of(sheet.rows), []
+        return changed.replace(source=replace(source, net=own), interval_hours=timing.hours[period])
+
+    return network_of, timing, []
 
 
 def _checked(net: Mapping[str, Any], key: Any, frame: Any) -> Any:

@@ -5,41 +5,52 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.profiles.times import Timing, timing_of
-from pyomo_imbd.formats.sheet import Sheet, SheetRow
-from pyomo_imbd.network import Generator, Load, Network
+from pyomo_imbd.formats.profiles.times import UNITS, Timing, timing_of
+from pyomo_imbd.formats.psse.stored_state import HELD
+from pyomo_imbd.formats.sheet import Sheet
+from pyomo_imbd.network import Bus, Generator, Load, Network
 from pyomo_imbd.network.costs import with_first_price
 
 # Each column that names no element, and its other spellings.
 _COLUMNS = {
-    "time": "timestamp datetime start hour",
+    "time": "timestamp datetime start hour minute minutes second seconds",
     "date": "day",
     "hours": "duration interval_hours",
     "period": "step time_step",
     "load": "loads load_factor load_scale load_scaling",
 }
-_POWER_UNIT = re.compile(r"[(\[]\s*[kmg](w|va)", re.IGNORECASE)
+_TIME_UNITS = rf"(in )?({'|'.join(UNITS)})\.?|h+:mm(:ss)?"
+_SHARE_UNITS = r"(in )?(%|per ?cent|pct|p\.? ?u\.?|per unit|factor|-)"
+_POWER_UNITS = r"[kmg]?(?:wh?|var?)"
+_NO_FACTOR = re.compile(rf"(?<![a-z]){_POWER_UNITS}(?![a-z])|‰|mille", re.IGNORECASE)
+_BRACKETS = re.compile(r"[(\[] *(.*?) *[)\]]")
+_LAST_WORD = re.compile(
+    rf"[\W_]+(?:in[\W_]+)?({'|'.join(UNITS)}|per ?cent|pct|p\.?u|{_POWER_UNITS})\W*$", re.IGNORECASE
+)
+# A factor above this is more likely in per cent, or a power.
+_LARGEST_FACTOR = 10
 
 _HEADING = re.compile(r"(load|generator|gen)[\W_]*(?:bus[\W_]*)?(\d+)(.*)", re.IGNORECASE | re.S)
 # For each table, the words that may end a heading. The first names the quantity.
 _QUANTITIES = {
-    "loads": ("factor scale scaling pu", "mw p pmw", "mvar q qmvar"),
+    "loads": ("factor scale scaling pu percent factorpercent factorpu", "mw p pmw", "mvar q qmvar"),
     "generators": (
         "mw p pmw power output",
         "available availablemw pmax pmaxmw max maxmw maxpmw",
-        "price pricemwh pricepermwh cost costmwh costpermwh",
+        "price pricemwh pricepermwh priceeurmwh priceusdmwh cost costmwh costpermwh",
     ),
 }
 _REAL, _REACTIVE = ("p", "p_current", "p_admittance"), ("q", "q_current", "q_admittance")
 # pandapower's tables whose elements are read as loads, though they are none.
 _NOT_LOADS = "sgen", "asymmetric_sgen", "storage"
+_NO_NETWORK = Network([Bus(0)])
 
 
 class ProfileSheet(Sheet):
@@ -49,6 +60,35 @@ class ProfileSheet(Sheet):
         self.elements: dict[str, Column] = {}
         self._network = network
         super().__init__(source, "profiles", _COLUMNS, required=["load"])
+
+    def column_of(self, heading: str) -> str:
+        """A unit may follow the name without brackets, as in `time_min` or `load in percent`."""
+        if _names_an_element(heading):
+            return heading.strip()
+        column = super().column_of(heading)
+        if not column and (unit := _LAST_WORD.search(heading.strip(" \"'"))):
+            column = super().column_of(unit.string[: unit.start()])
+            is_of_time = unit[1].casefold() in UNITS
+            if column not in (("time", "hours") if is_of_time else ("load",)):
+                return ""
+        return column
+
+    def check_unit(self, column: str, heading: str) -> None:
+        """The units of times are checked with their cells."""
+        if _names_an_element(heading):
+            found = self.elements.get(column) or _column_of(heading, self._network)
+            if column not in self.elements and found in self.elements.values():
+                raise InputError("this column is there twice")
+            self.elements[column] = found
+        elif column == "load" and _NO_FACTOR.search(heading):
+            raise InputError("this column is a factor on every load, such as 0.85, and not a power")
+        elif column in ("load", "hours") and (remark := _BRACKETS.search(heading)):
+            units, meaning = (
+                (_SHARE_UNITS, "factors") if column == "load" else (_TIME_UNITS, "hours")
+            )
+            if not re.fullmatch(units, remark[1], re.IGNORECASE):
+                notice = f"{remark[0]} is not a known unit, so {heading.strip()!r} holds {meaning}."
+                self.remarks.append(notice)
 
     def missing_columns(self, cells: list[str]) -> Sequence[str]:
         has_element = any(map(_names_an_element, cells))
@@ -66,56 +106,56 @@ class ProfileSheet(Sheet):
                 break
         return found[-1] if found else super().find_header(file)
 
-    def columns_of(self, cells: Iterable[str], line: int) -> list[str | None]:
-        cells = list(cells)
-        own = {k: cell.strip() for k, cell in enumerate(cells) if _names_an_element(cell)}
-        header = super().columns_of(("note" if k in own else c for k, c in enumerate(cells)), line)
-        if "load" in header and _POWER_UNIT.search(heading := cells[header.index("load")]):
-            cause = "this column is a factor on every load, such as 0.85, and not a power"
-            raise InputError(cause, self.path, line, heading)
-        taken = set()
-        for k, heading in own.items():
-            try:
-                column = self.elements.get(heading) or _column_of(heading, self._network)
-            except InputError as error:
-                raise InputError(error.cause, self.path, line, heading) from None
-            if column in taken:
-                raise InputError("this column is there twice", self.path, line, heading)
-            taken.add(column)
-            header[k], self.elements[heading] = heading, column
-        return header
 
-
-def read(network: Network, profiles: Any) -> tuple[list[Network], Timing, list[str]]:
+def read(network: Network, profiles: Any) -> tuple[Callable[[int], Network], Timing, list[str]]:
+    """A function that makes a period's network, the periods' timing, and notices."""
     sheet = ProfileSheet(_as_rows(profiles), network)
     if not sheet.rows:
         raise InputError("the table has no periods", sheet.path)
     found = dict(sheet.elements)
-    if any("load" in row.cells for row in sheet.rows):
+    if "load" in sheet.headings:
         found = {"load": _every_load(network), **found}
     if not found:
         raise InputError("the table needs a column named load, or one for an element", sheet.path)
-    timing = timing_of(sheet.rows)
-    return [_period(network, row, found) for row in sheet.rows], timing, sheet.notices
+    timing = timing_of(sheet)
+    numbers = [_numbers(sheet, heading, column.quantity) for heading, column in found.items()]
+
+    def network_of(period: int) -> Network:
+        """The columns apply from left to right, after the one for every load."""
+        tables = {column.table: list(getattr(network, column.table)) for column in found.values()}
+        for (table, places, quantity), own in zip(found.values(), numbers, strict=True):
+            elements = tables[table]
+            for place in places:
+                elements[place] = _changed(elements[place], quantity, own[period], network.base_mva)
+        return network.replace(**tables, interval_hours=timing.hours[period])
+
+    return network_of, timing, sheet.notices
 
 
-def _period(network: Network, row: SheetRow, found: dict[str, Column]) -> Network:
-    """The columns apply from left to right, after the one for every load."""
-    tables = {column.table: list(getattr(network, column.table)) for column in found.values()}
-    for heading, (table, places, quantity) in found.items():
-        is_percent = quantity == "factor" and row[heading].endswith("%")
-        number = row.parse(heading, row[heading][:-1].strip()) / 100 if is_percent else None
-        number = row.number(heading) if number is None else number
-        if number < 0 and quantity in ("factor", "available"):
+def timing_of_index(index: Any) -> Timing:
+    """For pandas series, whose index may hold times."""
+    import pandas as pd
+
+    rows = _as_rows(pd.DataFrame({"load": 1}, index))
+    return timing_of(ProfileSheet(rows, _NO_NETWORK))
+
+
+def _numbers(sheet: Sheet, heading: str, quantity: str) -> list[float]:
+    numbers = []
+    for row in sheet.rows:
+        numbers.append(row.share(heading) if quantity == "factor" else row.number(heading))
+        if numbers[-1] < 0 and quantity in ("factor", "available"):
             raise row.error(heading, f"this must be 0 or more, not {row[heading]}")
-        elements = tables[table]
-        for place in places:
-            elements[place] = _changed(elements[place], quantity, number, network.base_mva)
-    return network.replace(**tables)
+    if quantity == "factor" and max(numbers) > _LARGEST_FACTOR:
+        sheet.remarks.append(
+            f"The column {heading!r} multiplies loads by up to {max(numbers):g}. If its numbers "
+            "are per cent, put % in its heading."
+        )
+    return numbers
 
 
 def _as_rows(profiles: Any) -> Any:
-    """Columns by name, and bare factors, become rows. An index of times becomes a column."""
+    """Columns by name, and bare factors, become rows. An index becomes a column."""
     if isinstance(profiles, str | os.PathLike):
         return profiles
     import pandas as pd
@@ -131,22 +171,16 @@ def _as_rows(profiles: Any) -> Any:
         return [{"load": row} if isinstance(row, Real) else row for row in profiles]
     if isinstance(profiles, pd.Series):
         profiles = profiles.to_frame("load" if profiles.name is None else profiles.name)
-    if isinstance(profiles, pd.DataFrame) and "time" not in profiles:
-        if (times := index_times(profiles.index)) is not None:
-            return profiles.assign(time=times)
-        if profiles.index.name in ("time", *_COLUMNS["time"].split()):
-            return profiles.reset_index()
-    return profiles
-
-
-def index_times(index: Any) -> list[Any] | None:
-    """The times of a pandas index, as cells of a `time` column, if it holds times."""
-    import pandas as pd
-
-    if isinstance(index, pd.TimedeltaIndex):
-        return list(index.total_seconds() / 3600)
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    return [str(time) for time in index] if isinstance(index, pd.DatetimeIndex) else None
+    if not isinstance(profiles, pd.DataFrame):
+        return profiles
+    names = ProfileSheet([], _NO_NETWORK)
+    taken, levels = {names.column_of(str(column)) for column in profiles}, {}
+    for k in range(profiles.index.nlevels):
+        level = profiles.index.get_level_values(k)
+        level = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level
+        is_named = names.column_of(str(level.name)) in {"time", "date", "hours"} - taken
+        levels[str(level.name) if is_named else f"(index {k + 1})"] = level.astype(str)
+    return profiles.assign(**levels)
 
 
 class Column(NamedTuple):
@@ -158,8 +192,13 @@ class Column(NamedTuple):
 
 
 def _every_load(network: Network) -> Column:
-    places = (k for k, load in enumerate(network.loads) if not load.id.startswith(_NOT_LOADS))
+    places = (k for k, load in enumerate(network.loads) if _is_a_load(load))
     return Column("loads", tuple(places), "factor")
+
+
+def _is_a_load(load: Load) -> bool:
+    """A DC converter that is held at its stored flow is none either."""
+    return not load.id.startswith(_NOT_LOADS) and load.origin != HELD
 
 
 def _names_an_element(heading: str) -> bool:
@@ -168,7 +207,8 @@ def _names_an_element(heading: str) -> bool:
 
 def _column_of(heading: str, network: Network) -> Column:
     """From a heading such as `load 5 mw`, or with an id, `generator 3 G2 price`."""
-    found = _HEADING.match(unicodedata.normalize("NFKC", heading).strip(" \"'"))
+    heading = unicodedata.normalize("NFKC", heading).strip(" \"'")
+    found = _HEADING.match(re.sub("[‰¢]", " other ", heading).replace("%", " percent "))
     assert found is not None
     table = "loads" if found[1].casefold() == "load" else "generators"
     noun, words = table[:-1], re.findall(r"[^\W_]+", found[3].casefold())
@@ -182,6 +222,8 @@ def _column_of(heading: str, network: Network) -> Column:
     places = [
         k for k, e in at_bus.items() if wanted in ([], re.findall(r"[^\W_]+", e.id.casefold()))
     ]
+    if table == "loads" and not wanted:
+        places = [k for k in places if _is_a_load(at_bus[k])] or places
     ids = ", ".join(element.id for element in at_bus.values())
     if not places:
         cause = f"bus {found[2]} has no {noun} in service"

@@ -24,7 +24,9 @@ _STIFF_WEIGHT = 10.0
 # step squared to feasible ones.
 _PENALTY = 10.0
 # In steps: a device that a proximal solve brings this near to a setting may well be feasible on it.
-_ARRIVED = 1e-3
+_ARRIVED = 1e-2
+# A solve that gives up at a violation below this has stalled, and has not met a limit.
+_NEARLY_FEASIBLE = 1e-5
 # In iterations. Fixed settings that need more are seldom feasible.
 _FIXED_EFFORT, _PROXIMAL_EFFORT = 40, 60
 
@@ -152,7 +154,10 @@ class CostOracle:
     def _solve_fixed(self, problem: Subproblem, start: Point) -> Solved:
         final = self._engine.final_goal(self.size / self._unit, _FIXED_EFFORT)
         goal = replace(final, tight=False, feasible=True, fail_fast=True)
-        return self._engine.solve("search", problem, start, goal)
+        solved = self._engine.solve("search", problem, start, goal)
+        if solved.is_feasible or solved.violation > _NEARLY_FEASIBLE:
+            return solved
+        return self._engine.solve("search", problem, solved.point, replace(goal, fail_fast=False))
 
     def _proximal_problem(self, centres: Floats, weights: Floats) -> Subproblem:
         level_map, (weight, centre) = self._level_map, np.zeros((2, len(self.point.x)))

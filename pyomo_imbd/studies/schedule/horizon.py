@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_imbd import recipe
-from pyomo_imbd.engine import Stopped, Unsolved
+from pyomo_imbd.engine import Stopped, Stopper, Unsolved
 from pyomo_imbd.formats.profiles import Periods
+from pyomo_imbd.network import Network
 from pyomo_imbd.network.devices import operations
 from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
 from pyomo_imbd.nlp.arrays import Floats
@@ -44,24 +45,38 @@ _ANY_GAP = 1.0
 
 
 class Horizon:
+    """`networks` are those of the `given` periods: all of them, unless the `stopper` is due."""
+
     def __init__(
-        self, given: Periods, switching: Switching, workers: Workers, request: Request
+        self,
+        networks: Sequence[Network],
+        given: Periods,
+        switching: Switching,
+        workers: Workers,
+        request: Request,
+        stopper: Stopper,
     ) -> None:
         self._given, self._switching, self._request = given, switching, request
-        self._workers, self._stopper = workers, request.stopper()
-        self._groups = device_groups(given.networks[0], switching)
+        self._networks, self._workers, self._stopper = networks, workers, stopper
+        self._groups: list[DeviceGroup] = []
         self._periods: list[PeriodProblem] = []
         self._evaluator: TrajectoryEvaluator | None = None
 
     def plan(self) -> Plan:
-        found = self._search()
+        found = self._search_within_any_cap()
         if isinstance(found, list):
-            return self._ending(**_diagnosed(self._given, found, self._switching, self._request))
+            return self._ending(
+                **_diagnosed(
+                    self._networks, self._given.times, found, self._switching, self._request
+                )
+            )
         if found.status != "violating" or found.stopped:
             return found
         # Breaking a limit has a price, which may be less than that of keeping it.
         request = replace(self._request, posing=replace(self._request.posing, soft=False))
-        strict = Horizon(self._given, self._switching, self._workers, request)._search()
+        strict = Horizon(
+            self._networks, self._given, self._switching, self._workers, request, self._stopper
+        )._search_within_any_cap()
         if isinstance(strict, list):
             return found
         if strict.status != "solved" and strict.stopped:
@@ -70,15 +85,23 @@ class Horizon:
             )
         return strict if strict.status == "solved" else found
 
-    def _search(self) -> Plan | list[int]:
+    def _search_within_any_cap(self) -> Plan | list[int]:
+        """The search is a local one, and may miss a schedule that it finds under a lower cap."""
+        found = lower = self._search(inf)
+        most = max((cap_of(d, self._switching) for d in self._networks[0].devices), default=0)
+        while isinstance(lower, list) and self._evaluator is not None and most > 0:
+            most = most // 2 if most < inf else 0
+            lower = self._search(most)
+        return lower if isinstance(lower, Plan) and (lower.solutions or lower.stopped) else found
+
+    def _search(self, most_operations: float) -> Plan | list[int]:
         """A plan, or else the periods for which no feasible settings were found."""
-        networks = self._given.networks
+        networks = self._networks
+        self._groups = device_groups(networks[0], self._switching, most_operations)
+        self._periods, self._evaluator = [], None
         for group in self._groups:
             if not group.graph.can_start:
                 return self._ending(**_gang_apart(group))
-        for period, network in enumerate(networks):
-            if recipe.ruled_out(network, self._request):
-                return [period]
         with ExitStack() as stack:
             solver = PeriodSolver(networks, self._workers, self._request, self._stopper, stack)
             try:
@@ -93,14 +116,19 @@ class Horizon:
                     return self._verified(solver.samples(self._periods, calls))
                 self._stopper.cut_short = True
         if self._stopper.cut_short:
-            return self._ending(status="failed", message=self._cause, stopped=self._stop)
+            message = f"{self._cause}, before any schedule was found"
+            return self._ending(status="failed", message=message, stopped=self._stop)
         return suspects
 
     def _find_trajectories(self, solver: PeriodSolver) -> list[int]:
         """Returns the periods for which nothing feasible was found."""
+        for period, network in enumerate(self._networks):
+            self._stopper.check()
+            if recipe.ruled_out(network, self._request):
+                return [period]
         graphs, periods = [group.graph for group in self._groups], self._periods
         try:
-            self._pose_periods(TrajectorySpace(graphs, 0.0).reach(len(self._given.networks)))
+            self._pose_periods(TrajectorySpace(graphs, 0.0).reach(len(self._networks)))
         except Unsolved:
             return [len(periods)]
         relaxed: list[CostSample] = []
@@ -118,7 +146,7 @@ class Horizon:
 
     def _pose_periods(self, reach: Floats) -> None:
         models: deque[SharedModel] = deque(maxlen=_RECENT_MODELS)
-        for network, ends in zip(self._given.networks, reach.swapaxes(0, 1), strict=True):
+        for network, ends in zip(self._networks, reach.swapaxes(0, 1), strict=True):
             self._stopper.check()
             known = next((each for each in models if each.fits(network)), None)
             model = known or SharedModel(network, self._groups, self._request, self._stopper)
@@ -151,11 +179,11 @@ class Horizon:
         return plan
 
     def _ending(self, message: str = "", **findings: Any) -> Plan:
-        networks, times, notices = self._given
+        networks, (_, hours, times, notices) = self._networks, self._given
         return Plan(
             message=message,
             name=networks[0].name,
-            hours=[float(network.interval_hours) for network in networks],
+            hours=[*map(float, hours)],
             times=times,
             move_cost=float(self._switching.move_cost),
             notices=[*dict.fromkeys(n for each in networks for n in each.notices), *notices],
@@ -195,7 +223,11 @@ def _gang_apart(group: DeviceGroup) -> dict[str, Any]:
 
 
 def _diagnosed(
-    given: Periods, suspects: Sequence[int], switching: Switching, request: Request
+    networks: Sequence[Network],
+    times: Sequence[str],
+    suspects: Sequence[int],
+    switching: Switching,
+    request: Request,
 ) -> dict[str, Any]:
     """The fields of a `Plan` that say why there is no schedule: the caps, or the grid.
 
@@ -204,10 +236,10 @@ def _diagnosed(
     request = replace(request, method=replace(request.method, gap=_ANY_GAP))
     free = {}
     for period in suspects:
-        free[period] = solve_network(given.networks[period], request).solution
+        free[period] = solve_network(networks[period], request).solution
         if free[period].status not in VERIFIED:
-            return _unsolvable_period(_period_name(period, given.times), free[period])
-    where, devices = _period_name(suspects[0], given.times), given.networks[0].devices
+            return _unsolvable_period(_period_name(period, times), free[period])
+    where, devices = _period_name(suspects[0], times), networks[0].devices
     if switching.max_step is None and all(cap_of(device, switching) == inf for device in devices):
         message = f"the search found no settings for {where}, though it has some on its own"
         return {"status": "failed", "message": message}
@@ -217,7 +249,7 @@ def _diagnosed(
         settings = ((device, solution.state.setting(device)) for device in solution.network.devices)
         count = max((int(operations(device, [at])[0]) for device, at in settings), default=0)
         kind = "the longest move of its own solution"
-        findings.append(Finding(kind, _period_name(period, given.times), count, "operations"))
+        findings.append(Finding(kind, _period_name(period, times), count, "operations"))
     limits = "operations" if switching.max_step is None else "operations, or longer steps"
     message = (
         f"the cap is to blame, not the grid: {where} has a solution on its own, but no schedule "

@@ -53,12 +53,15 @@ class DeviceGroup(NamedTuple):
         return values[0], (values[-1] - values[0]) / self.steps
 
 
-def device_groups(network: Network, switching: Switching) -> list[DeviceGroup]:
-    """The devices to schedule. A continuous one with no cap and no price is left to the OPF."""
+def device_groups(network: Network, switching: Switching, most: float = inf) -> list[DeviceGroup]:
+    """The devices to schedule. A continuous one with no cap and no price is left to the OPF.
+
+    No cap is above `most`.
+    """
     graph_of, found = cache(PositionGraph.of), []
     alone = ([device] for device in network.devices if not device.settings.gang)
     for units in (*alone, *network.gangs.values()):
-        caps = tuple(cap_of(unit, switching) for unit in units)
+        caps = tuple(min(cap_of(unit, switching), most) for unit in units)
         settings = units[0].settings
         max_step = inf if switching.max_step is None else switching.max_step
         is_counted = min(caps) < inf or switching.move_cost > 0 or max_step == 0

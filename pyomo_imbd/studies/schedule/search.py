@@ -99,6 +99,8 @@ class ScheduleSearch:
         evaluator, space, trajectories = self._evaluator, self._space, self._best.trajectories
         grids = [space.graphs[device].levels for device in devices]
         rows = list(zip(evaluator.planes, space.levels(trajectories), strict=True))
+        if not is_affordable([space.graphs[device].uncapped for device in devices], len(rows)):
+            return False
         while True:
             costs = np.array([each.table(levels, devices, grids) for each, levels in rows])
             if (found := space.cheapest_together(devices, costs)) is None:
