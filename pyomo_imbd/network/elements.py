@@ -81,7 +81,10 @@ class _BetweenBuses:
 
 @dataclass(frozen=True, slots=True)
 class Load(_AtBus):
-    """Draws `p + p_current * vm + p_admittance * vm**2`, and `q` likewise."""
+    """Draws `p + p_current * vm + p_admittance * vm**2`, and `q` likewise.
+
+    `embedded` is the real power of the generation that has been subtracted from `p`.
+    """
 
     bus: int
     p: float = 0.0
@@ -92,6 +95,7 @@ class Load(_AtBus):
     p_admittance: float = 0.0
     q_admittance: float = 0.0
     origin: Any = field(default=None, compare=False, repr=False)
+    embedded: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,8 +126,10 @@ class Generator(_AtBus):
     """Each `(a, b, c)` in `capability` asks `a*p + b*q <= c`; `q_per_p` fixes the power factor.
 
     In a power flow it holds `regulated_bus`, by default its own, at `voltage_set_point`, and with
-    no set point it keeps its `q`. Plants that hold one bus share in proportion to `reactive_share`.
-    `participation` is its share of the real power that an outage loses; by default, as `pmax`.
+    no set point it keeps its `q`. Plants that hold one bus each give their `reactive_offset`, and
+    share the rest in proportion to `reactive_share`. With `current_limited`, `qmin` and `qmax` are
+    those at a voltage of 1, and follow it. `participation` is its share of the real power that an
+    outage loses, by default as `pmax`, and `responds` says which ways it may then move.
     """
 
     bus: int
@@ -143,6 +149,16 @@ class Generator(_AtBus):
     regulated_bus: int | None = None
     reactive_share: float = 1.0
     participation: float | None = None
+    responds: Literal["both", "down", "up", "neither"] = "both"
+    current_limited: bool = False
+    reactive_offset: float = 0.0
+
+    @property
+    def is_load(self) -> bool:
+        """A load that may be shed is a unit at a fixed power factor that cannot generate."""
+        return self.q_per_p is not None and self.pmax <= 0
+
+    slack_weight: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,7 +181,8 @@ class Branch(_BetweenBuses):
     and `to_shunt` are admittances at the buses themselves. With `current_limited` the limit is
     `|S| <= rating * vm`. `r = x = 0` is a tie, which holds its two ends together. After an outage
     the `emergency_rating` holds, or where that is None the normal one. A branch is `switchable`
-    unless its case has switches and gives it none.
+    unless its case has switches and gives it none. `rating_factors` multiply either rating at the
+    from and the to end, as for windings whose rated voltages are not those of their buses.
     """
 
     from_bus: int
@@ -190,6 +207,7 @@ class Branch(_BetweenBuses):
     origin: Any = field(default=None, compare=False, repr=False)
     emergency_rating: float | None = None
     switchable: bool = field(default=True, compare=False)
+    rating_factors: tuple[float, float] = (1.0, 1.0)
 
     @property
     def is_transformer(self) -> bool:

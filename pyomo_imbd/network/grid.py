@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -65,6 +65,8 @@ class PowerFlowRules(NamedTuple):
     keeps_set_points: bool = True
     # Equal voltage limits at a generator's bus are its set point, which new limits leave alone.
     fixes_source_voltages: bool = False
+    # Only the units in the areas of what an outage takes out make up for it.
+    responds_by_area: bool = False
 
 
 class Source(Protocol):
@@ -82,6 +84,20 @@ class Source(Protocol):
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """The case with `state` in it, by file name."""
+
+
+class Kept(NamedTuple):
+    """What a written case leaves as it is, where it would else be moved to the solution."""
+
+    bands: bool = False
+    set_points: bool = False
+
+
+@runtime_checkable
+class MovesSetPoints(Protocol):
+    """A `Source` that can be told not to."""
+
+    def keeping(self, kept: Kept) -> Source: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -265,6 +281,12 @@ def connected_components(size: int, start: ArrayLike, end: ArrayLike) -> NDArray
         apart = np.flatnonzero(start != end)
         start, end = start[apart], end[apart]
     return (np.cumsum(root == nodes, dtype=np.intp) - 1)[root]
+
+
+def solved_files(network: Network, state: State, kept: Kept) -> dict[str, bytes]:
+    source = network.source
+    writer = source.keeping(kept) if isinstance(source, MovesSetPoints) else source
+    return writer.solved_files(network, state) if writer else {}
 
 
 def rules_of(network: Network) -> PowerFlowRules:

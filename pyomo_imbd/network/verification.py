@@ -38,10 +38,11 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         return np.maximum(network.column(table, low) - values, values - network.column(table, high))
 
     rating = network.column("branches", "rating")
+    at_from, at_to = rating * network.column("branches", "rating_factors").reshape(-1, 2).T
     by_current = network.column("branches", "current_limited", bool)
     overload = np.maximum(
-        abs(flow.from_end) - rating * np.where(by_current, state.vm[start], 1),
-        abs(flow.to_end) - rating * np.where(by_current, state.vm[end], 1),
+        abs(flow.from_end) - at_from * np.where(by_current, state.vm[start], 1),
+        abs(flow.to_end) - at_to * np.where(by_current, state.vm[end], 1),
     )
     off_curve = [
         max(

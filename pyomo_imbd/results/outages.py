@@ -14,6 +14,7 @@ from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 5
+NOT_ANALYSED = "not analysed"
 
 
 @dataclass(frozen=True)
@@ -131,10 +132,15 @@ def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
 
 def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[SummaryRow]:
     found = security(outages)
-    insecure, unsolved = len(found["insecure"]), len(found["unsolved"])
-    verdict = f"{insecure:,} insecure, {unsolved:,} unsolved" if insecure + unsolved else "secure"
-    yield "Security", f"{counted(len(outages), 'outage')}: {verdict}"
-    failing = worst_first(outages)
+    skipped = sum(outage.message == NOT_ANALYSED for outage in outages)
+    insecure, unsolved = len(found["insecure"]), len(found["unsolved"]) - skipped
+    verdict = (
+        f"{insecure:,} insecure, {unsolved:,} unsolved"
+        + f", {skipped:,} {NOT_ANALYSED}" * bool(skipped)
+    )
+    is_secure = not (insecure or unsolved or skipped)
+    yield "Security", f"{counted(len(outages), 'outage')}: {'secure' if is_secure else verdict}"
+    failing = [outage for outage in worst_first(outages) if outage.message != NOT_ANALYSED]
     yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved")
     if all(outage.new == outage.count for outage in outages):
         yield from _first_few([str(outage) for outage in failing[unsolved:]], "insecure")

@@ -9,6 +9,7 @@ from math import inf
 from typing import Any
 
 from pyomo_imbd import formats
+from pyomo_imbd.common import interrupts
 from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Network, physics
 from pyomo_imbd.network.editing import energised
@@ -20,11 +21,12 @@ from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
-from pyomo_imbd.workers.screening import outage_results
+from pyomo_imbd.workers.screening import Interrupted, outage_results
 
 _SHARED = (
     "The reference bus alone cannot make up the balance of this dispatch, so all units share it."
 )
+_INTERRUPTED = "interrupted; the outages that were not analysed count as unsolved"
 _ALREADY_BROKEN = (
     "The intact grid already breaks emergency limits, and so does nearly every outage; "
     "the column new_violations counts what an outage adds."
@@ -56,16 +58,23 @@ def power_flow(case: Any, **keywords: Any) -> Result:
         studied = without_reactive_limits(network) if flowing.no_reactive_limits else network
         scheduled = rules_of(network).keeps_set_points
         say = _to_stderr if reporting.progress else lambda text: None
-        rows = outage_results(
-            studied, solution.state, contingencies, workers, say, scheduled=scheduled
-        )
+        try:
+            rows = outage_results(
+                studied, solution.state, contingencies, workers, say, scheduled=scheduled
+            )
+        except Interrupted as interrupt:
+            rows = interrupt.rows
+            solution = replace(solution, message=_INTERRUPTED, stopped="interrupt")
         stale = [_ALREADY_BROKEN] if any(row.new < row.count for row in rows) else []
         solution = replace(solution, notices=[*solution.notices, *stale])
         solution = solution.with_parts(OutageAnalysis(rows))
 
     result = Result(replace(solution, seconds=time.perf_counter() - began))
+    result.asked = storage.as_call("power_flow", keywords)
     if reporting.out is not None:
         result.save(reporting.out)
+    if result.stopped:
+        interrupts.react(reporting.on_interrupt, has_solution=True)
     return result
 
 
@@ -88,7 +97,7 @@ def flow_of(network: Network, *, reactive_limits: bool = True) -> Solution:
 
 
 def without_reactive_limits(network: Network) -> Network:
-    units = [replace(unit, qmin=-inf, qmax=inf) for unit in network.generators]
+    units = [replace(unit, qmin=-inf, qmax=inf, capability=()) for unit in network.generators]
     return network.replace(generators=units)
 
 

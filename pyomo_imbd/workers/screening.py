@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 from math import ceil
+from pathlib import Path
 
 import numpy as np
 
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.grid import PowerFlowRules, rules_of
 from pyomo_imbd.network.outages import SECURE_WITHIN, Analysis, Contingency, Outage
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.options import Workers
-from pyomo_imbd.results.outages import OutageResult
+from pyomo_imbd.results.outages import NOT_ANALYSED, OutageResult
 from pyomo_imbd.workers.executors import WORKER_DIED, on_workers
 
 # Outages times buses. Less work than this, about 15 s, does not pay for starting processes.
@@ -24,6 +27,26 @@ _WORTH_PROCESSES = 5_000_000
 _FEWEST_TASKS, _LONGEST_TASK = 8, 500
 # Of each kind of violation, for each outage.
 _MOST_KEPT = 5
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with a row for each outage: those that were not reached are unsolved."""
+
+    def __init__(self, rows: tuple[OutageResult, ...]) -> None:
+        super().__init__()
+        self.rows = rows
+
+
+@dataclass(frozen=True)
+class _RulesOnly:
+    """Stands in for a network's source on a worker, which has no use for the files' text."""
+
+    rules: PowerFlowRules
+    format: str = ""
+    paths: tuple[Path, ...] = ()
+
+    def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
+        return {}
 
 
 def outage_results(
@@ -40,28 +63,42 @@ def outage_results(
     size = min(max(ceil(count / max(_FEWEST_TASKS, 2 * (workers.jobs or 0))), 1), _LONGEST_TASK)
     batches = {first: contingencies[first : first + size] for first in range(0, count, size)}
     is_small = count * len(network.buses) < _WORTH_PROCESSES
+    done: Generator[tuple[int, list[OutageResult]], None, None]
     if workers.jobs == 1 or (is_small and not workers.changed()):
-        analysis = Analysis(network, state, scheduled=scheduled)
-        done = (
-            (first, rows_of(analysis, map(analysis.after, batch)))
-            for first, batch in batches.items()
-        )
+        done = _one_by_one(network, state, scheduled, contingencies)
     else:
-        run = partial(_screen, network.replace(source=None), state, scheduled)
-        done = _on_workers(run, batches, workers, say)
-    rows, finished = {}, 0
-    with closing(done):
-        for first, found in done:
-            rows[first], finished = found, finished + len(found)
-            if count > _LONGEST_TASK or not is_small or workers.changed():
-                say(f"[{finished:,}/{count:,}] outages")
-    return tuple(row for first in batches for row in rows[first])
+        light = network.replace(source=_RulesOnly(rules_of(network)))
+        done = _on_workers(partial(_screen, light, state, scheduled), batches, workers, say)
+    rows = [OutageResult(each.label, "unsolved", message=NOT_ANALYSED) for each in contingencies]
+    is_shown, finished = count > _LONGEST_TASK or not is_small or workers.changed(), 0
+    try:
+        with closing(done):
+            for first, found in done:
+                rows[first : first + len(found)] = found
+                finished += len(found)
+                if is_shown and (len(found) > 1 or finished % size == 0 or finished == count):
+                    say(f"[{finished:,}/{count:,}] outages")
+    except KeyboardInterrupt:
+        raise Interrupted(tuple(rows)) from None
+    return tuple(rows)
 
 
 def rows_of(analysis: Analysis, outages: Iterable[Outage]) -> list[OutageResult]:
+    return list(_each_row(analysis, outages))
+
+
+def _each_row(analysis: Analysis, outages: Iterable[Outage]) -> Iterator[OutageResult]:
     intact = analysis.after(Contingency("", ())).excess
     held = {kind: amounts <= SECURE_WITHIN for kind, amounts in intact.items()}
-    return [_row(analysis.network, outage, held) for outage in outages]
+    return (_row(analysis.network, outage, held) for outage in outages)
+
+
+def _one_by_one(
+    network: Network, state: State, scheduled: bool, contingencies: Sequence[Contingency]
+) -> Generator[tuple[int, list[OutageResult]], None, None]:
+    analysis = Analysis(network, state, scheduled=scheduled)
+    for k, row in enumerate(_each_row(analysis, map(analysis.after, contingencies))):
+        yield k, [row]
 
 
 def _screen(

@@ -162,7 +162,7 @@ def test_lost_power_is_shared_within_limits():
 
 
 def test_an_outage_that_splits_the_grid_reports_what_it_cuts_off():
-    result = imbd.power_flow(three_units(), contingencies={"spur": "line 3-4 circuit 1"})
+    result = imbd.power_flow(three_units(pmin=0.5), contingencies={"spur": "line 3-4 circuit 1"})
     row = result.contingencies.loc["spur"]
     assert (row.status, row.splitting, row.buses_cut_off) == ("secure", True, 1)
     assert (row.load_lost_mw, row.generation_lost_mw) == approx((20, 80))

@@ -23,7 +23,9 @@ from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places, branch_terms
 from pyomo_imbd.network.powerflow.equations import Equations
 from pyomo_imbd.network.powerflow.newton import NewtonResult, newton
+from pyomo_imbd.network.powerflow.outer_loops import newton_with_droop, with_limits_followed
 from pyomo_imbd.network.powerflow.regulation import Regulation
+from pyomo_imbd.network.settings import Floats
 
 # Of the mismatch in per unit: a thousandth of the excess that makes an outage insecure.
 TOLERANCE = 1e-6
@@ -63,43 +65,37 @@ class Analysis:
         if len(circuit.ties) and state.tie_flow is None:
             state = replace(state, tie_flow=flows(network, state).series[circuit.ties])
         balance = Balance(network, state, circuit, shared=True)
+        low, high = balance.rated
         if scheduled:
-            allocation = balance.allocation
             is_slack = np.isin(balance.bus, balance.slack_buses)
-            low, high = _widened(allocation.low, allocation.high, allocation.base, is_slack)
-            balance.allocation = allocation._replace(low=low, high=high)
+            low, high = _widened(low, high, balance.allocation.base, is_slack)
+        balance = balance.within(low, high)
         regulation = self._regulation(state, circuit, balance)
         dead = np.flatnonzero(balance.unfed)
         self.intact = Equations(circuit, balance, regulation, state, balance.slack_buses, dead)
-        self.limits, self.topology = EmergencyLimits.of(network), Topology(network, circuit)
-        self._is_tie = network.column("branches", "is_tie", bool)
+        self.limits, self.topology = EmergencyLimits.of(network), Topology(network, circuit, state)
         self._main_island = balance.island == np.bincount(balance.island).argmax()
 
     def after(self, contingency: Contingency) -> Outage:
-        intact, out = self.intact, self.topology.places(contingency)
-        opened = self.topology.opened(intact.circuit, out)
-        ties = opened[self._is_tie[opened]]
-        if len(ties):  # The plants at a tie's two ends no longer hold one voltage.
-            apart = intact.circuit.without(ties)
-            regulation = self._regulation(intact.before, apart, intact.balance)
-            intact = replace(intact, regulation=regulation)
-        grid = self.topology.without(intact, out)
-        equations, compensation = grid.equations, self._compensation
+        intact = self.intact
+        grid = self.topology.without(intact, self.topology.places(contingency))
+        equations = grid.equations
         if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
             nothing = NewtonResult(False, intact.start(), _first_sides(intact), 0)
             return Outage(contingency, "no generator is left", grid, nothing, self.limits)
+        compensation = None if grid.is_regrouped else self._compensation
+
+        def solve(equations: Equations, x: Floats, sides: Places) -> NewtonResult:
+            quick = compensation and compensation.solve(equations, x, sides, self.tolerance)
+            if quick and quick.converged:
+                return quick
+            return newton_with_droop(equations, x, sides, self.tolerance, self.order(equations))
+
+        start = equations if grid.is_regrouped else intact
         with np.errstate(all="ignore"):
-            ending = (
-                compensation.solve(equations, self.tolerance)
-                if compensation and not len(ties)
-                else None
-            )
-            if ending is None or not ending.converged:
-                groups = equations.regulation
-                sides = np.where(groups.low >= groups.high, 1, _first_sides(intact))
-                ending = newton(
-                    equations, intact.start(), sides, self.tolerance, order=self.order(equations)
-                )
+            ending = solve(equations, start.start(), _first_sides(start))
+            equations, ending = with_limits_followed(equations, ending, solve, self.tolerance)
+        grid = grid._replace(equations=equations)
         return Outage(contingency, self._fault(grid, ending), grid, ending, self.limits)
 
     def order(self, equations: Equations) -> Places | None:
@@ -135,23 +131,23 @@ class Analysis:
         is_slack = np.isin(groups.bus, balance.slack_buses)
         # An island where no unit has a range would make every outage's Jacobian singular.
         regulated = balance.island[groups.held[groups.low < groups.high]]
-        leeway = _LEAST_RANGE * (is_slack & ~np.isin(balance.island[groups.bus], regulated))
+        is_rigid = is_slack & ~np.isin(balance.island[groups.bus], regulated)
+        groups.limit(is_rigid, groups.qmin - _LEAST_RANGE, groups.qmax + _LEAST_RANGE)
         if not self.scheduled:
-            groups.target, groups.from_present = state.vm[groups.held], True
-        groups.limit(groups.qmin - leeway, groups.qmax + leeway)
-        if not self.scheduled:
+            groups.hold_present()
             return groups
-        groups.limit(*_widened(groups.qmin, groups.qmax, groups.q, is_slack))
-        # A group that the power flow left at a limit, with its voltage off target, stays there.
+        is_beyond = abs(groups.q - groups.q.clip(groups.qmin, groups.qmax)) > 10 * TOLERANCE
+        groups.limit(is_beyond, *_widened(groups.qmin, groups.qmax, groups.q, is_slack))
+        # A group that the power flow left at a limit, with its voltage past its target, stays.
         vm = state.vm[groups.held]
         stuck = (groups.first_sides(vm) == 0) & (abs(vm - groups.target) > 1e-4)
-        groups.limit(*groups.holding_output(stuck))
+        groups.limit(groups.members(stuck), groups.q, groups.q)
         return groups
 
     def _fault(self, grid: RemainingGrid, ending: NewtonResult) -> str:
         equations = grid.equations
         if not ending.converged:
-            return "the power flow does not converge"
+            return ending.cause
         needed, (least, most) = ending.x[equations.at.slacks], equations.balance.allocation.reach()
         lives = ~np.isin(equations.slack_buses, equations.dead)
         for gap, way in ((needed - most, "short"), (least - needed, "too much")):
@@ -189,7 +185,7 @@ class PartialOutage(NamedTuple):
 def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
     """Continuation, by bisection: the largest share of an outage that has a power flow."""
     equations, intact = outage.grid.equations, analysis.intact
-    x, groups = intact.start(), equations.regulation
+    x, groups = equations.start(), equations.regulation
     sides = np.where(groups.low >= groups.high, 1, 0)
     missing = _missing(equations)
     found, share = None, 0.0
@@ -197,7 +193,7 @@ def largest_part(analysis: Analysis, outage: Outage) -> PartialOutage | None:
         tried = share + 0.5**trial
         eased = _relieved(equations, (1 - tried) * missing)
         with np.errstate(all="ignore"):
-            ending = newton(eased, x, sides, TOLERANCE, order=analysis.order(eased), settle=True)
+            ending = newton(eased, x, sides, TOLERANCE, analysis.order(eased))
         if ending.converged:
             grid = outage.grid._replace(equations=eased)
             solved = replace(outage, message="", grid=grid, ending=ending)

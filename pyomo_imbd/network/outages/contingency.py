@@ -11,9 +11,11 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import elements as kinds
 from pyomo_imbd.network.elements import Element
-from pyomo_imbd.network.grid import TABLES, Network
+from pyomo_imbd.network.grid import TABLES, Network, State, rules_of
+from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.network.powerflow.circuit import Circuit, Mask, Places
 from pyomo_imbd.network.powerflow.equations import Equations
+from pyomo_imbd.network.settings import Floats
 
 
 class Contingency(NamedTuple):
@@ -36,8 +38,7 @@ def every_single_outage(network: Network) -> list[Contingency]:
             windings[f"transformer {star.name or star.number}", star.number].append(branch)
         else:
             single.append(branch)
-    # A unit at a fixed power factor is a load that may be shed.
-    single += [*network.dc_lines, *(unit for unit in network.generators if unit.q_per_p is None)]
+    single += [*network.dc_lines, *(unit for unit in network.generators if not unit.is_load)]
     return [
         *(Contingency(element.label, (element,)) for element in single),
         *(Contingency(label, tuple(legs)) for (label, _), legs in windings.items()),
@@ -48,7 +49,9 @@ class RemainingGrid(NamedTuple):
     """`running` covers the generators and then the DC lines; `shunts` the switched shunts.
 
     `cut_off` are the buses that went dead without being named, star points aside. `load_lost` and
-    `generation_lost` are the real power of all that went out, named or cut off.
+    `generation_lost` are the real power of all that went out, named or cut off. `splits` says
+    that a bus was cut off or an island has come apart, and `is_regrouped` that the equations have
+    other unknowns than the intact grid's.
     """
 
     equations: Equations
@@ -57,12 +60,14 @@ class RemainingGrid(NamedTuple):
     cut_off: Places
     load_lost: float
     generation_lost: float
+    splits: bool
+    is_regrouped: bool
 
 
 class Topology:
-    """Where an outage splits an island, the largest part with a source and load stays energised."""
+    """Where an outage splits an island, each part that can run by itself stays energised."""
 
-    def __init__(self, network: Network, circuit: Circuit) -> None:
+    def __init__(self, network: Network, circuit: Circuit, state: State) -> None:
         self.network = network
         self._place = {
             (type(element), element.key): k
@@ -72,6 +77,21 @@ class Topology:
         self._unit_bus, self._shunt_bus = network.places("generators"), circuit.shunt_bus
         self._link_ends = [network.places("dc_lines", end) for end in ("from_bus", "to_bus")]
         self._is_star = network.column("buses", "star", bool)
+        self._is_tie = network.column("branches", "is_tie", bool)
+        self._is_reference = network.column("buses", "reference", bool)
+        by_area = rules_of(network).responds_by_area
+        self._area = np.nan_to_num(network.column("buses", "area"), nan=-1) if by_area else None
+
+        self._load_bus = network.places("loads")
+        p, current, admittance, embedded = (
+            network.column("loads", name) for name in ("p", "p_current", "p_admittance", "embedded")
+        )
+        vm = state.vm[self._load_bus]
+        drawn = p + embedded + vm * (current + vm * admittance)
+        # Of each load and then each generator: a negative load generates, and the reverse.
+        self._bus = np.r_[self._load_bus, self._unit_bus]
+        self._consumed = np.r_[drawn, -state.pg].clip(0)
+        self._generated = np.r_[embedded - drawn.clip(max=0), state.pg.clip(0)]
 
     def places(self, contingency: Contingency) -> dict[type, list[int]]:
         """Where the elements of each kind are in their table."""
@@ -91,51 +111,71 @@ class Topology:
         return np.union1d(branches, np.flatnonzero(touching))
 
     def without(self, intact: Equations, out: dict[type, list[int]]) -> RemainingGrid:
-        before = intact.before
         opened = self.opened(intact.circuit, out)
         circuit = intact.circuit.without(opened, *self._at_buses(intact, out))
-        units = len(before.pg)
-        running = np.ones(units + len(before.dc_p), bool)
+        units, loads = len(intact.before.pg), len(self._load_bus)
+        running = np.ones(units + len(intact.before.dc_p), bool)
         running[out[kinds.Generator]] = running[units:][out[kinds.DcLine]] = False
-
-        balance, slack_buses, live = intact.balance, intact.slack_buses, np.ones(circuit.size, bool)
+        live = np.ones(circuit.size, bool)
         live[out[kinds.Bus]] = False
+        stays = np.r_[np.ones(loads, bool), running[:units]]
+        stays[out[kinds.Load]] = False
+
+        equations = replace(intact, circuit=circuit)
         if len(opened):
-            sources = balance.bus[running & (balance.allocation.weight > 0) & live[balance.bus]]
-            live &= self._main_parts(intact, circuit, sources)
+            equations = self._energised_parts(equations, running, live, stays)
+        is_split = len(equations.slack_buses) > len(intact.slack_buses)
+        is_regrouped = is_split or bool(self._is_tie[opened].any())
         if not (live.all() and running.all()):
-            start, end = self._link_ends
-            for _ in range(len(start) + 1):  # An island that dies may take a DC line with it.
-                running &= np.r_[live[self._unit_bus], live[start] & live[end]]
-                fed = np.zeros(len(slack_buses), bool)
-                fed[balance.allocation.group[running & (balance.allocation.weight > 0)]] = True
-                if fed.all():
-                    break
-                live &= np.isin(balance.island, balance.island[slack_buses[fed]])
-            running[:units] &= live[self._unit_bus]
-            regulation = intact.regulation.without(np.r_[running, running[units:]], live)
-            intact = replace(intact, balance=balance.without(running), regulation=regulation)
-            slack_buses = slack_buses.copy()
-            for group in np.flatnonzero(fed & ~live[slack_buses]):
-                slack_buses[group] = (
-                    live & (balance.island == balance.island[slack_buses[group]])
-                ).argmax()
+            equations = self._without_sources(equations, running, live)
+            is_regrouped |= not intact.regulation.keeps_groups(
+                np.r_[running, running[units:]], live
+            )
+        if is_regrouped:
+            regulation = equations.regulation.regrouped(circuit, np.r_[running, running[units:]])
+            equations = replace(equations, regulation=regulation)
+        if self._area is not None:
+            at = [*circuit.start[opened], *circuit.end[opened], *self._bus[~stays]]
+            responding = np.isin(self._area[intact.balance.bus], self._area[at])
+            equations = replace(equations, balance=equations.balance.among(responding))
 
         shunts = live[self._shunt_bus]
         shunts[out[kinds.SwitchedShunt]] = False
-        dead = np.flatnonzero(~live)
-        load_lost = 0.0
-        if len(dead) or out[kinds.Load]:
-            lost = (intact.circuit.load - circuit.load * live).real
-            load_lost = float((lost[0] + before.vm * (lost[1] + before.vm * lost[2])).sum())
+        lost = ~(stays & live[self._bus])
         live[out[kinds.Bus]] = True
+        cut_off = np.flatnonzero(~live & ~self._is_star)
         return RemainingGrid(
-            replace(intact, circuit=circuit, slack_buses=slack_buses, dead=dead),
+            equations,
             running,
             shunts,
-            np.flatnonzero(~live & ~self._is_star),
-            load_lost,
-            float(before.pg[~running[:units]].sum()),
+            cut_off,
+            float(self._consumed[lost].sum()),
+            float(self._generated[lost].sum()),
+            is_split or len(cut_off) > 0,
+            is_regrouped,
+        )
+
+    def _without_sources(self, equations: Equations, running: Mask, live: Mask) -> Equations:
+        """Takes what is dead out of `running`, and the islands left unfed out of `live`."""
+        balance, slack_buses = equations.balance, equations.slack_buses.copy()
+        (start, end), units = self._link_ends, len(self._unit_bus)
+        for _ in range(len(start) + 1):  # An island that dies may take a DC line with it.
+            running &= np.r_[live[self._unit_bus], live[start] & live[end]]
+            fed = np.zeros(len(slack_buses), bool)
+            fed[balance.allocation.group[running & (balance.allocation.weight > 0)]] = True
+            if fed.all():
+                break
+            live &= np.isin(balance.island, balance.island[slack_buses[fed]])
+        running[:units] &= live[self._unit_bus]
+        for group in np.flatnonzero(fed & ~live[slack_buses]):
+            is_member = balance.island == balance.island[slack_buses[group]]
+            slack_buses[group] = (live & is_member).argmax()
+        return replace(
+            equations,
+            balance=balance.without(running),
+            regulation=equations.regulation.without(np.r_[running, running[units:]]),
+            slack_buses=slack_buses,
+            dead=np.flatnonzero(~live),
         )
 
     def _at_buses(self, intact: Equations, out: dict[type, list[int]]) -> tuple[Any, Any]:
@@ -157,14 +197,57 @@ class Topology:
             grounded[self._shunt_bus[k]] += per_b * intact.before.shunt[k]
         return load, grounded
 
-    def _main_parts(self, intact: Equations, circuit: Circuit, sources: Places) -> Mask:
+    def _energised_parts(
+        self, equations: Equations, running: Mask, live: Mask, stays: Mask
+    ) -> Equations:
+        """Takes the other parts out of `live`. The main part of an island is always solved: the
+        largest that has a source and load.
+        """
+        circuit, balance = equations.circuit, equations.balance
         part = circuit.parts(circuit.closed)
         count = part.max() + 1
-        if count == len(intact.slack_buses):
-            return np.ones(circuit.size, bool)
+        if count == len(equations.slack_buses):
+            return equations
         island = np.zeros(count, int)
-        island[part] = intact.balance.island
-        load = np.bincount(part, circuit.load.real.sum(axis=0))
-        serves = (np.bincount(part[sources], minlength=count) > 0) & (load > 0)
-        ranked = np.lexsort((-load, -np.bincount(part, ~self._is_star), ~serves))
-        return np.isin(part, ranked[np.unique(island[ranked], return_index=True)[1]])
+        island[part] = balance.island
+        responds = running & (balance.allocation.weight > 0) & live[balance.bus]
+        load = np.bincount(part[self._bus], self._consumed * stays, count)
+        has_source = np.bincount(part[balance.bus[responds]], minlength=count) > 0
+        size = np.bincount(part, ~self._is_star)
+        ranked = np.lexsort((-load, -size, ~(has_source & (load > 0))))
+        main = ranked[np.unique(island[ranked], return_index=True)[1]]
+
+        # With no load a plant shuts down, while an outer grid keeps its branches energised.
+        low, high = balance.rated
+        is_outer = responds & self._is_reference[balance.bus] & ((low < 0) | (high >= UNLIMITED))
+        has_outer = np.bincount(part[balance.bus[is_outer]], minlength=count) > 0
+        is_apart = has_source & ((load > 0) | (has_outer & (size > 1)))
+        is_apart[main] = False
+        if is_apart.any():
+            is_apart &= self._can_run(equations, part, running, stays)
+        live &= np.isin(part, main) | is_apart[part]
+        if not is_apart.any():
+            return equations
+        first = np.unique(part, return_index=True)[1]
+        main_of = np.zeros(island.max() + 1, int)
+        main_of[island[main]] = main
+        old, balance = equations.slack_buses, balance.split(part, first[is_apart])
+        kept = main_of[island[part[old]]]
+        slack_buses = np.r_[np.where(part[old] == kept, old, first[kept]), first[is_apart]]
+        return replace(equations, balance=balance, slack_buses=slack_buses)
+
+    def _can_run(self, equations: Equations, part: Places, running: Mask, stays: Mask) -> Mask:
+        """Whether each part has a unit that regulates, and units that can match its load."""
+        balance, groups, count = equations.balance, equations.regulation, part.max() + 1
+        allocation, units = balance.allocation, len(self._unit_bus)
+        moves = running & (allocation.weight > 0)
+
+        def given(limit: Floats) -> Floats:
+            power = np.where(moves, limit.clip(-UNLIMITED, UNLIMITED), allocation.base * running)
+            return np.bincount(part, balance.feeds @ power, count).astype(float)
+
+        drawn = (self._consumed - self._generated) * stays
+        load = np.bincount(part[self._load_bus], drawn[: len(self._load_bus)], count)
+        regulates = np.r_[running, running[units:]] & groups.holding & (groups.qmin < groups.qmax)
+        is_held = np.bincount(part[groups.bus[regulates]], minlength=count) > 0
+        return is_held & (given(allocation.low) <= load) & (load <= given(allocation.high))

@@ -120,7 +120,7 @@ class Lineariser:
 
         `rest` is that of a `PartialOutage`, whose excesses are then extrapolated to the whole.
         """
-        equations, (_, x, sides, _) = outage.grid.equations, outage.ending
+        equations, (_, x, sides, *_) = outage.grid.equations, outage.ending
         factors = Factorisation(equations, x, sides, self.analysis.order(equations))
         sensitivities = _Sensitivities(self, outage)
         for limit in limits:
@@ -193,6 +193,7 @@ class _Sensitivities:
         self.stopped_p = np.where(running, self._unmet_real() / _BARELY_LIMITED, 1).clip(max=1)
         running = np.r_[running, running[units:]]
         self.stopped_q = np.where(running, self._unmet_reactive() / _BARELY_LIMITED, 1).clip(max=1)
+        self.q_by_p, self.q_by_vm = (self.stopped_q * each for each in self._limit_slopes())
 
     def of_limit(self, limit: Limit) -> tuple[Floats, Floats, Complexes]:
         """The excess's slopes in the unknowns after the outage, in the intact quantities, and in
@@ -206,7 +207,8 @@ class _Sensitivities:
             directions[end, place] = np.exp(1j * np.angle(self.power[end, place]))
             add_thermal(direct, self.outage, place, end, directions[end, place])
             parts.real[:], parts.reactive[:] = directions.real, directions.imag
-            parts.vm[self.ends[end, place]] = -limits.rating[place] * limits.by_current[place]
+            rating = limits.rating[place] * limits.factors[end, place]
+            parts.vm[self.ends[end, place]] = -rating * limits.by_current[place]
         else:
             sign = 1 if kind == "high voltage" else -1
             parts.vm[place] = direct[equations.at.vm.start + place] = sign
@@ -225,6 +227,9 @@ class _Sensitivities:
         parts.real[:], parts.reactive[:] = by_power.real, by_power.imag
         parts.vm[:] = np.bincount(self.ends[0], by_voltage, len(vm))
         parts.vm[:] -= (y.conj() * self.change.buses).real
+        groups, units = equations.regulation, len(equations.before.pg)
+        parts.p[:units] += (y.imag[groups.bus] * self.q_by_p)[:units] * (1 - self.stopped_p[:units])
+        parts.vm[:] += np.bincount(groups.bus, y.imag[groups.bus] * self.q_by_vm, len(vm))
         at, g_per_b = equations.circuit.shunt_bus, self.lineariser.g_per_b
         squares = self.outage.grid.shunts * vm[at] ** 2 - equations.before.vm[at] ** 2
         parts.settings[:] = np.concatenate(
@@ -245,6 +250,23 @@ class _Sensitivities:
         near, tap, shift = [near, tap, shift] - (by_power * others).real
         return by_power.conj(), near, tap, shift
 
+    def _limit_slopes(self) -> tuple[Floats, Floats]:
+        """Of the reactive limit that each unit is nearer to, by its real power and its voltage."""
+        groups, x = self.equations.regulation, self.outage.ending.x
+        if groups.capability.is_constant:
+            return np.zeros(len(groups.bus)), np.zeros(len(groups.bus))
+        q = groups.by_unit(x[self.equations.at.groups], groups.qmin, groups.qmax)
+        is_high = groups.qmax - q < q - groups.qmin
+        here, by_p, by_vm = (
+            np.nan_to_num(np.where(is_high, each.qmax, each.qmin), posinf=0, neginf=0)
+            for each in (
+                groups,
+                groups.at(groups.p + _SLIGHT, groups.vm),
+                groups.at(groups.p, groups.vm + _SLIGHT),
+            )
+        )
+        return (by_p - here) / _SLIGHT, (by_vm - here) / _SLIGHT
+
     def _unmet_real(self) -> Floats:
         """How much of its share each source could not take."""
         allocation, totals = (
@@ -256,11 +278,12 @@ class _Sensitivities:
         rate = allocation.total(moved * follows) / allocation.total(
             allocation.weight * follows
         ).clip(1e-300)
+        follows |= self.equations.balance.is_at_base(totals)
         return np.asarray(abs(rate[allocation.group] * allocation.weight - moved) * ~follows)
 
     def _unmet_reactive(self) -> Floats:
         """About how much more each unit would have to give to keep its voltage."""
-        equations, (_, x, sides, _) = self.equations, self.outage.ending
+        equations, (_, x, sides, *_) = self.equations, self.outage.ending
         groups, circuit = equations.regulation, equations.circuit
         stiffness = abs(circuit.admittance.data[circuit.diagonal[groups.held]])
         wanted = abs(x[equations.at.vm][groups.held] - groups.target) * stiffness * (sides != 0)
@@ -278,10 +301,11 @@ def mendable_reserves(outage: Outage) -> Iterator[Limit]:
     Only units with no participation, such as loads that may be shed, can: what they give before
     the outage frees range in the units that respond.
     """
-    allocation = outage.grid.equations.balance.allocation
-    is_apart = outage.grid.running & (allocation.weight == 0)
+    balance = outage.grid.equations.balance
+    allocation, (low, high) = balance.allocation, balance.rated
     for kind, sign in RESERVES.items():
-        room = allocation.high - allocation.base if sign > 0 else allocation.base - allocation.low
+        is_apart = _is_apart(outage, sign)
+        room = high - allocation.base if sign > 0 else allocation.base - low
         lacking = _lacking(outage, sign)
         is_mendable = (lacking > 0) & (lacking <= allocation.total(np.where(is_apart, room, 0)))
         yield from (Limit(kind, island) for island in np.flatnonzero(is_mendable).tolist())
@@ -290,11 +314,16 @@ def mendable_reserves(outage: Outage) -> Iterator[Limit]:
 def reserve_excess(lineariser: Lineariser, outage: Outage, limit: Limit) -> Linear:
     """With a margin, since an outage that lacks any power at all has no power flow."""
     allocation, sign = outage.grid.equations.balance.allocation, RESERVES[limit.kind]
-    is_apart = outage.grid.running & (allocation.weight == 0)
+    is_apart = _is_apart(outage, sign)
     slopes = np.zeros(len(lineariser.quantities))
     lineariser.parts(slopes).p[(allocation.group == limit.place) & ~is_apart] = sign
     excess, places = _lacking(outage, sign)[limit.place] + SECURE_WITHIN, np.flatnonzero(slopes)
     return Linear(float(excess - slopes @ lineariser.quantities), places, slopes[places])
+
+
+def _is_apart(outage: Outage, sign: int) -> np.ndarray:
+    balance = outage.grid.equations.balance
+    return outage.grid.running & ((balance.allocation.weight == 0) | balance.stays[sign])
 
 
 def _lacking(outage: Outage, sign: int) -> np.ndarray:

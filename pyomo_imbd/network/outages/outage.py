@@ -31,6 +31,7 @@ class EmergencyLimits(NamedTuple):
     vmax: Floats
     rating: Floats
     by_current: np.ndarray
+    factors: Floats
 
     @staticmethod
     def of(network: Network) -> EmergencyLimits:
@@ -43,6 +44,7 @@ class EmergencyLimits(NamedTuple):
             column("buses", "vmax"),
             column("branches", "rating"),
             network.column("branches", "current_limited", bool),
+            network.column("branches", "rating_factors").reshape(-1, 2).T,
         )
 
 
@@ -64,7 +66,7 @@ class Outage:
 
     @property
     def splits(self) -> bool:
-        return len(self.grid.cut_off) > 0
+        return self.grid.splits
 
     @property
     def worst(self) -> float:
@@ -117,7 +119,7 @@ class Outage:
         equations, limits = self.grid.equations, self.limits
         vm, circuit = self.ending.x[equations.at.vm], equations.circuit
         scale = np.where(limits.by_current, [vm[circuit.start], vm[circuit.end]], 1)
-        return np.asarray(abs(self.power_in()) - limits.rating * scale)
+        return np.asarray(abs(self.power_in()) - limits.rating * limits.factors * scale)
 
     @property
     def reactive_sides(self) -> Places:

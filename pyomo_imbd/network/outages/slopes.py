@@ -24,7 +24,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
     """
     if outage.message or analysis.scheduled:
         raise ValueError("slopes need a solved outage, at the state's own voltages")
-    equations, (_, x, sides, _) = outage.grid.equations, outage.ending
+    equations, (_, x, sides, *_) = outage.grid.equations, outage.ending
     factors = Factorisation(equations, x, sides, analysis.order(equations))
     power, worse_end = outage.power_in(), outage.overloads().argmax(axis=0)
     voltage = equations.voltage(x)
@@ -56,7 +56,8 @@ def add_thermal(direct: Floats, outage: Outage, branch: int, end: int, direction
     change = circuit.power_slopes(branch, x[at.vm], x[at.va])[end]
     np.add.at(direct, places, (direction.conjugate() * change).real)
     if outage.limits.by_current[branch]:
-        direct[at.vm.start + buses[end]] -= outage.limits.rating[branch]
+        rating = outage.limits.rating[branch] * outage.limits.factors[end, branch]
+        direct[at.vm.start + buses[end]] -= rating
     carried = direction * (circuit.ties == branch) * (-1 if end else 1)
     direct[at.tie_p], direct[at.tie_q] = carried.real, carried.imag
 
@@ -69,7 +70,7 @@ def _in_controls(
     g_per_b: Floats,
 ) -> State:
     """`weights` are those of the power into each branch's ends in the excess itself."""
-    grid, (_, x, sides, _) = outage.grid, outage.ending
+    grid, (_, x, sides, *_) = outage.grid, outage.ending
     equations, running = grid.equations, grid.running
     circuit, groups, at = equations.circuit, equations.regulation, equations.at
     vm, real, reactive = x[at.vm], adjoint[at.va], adjoint[at.vm]
@@ -82,10 +83,15 @@ def _in_controls(
 
     allocation = equations.balance.allocation
     follows = running & ((allocation.share(x[at.slacks])[1] > 0) | (allocation.weight == 0))
-    p = follows * (equations.balance.feeds.T @ real)
+    follows |= running & equations.balance.is_at_base(x[at.slacks])
+    given = equations.balance.feeds.T @ real
+    tied = groups.capability.tied
+    given[tied] += groups.capability.q_per_p * reactive[groups.bus[tied]]
+    p = follows * given
     follows = np.r_[running, running[units:]]
     is_free = (groups.by_plant(x[at.groups])[1] > 0) & (sides == 0)[groups.group]
     follows[groups.units] &= is_free[groups.plant]
+    follows[tied] = False
     q = follows * reactive[groups.bus]
     banks = circuit.shunt_bus
     return State(

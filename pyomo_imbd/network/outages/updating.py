@@ -20,6 +20,7 @@ from pyomo_imbd.network.powerflow.newton import (
     Factorisation,
     NewtonResult,
     is_plausible,
+    is_stable,
 )
 from pyomo_imbd.network.settings import Floats
 
@@ -51,11 +52,14 @@ class Compensation:
         self.group_response = lru_cache(_CACHE_BYTES // (x.nbytes + watched.nbytes))(response)
         self.bus_response = lru_cache(_CACHED_BUS_ROWS)(response)
 
-    def solve(self, equations: Equations, tolerance: float) -> NewtonResult:
+    def solve(
+        self, equations: Equations, x: Floats, sides: Places, tolerance: float
+    ) -> NewtonResult:
         at, groups = equations.at, equations.regulation
-        x, pinned = self.x.copy(), groups.low >= groups.high
-        x[at.groups][pinned] = groups.high[pinned]
-        update = _LowRankUpdate(self, equations, np.where(pinned, 1, self.sides))
+        x, pinned = x.copy(), groups.low >= groups.high
+        sides = np.where(pinned, 1, sides)
+        x[at.groups] = np.choose(sides + 1, [groups.low, x[at.groups], groups.high])
+        update, has_turned = _LowRankUpdate(self, equations, sides), False
         steps: list[tuple[Floats, float]] = []
         for iteration in range(MOST_STEPS):
             errors, sides = equations.errors(x, self.sides), update.sides
@@ -64,18 +68,24 @@ class Compensation:
             )
             worst = abs(errors[: at.groups.start]).max()
             if worst < tolerance and _is_settled(equations, x, sides, tolerance):
-                return NewtonResult(is_plausible(equations, x), x, sides, iteration)
+                runs = is_plausible(equations, x) and not len(equations.unheld_islands(sides))
+                # The determinant changes its sign at the nose, and so must that of an estimate of
+                # the Jacobian that converges beyond it. Only then is a factorisation needed.
+                if runs and (has_turned or np.linalg.slogdet(update.matrix)[0] <= 0):
+                    runs = is_stable(equations, x, sides, order=self.factors.order)
+                return NewtonResult(runs, x, sides, iteration)
             try:
                 step = update.step(x, self.factors.solve(-errors))
             except np.linalg.LinAlgError:
                 break
             if update.sides is not sides:
-                steps = []
-            step = _broyden(step, steps)
+                steps, has_turned = [], False
+            step, turns = _broyden(step, steps)
+            has_turned ^= turns
             if not (damping := abs(step[at.vm]).max() / LONGEST_VM) < 10:
                 break
             if damping > 1:
-                step, steps = step / damping, []
+                step, steps, has_turned = step / damping, [], False
             x = x + step
         return NewtonResult(False, x, update.sides, iteration)
 
@@ -88,14 +98,17 @@ def _is_settled(equations: Equations, x: Floats, sides: Places, tolerance: float
 # Broyden's update from the earlier steps s alone (Kelley, Iterative Methods for Linear and
 # Nonlinear Equations, 7.3):
 #     z += s[j+1] (s[j] . z) / |s[j]|^2  for each j < n,  then  z /= 1 - s[n] . z / |s[n]|^2
-def _broyden(step: Floats, earlier: list[tuple[Floats, float]]) -> Floats:
+def _broyden(step: Floats, earlier: list[tuple[Floats, float]]) -> tuple[Floats, bool]:
+    """The step, and whether the update changes the sign of the estimate's determinant."""
+    ratio = 1.0
     for (one, square), (following, _) in pairwise(earlier):
         step = daxpy(following, step, a=one @ step / square)
     if earlier:
         last, square = earlier[-1]
-        step /= 1 - last @ step / square
+        ratio = float(1 - last @ step / square)
+        step /= ratio
     earlier.append((step, float(step @ step)))
-    return step
+    return step, ratio < 0
 
 
 class _LowRankUpdate:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from pyomo_imbd.network.phases import wrapped
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places
 from pyomo_imbd.network.powerflow.equations import Equations
-from pyomo_imbd.network.powerflow.newton import LOWEST_VOLTAGE, newton
+from pyomo_imbd.network.powerflow.newton import DIVERGES, LOWEST_VOLTAGE, PAST_THE_NOSE
+from pyomo_imbd.network.powerflow.outer_loops import newton_with_droop, with_limits_followed
 from pyomo_imbd.network.powerflow.regulation import Regulation
 from pyomo_imbd.network.settings import Floats
 
@@ -81,19 +83,25 @@ def _solve(
     regulation = Regulation(network, state, circuit, balance)
     qmin, qmax = regulation.qmin, regulation.qmax
     free = np.isin(regulation.bus, balance.slack_buses) | (not reactive_limits)
-    regulation.limit(np.where(free, -np.inf, qmin), np.where(free, np.inf, qmax))
+    regulation.limit(free, -np.inf, np.inf)
     equations = Equations(
         circuit, balance, regulation, state, balance.slack_buses, np.zeros(0, int)
     )
-    iterations, cause = 0, "the power flow does not converge"
+    iterations, cause, solve = 0, DIVERGES, partial(newton_with_droop, tolerance=_TOLERANCE)
     with np.errstate(all="ignore"):
         for x, sides in _starts(equations):
-            ending = newton(equations, x, sides, _TOLERANCE, settle=True)
+            final, ending = with_limits_followed(
+                equations, solve(equations, x, sides), solve, _TOLERANCE
+            )
             iterations += ending.iterations
             if ending.converged:
-                return PowerFlowSolution(equations.state(ending.x, qmin, qmax), iterations)
+                groups = final.regulation
+                ranges = np.where(free, qmin, groups.qmin), np.where(free, qmax, groups.qmax)
+                return PowerFlowSolution(final.state(ending.x, *ranges), iterations)
             if (ending.sides != sides).any():  # Only a point near a solution switches any.
-                cause = "the power flow does not converge once units reach their reactive limits"
+                cause = f"{DIVERGES} once units reach their reactive limits"
+            elif ending.cause == PAST_THE_NOSE and cause == DIVERGES:
+                cause = PAST_THE_NOSE
     weakest = network.buses[int(np.nan_to_num(ending.x[equations.at.vm], nan=1).argmin())]
     return PowerFlowSolution(
         None, iterations, f"{cause}; the voltage was lowest at {weakest.label}"

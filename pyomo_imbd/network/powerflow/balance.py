@@ -70,7 +70,8 @@ class Balance:
     Each group of sources makes up the balance of one of the `slack_buses`, whose angle is fixed.
     In the intact grid a group is the units at a reference bus, without limits. With `shared`, as
     after an outage, it is all units of an island: a distributed slack. DC lines keep their power,
-    but for those that feed an island with no generator.
+    but for those that feed an island with no generator. `stays` marks the sources that do not move
+    up, by 1, and down, by -1.
     """
 
     def __init__(self, network: Network, state: State, circuit: Circuit, shared: bool) -> None:
@@ -99,6 +100,15 @@ class Balance:
                 size[k] = size[k] if unit.participation is None else max(unit.participation, 0)
         else:
             group_at[self.slack_buses] = np.arange(len(self.slack_buses))
+            weights = column("generators", "slack_weight")  # None becomes NaN.
+            size[units] = np.where(np.isnan(weights), size[units], weights)
+            # A weighted unit elsewhere joins the slack that it is tied to, or else its island's.
+            away = at[weights > 0]
+            for part in (circuit.parts(circuit.ties), island) if len(away) else ():
+                group_of = np.full(circuit.size, -1)
+                group_of[part[self.slack_buses]] = np.arange(len(self.slack_buses))
+                away = away[group_at[away] < 0]
+                group_at[away] = group_of[part[away]]
         able &= group_at[self.bus] >= 0
         group, weight = group_at[self.bus].clip(0), size * able
         weight += able & (np.bincount(group, weight)[group] == 0)
@@ -110,6 +120,12 @@ class Balance:
         self.allocation = Allocation(
             len(self.slack_buses), group, np.r_[state.pg, state.dc_p], weight, low, high
         )
+        self.rated = low, high
+        responds = np.r_[column("generators", "responds", object), ["both"] * len(start)]
+        self.stays = {
+            1: np.isin(responds, ("down", "neither")),
+            -1: np.isin(responds, ("up", "neither")),
+        }
         self.unfed = ~np.isin(island, island[self.slack_buses])
 
     def _slack_buses(
@@ -132,6 +148,41 @@ class Balance:
         )
         rest.lost = self.lost * running[len(running) - len(self.lost) :]
         return rest
+
+    def within(self, low: Floats, high: Floats) -> Balance:
+        """With these limits, and with the sources moving only the ways that they may."""
+        limited, base = copy.copy(self), self.allocation.base
+        limited.rated = low, high
+        limited.allocation = self.allocation._replace(
+            low=np.where(self.stays[-1], base, low), high=np.where(self.stays[1], base, high)
+        )
+        return limited
+
+    def among(self, responding: Mask) -> Balance:
+        """Only these sources move, in each group that has any of them."""
+        fewer, allocation = copy.copy(self), self.allocation
+        has_none = allocation.total(allocation.weight * responding) == 0
+        moves = responding | has_none[allocation.group]
+        fewer.allocation = allocation._replace(weight=allocation.weight * moves)
+        return fewer
+
+    def split(self, part: Places, slack_buses: Places) -> Balance:
+        """Each of the buses' parts is an island. Those of these buses get groups of their own."""
+        apart, allocation = copy.copy(self), self.allocation
+        group_of = np.full(len(part), -1)
+        group_of[part[slack_buses]] = allocation.size + np.arange(len(slack_buses))
+        group = group_of[part[self.bus]]
+        apart.island, apart.slack_buses = part, np.r_[self.slack_buses, slack_buses]
+        apart.allocation = allocation._replace(
+            size=len(apart.slack_buses), group=np.where(group < 0, allocation.group, group)
+        )
+        return apart
+
+    def is_at_base(self, totals: Floats) -> Mask:
+        """The sources that stay where they were because they may not move that way."""
+        allocation = self.allocation
+        is_rising = (totals > allocation.total(allocation.base))[allocation.group]
+        return np.where(is_rising, self.stays[1], self.stays[-1])
 
     def injected(self, totals: Floats) -> Floats:
         power = self.feeds @ self.allocation.share(totals)[0]

@@ -99,6 +99,10 @@ class Equations:
             errors[at.tie_q] = vm[start] / circuit.tap[ties] - vm[end] - _TIE_DROP * carried.imag
         errors[at.va] = drawn.real - self.balance.injected(x[at.slacks])
         errors[at.vm] = drawn.imag - self.regulation.injected(x[at.groups])
+        if len(tied := self.regulation.capability.tied):
+            p = self.balance.allocation.share(x[at.slacks])[0][tied]
+            q = self.regulation.capability.q_per_p * p
+            np.subtract.at(errors, at.vm.start + self.regulation.bus[tied], q)
         errors[at.groups] = self.group_errors(x, sides)
         errors[at.slacks] = va[self.slack_buses] - self.before.va[self.slack_buses]
         errors[self.idle] = 0
@@ -107,7 +111,16 @@ class Equations:
     def group_errors(self, x: Floats, sides: Places) -> Floats:
         groups = self.regulation
         off_limit = x[self.at.groups] - np.where(sides > 0, groups.high, groups.low)
-        return np.where(sides == 0, x[self.at.vm][groups.held] - groups.target, off_limit)
+        off_target = x[self.at.vm][groups.held] + groups.droop * x[self.at.groups] - groups.target
+        return np.where(sides == 0, off_target, off_limit)
+
+    def unheld_islands(self, sides: Places) -> Places:
+        """Those that are energised, and in which no group holds a voltage."""
+        island, buses = self.balance.island, self.slack_buses
+        is_held = np.zeros(len(island), bool)
+        is_held[island[self.regulation.held[sides == 0]]] = True
+        buses = buses[~is_held[island[buses]]]
+        return island[buses[~np.isin(buses, self.dead)]] if len(buses) else buses
 
     def jacobian(self, x: Floats, sides: Places) -> Any:
         blocks = [*self._bus_slopes(x), *self._tie_slopes(), *self._source_slopes(x, sides)]
@@ -153,10 +166,14 @@ class Equations:
     def _source_slopes(self, x: Floats, sides: Places) -> list[tuple[Any, Any, Any]]:
         at, groups, allocation = self.at, self.regulation, self.balance.allocation
         feeds = self.balance.feeds.tocoo()
-        real = feeds.data * allocation.share(x[at.slacks])[1][feeds.col]
+        parts, tied = allocation.share(x[at.slacks])[1], groups.capability.tied
+        real, following = feeds.data * parts[feeds.col], groups.capability.q_per_p * parts[tied]
         used, reactive = real != 0, groups.by_plant(x[at.groups])[1]
         own, slacks = np.r_[at.groups], np.r_[at.slacks]
+        droop = groups.droop * (sides == 0)
         return [
+            (at.vm.start + groups.bus[tied], at.slacks.start + allocation.group[tied], -following),
+            (own[droop > 0], own[droop > 0], droop[droop > 0]),
             (feeds.row[used], at.slacks.start + allocation.group[feeds.col[used]], -real[used]),
             (at.vm.start + groups.plant_bus, at.groups.start + groups.group, -reactive),
             (own, np.where(sides == 0, at.vm.start + groups.held, own), np.ones(len(own))),
@@ -170,6 +187,8 @@ class Equations:
         vm[self.dead] = va[self.dead] = 0
         p = self.balance.allocation.share(x[at.slacks])[0]
         q = self.regulation.by_unit(x[at.groups], qmin, qmax)
+        capability = self.regulation.capability
+        q[capability.tied] = capability.q_per_p * p[capability.tied]
         carried = self.tie_flow(x) * (vm[self.circuit.start[self.circuit.ties]] > 0)
         return replace(
             self.before,

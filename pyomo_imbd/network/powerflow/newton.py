@@ -23,13 +23,25 @@ LONGEST_VM, _LONGEST_VA = 0.2, 1.5
 _MOST_SWITCHES = 5
 # Below this a solution is on the lower branch of the nose curve, where no grid can run.
 LOWEST_VOLTAGE = 0.2
+# How many of the buses whose voltage moves the wrong way are tested for voltage stability.
+_SUSPECTS = 3
+# A bus's dV/dQ times its own admittance is 1 or more in a passive grid, and about 0 next to a
+# plant that holds a remote bus. Past the nose it is below minus the voltage.
+_UNSTABLE = -0.1
+
+DIVERGES = "the power flow does not converge"
+UNHELD = "no unit has reactive range left to hold a voltage"
+PAST_THE_NOSE = "the only power flow found is on the unstable side of the nose curve"
 
 
 class NewtonResult(NamedTuple):
+    """`cause` says why it has not `converged` to a point at which a grid can run."""
+
     converged: bool
     x: Floats
     sides: Places
     iterations: int
+    cause: str = DIVERGES
 
 
 class Factorisation:
@@ -69,15 +81,14 @@ class Factorisation:
 
 
 def newton(
-    equations: Equations,
-    x: Floats,
-    sides: Places,
-    tolerance: float,
-    *,
-    order: Places | None = None,
-    settle: bool = False,
+    equations: Equations, x: Floats, sides: Places, tolerance: float, order: Places | None = None
 ) -> NewtonResult:
-    """With `settle`, a group that cycles on and off its limit is left at its limit."""
+    """A group that cycles on and off its limit is left at its limit."""
+    groups, factors = equations.regulation, None
+    unheld = np.isin(equations.balance.island[groups.held], equations.unheld_islands(sides))
+    sides = np.where(groups.low >= groups.high, 1, sides * ~unheld)
+    if len(equations.unheld_islands(sides)):
+        return NewtonResult(False, x, sides, 0, UNHELD)
     switches, afar = np.zeros(len(sides), int), 0
     for iteration in range(_MOST_STEPS):
         errors = equations.errors(x, sides)
@@ -87,17 +98,19 @@ def newton(
             break
         # A set point's error is small in number, and may still call for much reactive power.
         if worst < _NEAR and (iteration or worst < tolerance):
-            wanted = equations.switched(x, sides)
             cycling = (switches >= _MOST_SWITCHES) & (sides != 0)
-            if settle:
-                wanted = np.where(cycling, sides, wanted)
-            elif switches.max(initial=0) > 2 * _MOST_SWITCHES:
-                break
+            wanted = np.where(cycling, sides, equations.switched(x, sides))
+            is_held = _keep_voltages_held(equations, sides, wanted)
             if (wanted != sides).any():
                 switches += wanted != sides
                 sides, errors = wanted, equations.errors(x, wanted)
             elif worst < tolerance:
-                return NewtonResult(is_plausible(equations, x), x, sides, iteration)
+                if not is_plausible(equations, x):
+                    break
+                if not is_held:
+                    return NewtonResult(False, x, sides, iteration, UNHELD)
+                stable = is_stable(equations, x, sides, factors, order)
+                return NewtonResult(stable, x, sides, iteration, PAST_THE_NOSE)
         try:
             factors = Factorisation(equations, x, sides, order)
         except RuntimeError:
@@ -105,6 +118,54 @@ def newton(
         step, order = factors.solve(-errors), factors.order
         x = x + step / damping(equations, step)
     return NewtonResult(False, x, sides, iteration)
+
+
+def _keep_voltages_held(equations: Equations, sides: Places, wanted: Places) -> bool:
+    """Change `wanted` so that a group holds a voltage in each island, and say if it has the range.
+
+    The last one hands over to those at the opposite limit.
+    """
+    groups, has_range = equations.regulation, True
+    for island in equations.unheld_islands(wanted):
+        able = (equations.balance.island[groups.held] == island) & (groups.low < groups.high)
+        leaving = np.flatnonzero(able & (sides == 0))
+        widest = leaving[(groups.high - groups.low)[leaving].argmax()]
+        if len(leaving) == 1 and (opposite := able & (wanted == -wanted[widest])).any():
+            wanted[opposite] = 0
+        else:
+            wanted[widest], has_range = 0, False
+    return has_range
+
+
+def is_stable(
+    equations: Equations,
+    x: Floats,
+    sides: Places,
+    factors: Factorisation | None = None,
+    order: Places | None = None,
+) -> bool:
+    """By V-Q sensitivity: reactive power that is injected at a bus must not lower its voltage.
+
+    Injecting at all buses at once finds the suspects. Those at a series capacitor are none.
+    """
+    try:
+        factors = factors or Factorisation(equations, x, sides, order)
+    except RuntimeError:
+        return False
+    at, circuit, groups = equations.at, equations.circuit, equations.regulation
+    stiffness = abs(circuit.admittance.data[circuit.diagonal])
+    is_capacitive = circuit.closed & (circuit.terms[3].imag > 0)
+    stiffness[circuit.start[is_capacitive]] = stiffness[circuit.end[is_capacitive]] = 0
+    stiffness[groups.plant_bus[sides[groups.group] == 0]] = stiffness[equations.dead] = 0
+    injected = np.zeros(len(x))
+    injected[at.vm] = stiffness > 0
+    rise = factors.solve(injected)[at.vm] * (stiffness > 0)
+    for bus in np.argsort(rise)[:_SUSPECTS]:
+        if rise[bus] < 0:
+            own = factors.solve(np.eye(1, len(x), at.vm.start + bus)[0])[at.vm][bus]
+            if own * stiffness[bus] < _UNSTABLE:
+                return False
+    return True
 
 
 def damping(equations: Equations, step: Floats) -> float:

@@ -172,7 +172,9 @@ class ContingencyScreening:
             wanted, rest = [limit for limit in limits[k] if limit.kind in _KINDS], None
             if outage.ending.converged:
                 for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
-                    yield OutageLimit(k, limit), reserve_excess(self.lineariser, outage, limit)
+                    # A part that was an island in an earlier round may now be cut off.
+                    if limit.place < len(outage.grid.equations.slack_buses):
+                        yield OutageLimit(k, limit), reserve_excess(self.lineariser, outage, limit)
             if outage.message:
                 if outage.ending.converged or not (part := largest_part(self._analysis, outage)):
                     continue

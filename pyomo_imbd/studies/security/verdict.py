@@ -9,7 +9,7 @@ from pyomo_imbd.common.text import counted
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.factors import RESERVES
-from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
+from pyomo_imbd.results.outages import NOT_ANALYSED, OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.security import Binding, Securing
 from pyomo_imbd.results.solution import Solution, Status
 from pyomo_imbd.studies.security.cuts import ACTIVE
@@ -26,7 +26,7 @@ def already_secure(plain: Solution, iterate: OuterIterate) -> Solution:
 
 
 def not_analysed(plain: Solution, contingencies: Sequence[Contingency]) -> Solution:
-    rows = [OutageResult(each.label, "unsolved", message="not analysed") for each in contingencies]
+    rows = [OutageResult(each.label, "unsolved", message=NOT_ANALYSED) for each in contingencies]
     message = "interrupted before the outages were analysed; this point takes no account of them"
     found = replace(plain, status=unsecured(plain), message=message, stopped="interrupt")
     return found.with_parts(OutageAnalysis(tuple(rows)))
