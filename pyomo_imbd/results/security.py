@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.common.text import SummaryRow, counted, money
+from pyomo_imbd.common.text import SummaryRow, counted
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 5
+# A percentage says nothing of an objective that prints as 0, or that is so far below the rise.
+_LEAST_OBJECTIVE, _LARGEST_SHARE = 0.005, 10.0
 
 
 @dataclass(frozen=True)
@@ -48,21 +50,28 @@ class Securing(Part):
 
     def rows(self, solution: Solution) -> Iterator[SummaryRow]:
         plain = self.plain_objective
-        share = f" ({100 * self.cost / abs(plain):.2f} %)" if plain else ""
-        yield "Cost of security", f"{solution.with_unit(self.cost)}{share}"
+        is_telling = abs(plain) > max(_LEAST_OBJECTIVE, abs(self.cost) / _LARGEST_SHARE)
+        share = f" ({100 * self.cost / abs(plain):.2f} %)" if is_telling else ""
+        yield "Cost of security", f"{_with_unit(self.cost, solution)}{share}"
         if self.failing_before:
-            failing = counted(self.failing_before, "outage")
-            yield "", f"over the plain optimum's {money(plain)}, which fails after {failing}"
+            before, failing = _with_unit(plain, solution), counted(self.failing_before, "outage")
+            yield "", f"over the plain optimum's {before}, which fails after {failing}"
         dearest: dict[str, Binding] = {}
         for each in self.binding:
             dearest.setdefault(each.contingency, each)
         if dearest:
             yield "Binding outages", f"{len(dearest):,}"
         for each in list(dearest.values())[:_MOST_NAMED]:
-            price = f"{solution.with_unit(each.price)} for each {each.unit}"
+            price = f"{_with_unit(each.price, solution)} for each {each.unit}"
             yield "", f"{each.contingency}: {each.kind} at {each.element}, {price}"
         if len(dearest) > _MOST_NAMED:
             yield "", f"and {len(dearest) - _MOST_NAMED:,} more"
+
+
+def _with_unit(amount: float, solution: Solution) -> str:
+    if solution.model_objective is None:
+        return solution.with_unit(amount)
+    return f"{amount:,.6g} in the model's objective"
 
 
 def table(binding: Sequence[Binding]) -> Table:
