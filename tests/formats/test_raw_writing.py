@@ -114,12 +114,16 @@ def test_a_band_is_kept_while_the_solution_is_in_it_and_else_moved_with_a_warnin
         written(network, state, tmp_path / "outside")
 
 
-def test_plants_that_held_one_bus_together_hold_their_own(tmp_path):
+def test_plants_with_opposite_outputs_each_hold_their_own_bus(tmp_path):
     case = Raw().bus(4, kind=2).bus(5, kind=2).bus(6, kind=2)
     network = (
         case.generator(4, remote=2).generator(5, remote=2).generator(6, remote=5).read(tmp_path)
     )
     state = shaken(network)
+    assert [fields_of(network, state)[unit.origin - 1][7] for unit in network.generators] == [
+        *"225"
+    ]
+    state.qg[0] *= -1
     rows = [fields_of(network, state)[unit.origin - 1] for unit in network.generators]
     assert [row[7] for row in rows] == ["0", "0", "0"]
     assert [float(row[6]) for row in rows] == approx(state.vm[3:])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from itertools import islice
 from math import isfinite
 from pathlib import Path
@@ -14,10 +13,10 @@ from typing import Any, NamedTuple, get_args
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import change_table, con_file
 from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
-from pyomo_imbd.formats.files import read_text, sibling
+from pyomo_imbd.formats.files import read_text
 from pyomo_imbd.formats.psse import RawSource
-from pyomo_imbd.formats.psse.records import DataLine, Layout, is_data, split
 from pyomo_imbd.formats.psse.sections import parse
+from pyomo_imbd.formats.psse.shares import with_shares_of
 from pyomo_imbd.network import Network, editing
 from pyomo_imbd.network.elements import Element
 from pyomo_imbd.network.outages import Contingency, every_single_outage
@@ -28,9 +27,6 @@ __all__ = ["ContingencyList", "read_contingencies"]
 MOST_CONTINGENCIES = 200_000
 _MATLAB = re.compile(r"\s*(function\b|define_constants\b|\w+\s*=\s*\[)")
 _FORMS = "a file, 'all', a list of elements or of groups of them, or a dictionary of those by label"
-
-# To PSS/E, R is a governor's droop, which is a few per cent. The GO rules make it the share itself.
-_STEEPEST_DROOP = 0.2
 
 
 class ContingencyList(NamedTuple):
@@ -132,43 +128,8 @@ def with_shares(network: Network) -> Network:
     Shares that were set in Python stay.
     """
     source = network.source
-    if not isinstance(source, RawSource) or not (path := sibling(source.text.path, ".inl")):
+    if not isinstance(source, RawSource) or not (file := source.shares_file()):
         return network
     if any(unit.participation is not None for unit in network.generators):
         return network
-    sizes = {
-        (abs(row.integer("I")), row.text("ID", "1").upper()): row.number("MBASE", 0.0)
-        for row in parse(source.text).rows("generator")
-    }
-    shares = _read_inl(path, sizes)
-    is_droop = source.dialect == "psse" and max(shares.values(), default=0) <= _STEEPEST_DROOP
-    if is_droop:
-        shares = {key: r and (sizes[key] or network.base_mva) / r for key, r in shares.items()}
-    notices = [f"Units share lost power by {'MBASE over ' * is_droop}the R in {path.name}."]
-    keys = [(unit.bus, unit.id.upper()) for unit in network.generators]
-    if missing := sum(key in sizes and key not in shares for key in keys):
-        notices.append(f"Units that are not in {path.name}, and take no share: {missing:,}.")
-    units = [
-        replace(unit, participation=shares.get(key, 0.0))
-        for unit, key in zip(network.generators, keys, strict=True)
-    ]
-    return editing.with_notices(network, notices, generators=units)
-
-
-def _read_inl(path: Path, units: dict[tuple[int, str], float]) -> dict[tuple[int, str], float]:
-    layout, shares = Layout.of(path, "I ID H PMAX PMIN R D"), {}
-    for number, line in enumerate(read_text(path).lines, 1):
-        if not is_data(line) or not (fields := split(line)):
-            continue
-        if fields[0].strip().upper() in ("0", "Q"):
-            break
-        row = DataLine(fields, number, layout)
-        key = row.integer("I"), row.text("ID", "1").upper()
-        if key not in units:
-            raise row.error("ID", f"the case has no generator {key[1]} at bus {key[0]}")
-        if key in shares:
-            raise row.error("ID", f"generator {key[1]} at bus {key[0]} is here twice")
-        shares[key] = row.number("R")
-        if shares[key] < 0:
-            raise row.error("R", f"must not be negative, but is {shares[key]:g}")
-    return shares
+    return with_shares_of(file, network, parse(source.text), source.dialect)

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import collector, packed, unpriced
 from pyomo_imbd.formats.files import TextFile, read_text, sibling
-from pyomo_imbd.formats.psse import go_solution, injections, stored_state, unmodelled
+from pyomo_imbd.formats.psse import extras, go_solution, injections, stored_state, unmodelled
 from pyomo_imbd.formats.psse.case import RawCase
 from pyomo_imbd.formats.psse.converters import dc_lines, facts_devices
-from pyomo_imbd.formats.psse.go_costs import Prices, read_json, read_rop
+from pyomo_imbd.formats.psse.go_costs import Prices, json_with, read_json, read_rop, rop_with
 from pyomo_imbd.formats.psse.lines import Lines
-from pyomo_imbd.formats.psse.sections import parse
+from pyomo_imbd.formats.psse.sections import RawFile, parse
+from pyomo_imbd.formats.psse.set_points import with_set_points_moved, without_offsets
+from pyomo_imbd.formats.psse.shares import with_shares_of
 from pyomo_imbd.formats.psse.transformers import Transformers
-from pyomo_imbd.formats.psse.writer import Writer
+from pyomo_imbd.formats.psse.writer import Writer, with_own_limits
 from pyomo_imbd.network import Branch, DcLine, Generator, Network, State
-from pyomo_imbd.network.grid import TABLES, PowerFlowRules
+from pyomo_imbd.network.grid import TABLES, Kept, PowerFlowRules
 
 _DIALECTS = ("psse", "go1", "go2")
 _RATINGS = ("A", "B", "C")
@@ -27,13 +30,18 @@ _RATINGS = ("A", "B", "C")
 
 @dataclass(frozen=True, repr=False)
 class RawSource:
-    """Keeps the files' text, so that a case can be written back after they have changed."""
+    """Keeps the files' text, so that a case can be written back after they have changed.
+
+    `as_read` is what the RAW and cost files say, without what a file of `extras` adds.
+    """
 
     text: TextFile
     revision: int
     dialect: str
     costs: TextFile | None
     as_read: Network
+    rating: str = "A"
+    kept: Kept = field(default_factory=Kept)
 
     @property
     def format(self) -> str:
@@ -46,25 +54,65 @@ class RawSource:
     @property
     def rules(self) -> PowerFlowRules:
         """By the GO rules a unit holds the voltage that it had, whatever it was meant to hold."""
-        return PowerFlowRules(keeps_set_points=self.dialect == "psse")
+        return PowerFlowRules(
+            keeps_set_points=self.dialect == "psse", responds_by_area=self.dialect == "go1"
+        )
+
+    def keeping(self, kept: Kept) -> RawSource:
+        return replace(self, kept=kept)
+
+    def shares_file(self) -> TextFile | None:
+        path = sibling(self.text.path, ".inl")
+        return read_text(path) if path else None
 
     @collector.paused()
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
-        """The case with `state` in it, its cost file, and for Challenge 2 the solution file."""
-        raw = parse(self.text)
-        writer = Writer(raw, self.as_read, network, state)
-        files = {"solved.raw": self.text.encode(writer.write().lines())}
+        """The case with `state` in it, the files that go with it, and a Challenge 2 solution."""
+        raw, files = parse(self.text), {}
+        network = with_own_limits(network, self.as_read, is_posed=not self.kept.set_points)
+        solved = state.store_in(network)
+        if not (self.kept.set_points and self.rules.keeps_set_points):
+            solved = with_set_points_moved(solved)
+        if shares := self.shares_file():
+            files["solved.inl"] = shares.encode(shares.lines)
+            solved = self._without_shares_of(shares, solved, raw)
+        writer = Writer(raw, self.as_read, without_offsets(solved), state, self.rating, self.kept)
+        text = replace(self.text, lines=writer.write().lines())
+        files["solved.raw"] = text.encode(text.lines)
         if self.dialect == "psse" and (moved := writer.set_points.warning()):
             warnings.warn(moved, stacklevel=2)
-        if self.costs:
-            files["solved" + packed.plain(self.costs.path).suffix.lower()] = self.costs.encode(
-                self.costs.lines
-            )
-        has_only_its_own_elements = not any(writer.new[table] for table in TABLES)
-        if self.dialect == "go2" and has_only_its_own_elements:
-            text = go_solution.text(raw, self.as_read, writer.solved)
-            files |= {"solution_BASECASE.txt": text.encode()} if text else {}
+        if costs := self._costs_of(solved, writer.editor.keys):
+            files["solved" + packed.plain(costs.path).suffix.lower()] = costs.encode(costs.lines)
+        if extras.is_edited(solved, self.as_read):
+            prices = costs and (read_json if self.dialect == "go2" else read_rop)(costs)
+            case = RawCase(parse(text), self.dialect, self.rating)
+            files |= extras.files(solved, _assemble(case, prices or Prices()), writer.editor.keys)
+        if self.dialect == "go2" and not any(writer.new[table] for table in TABLES):
+            solution = go_solution.text(raw, self.as_read, solved)
+            files |= {"solution_BASECASE.txt": solution.encode()} if solution else {}
         return files
+
+    def _without_shares_of(self, file: TextFile, solved: Network, raw: RawFile) -> Network:
+        """The copy of the file gives them again."""
+        shares = [unit.participation for unit in solved.generators]
+        if None in shares:
+            return solved
+        own = with_shares_of(file, solved, raw, self.dialect).generators
+        if shares != [unit.participation for unit in own]:
+            return solved
+        return solved.replace(generators=[replace(unit, participation=None) for unit in own])
+
+    def _costs_of(self, solved: Network, keys: dict[Any, Any]) -> TextFile | None:
+        before = {unit.key: unit.cost for unit in self.as_read.generators}
+        units = {
+            key: unit
+            for unit in solved.generators
+            if before.get(key := keys.get((Generator, unit.key), unit.key)) != unit.cost
+        }
+        if not (self.costs and units):
+            return self.costs
+        edit = json_with if self.dialect == "go2" else rop_with
+        return replace(self.costs, lines=edit(self.costs, units, solved.base_mva))
 
 
 def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: str = "A") -> Network:
@@ -82,8 +130,8 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
     dialect, prices = _dialect_and_prices(path, dialect)
     case = RawCase(raw, dialect, rating)
     network = _assemble(case, prices)
-    source = RawSource(raw.text, raw.revision, dialect, prices.text, network)
-    return network.replace(
+    source = RawSource(raw.text, raw.revision, dialect, prices.text, network, rating)
+    network = network.replace(
         name=_name(packed.plain(path)),
         notices=[
             f"Read as {source.format}.",
@@ -93,6 +141,8 @@ def read(path: str | os.PathLike[str], *, dialect: str | None = None, rating: st
         ],
         source=source,
     )
+    beside = sibling(path, extras.SUFFIX)
+    return extras.with_extras(read_text(beside), network) if beside else network
 
 
 def _name(path: Path) -> str:

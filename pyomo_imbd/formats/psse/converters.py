@@ -179,7 +179,17 @@ def facts_devices(case: RawCase) -> Iterator[Branch | DcLine | Generator]:
         if reach := abs(row.number("SHMX", 9999.0)) / case.base:
             own_id = case.own_id("generator", start, f"FACTS {name}", row)
             holds = regulation(case, row, start, "VSET", "REMOT")
-            yield Generator(start, 0.0, 0.0, -reach, reach, id=own_id, origin=row.line, **holds)
+            yield Generator(
+                start,
+                0.0,
+                0.0,
+                -reach,
+                reach,
+                id=own_id,
+                origin=row.line,
+                current_limited=True,
+                **holds,
+            )
         if not end:
             continue
         if mode == _HOLDS_FLOW:

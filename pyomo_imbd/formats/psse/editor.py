@@ -8,6 +8,10 @@ from itertools import chain, count
 from math import degrees, inf
 from typing import Any
 
+import numpy as np
+
+from pyomo_imbd.formats.psse.case import NOT_SET, REAL_FLOW, VOLTAGE
+from pyomo_imbd.formats.psse.injections import RESPONSES
 from pyomo_imbd.formats.psse.layouts import MAX_BLOCKS
 from pyomo_imbd.formats.psse.records import DataLine, Value, ends_section, quoted, replace, split
 from pyomo_imbd.formats.psse.sections import RawFile, Record
@@ -29,7 +33,10 @@ _LOAD_BUS, _GENERATOR_BUS, _REFERENCE = 1, 2, 3
 
 
 class RawEditor:
-    """`found` gives the row on each line, with its section and the record that it is part of."""
+    """`found` gives the row on each line, with its section and the record that it is part of.
+
+    `keys` has the written key of each added element, by its class and its own key.
+    """
 
     def __init__(self, raw: RawFile) -> None:
         self.raw = raw
@@ -40,6 +47,7 @@ class RawEditor:
             for row in record
         }
         self.added: dict[str, list[str]] = defaultdict(list)
+        self.keys: dict[tuple[type, Any], Any] = {}
         self._changes: dict[int, dict[int, Value]] = defaultdict(dict)
 
     def set(self, row: DataLine, **values: Value) -> None:
@@ -103,6 +111,49 @@ def load_fields(load: Load, base: float, embedded: complex = 0j) -> Fields:
     }
 
 
+def limit_fields(element: Bus | Branch | Generator, base: float, rating: str = "A") -> Fields:
+    if isinstance(element, Generator):
+        limits = {"PT": element.pmax, "PB": element.pmin, "QT": element.qmax, "QB": element.qmin}
+        values: Fields = {name: _finite(limit * base) for name, limit in limits.items()}
+        return values | {"BASLOD": RESPONSES.index(element.responds)}
+    if isinstance(element, Branch):
+        ratings = {"RATEC": element.emergency_rating or inf, f"RATE{rating}": element.rating}
+        return {name: limit * base if limit < inf else 0.0 for name, limit in ratings.items()}
+    low, high = element.emergency_vmin, element.emergency_vmax
+    return {
+        "NVHI": _finite(element.vmax),
+        "NVLO": _finite(element.vmin),
+        "EVHI": _finite(element.vmax if high is None else high),
+        "EVLO": _finite(element.vmin if low is None else low),
+    }
+
+
+def _finite(limit: float) -> float:
+    return min(max(limit, -_UNLIMITED), _UNLIMITED)
+
+
+def _control_fields(branch: Branch, base: float) -> Fields:
+    """A record has room for one control, with evenly spaced positions."""
+    control, is_tap = branch.tap_changer or branch.phase_shifter, branch.tap_changer is not None
+    if control is None or (control.continuous and is_tap) or len(control.values) < 2:
+        return {"COD": 0}
+    values, band = np.array(control.values) if is_tap else np.degrees(control.values), control.band
+    if np.ptp(np.diff(values)) > 1e-9:
+        return {"COD": 0}
+    fields: Fields = {
+        "COD": (VOLTAGE if is_tap else REAL_FLOW) * (-1 if control.locked else 1),
+        "RMI": float(values[0]),
+        "RMA": float(values[-1]),
+        "NTP": 0 if control.continuous else len(values),
+        "VMI": NOT_SET[0],
+        "VMA": NOT_SET[1],
+    }
+    if band and band.quantity == ("voltage" if is_tap else "real power"):
+        scale = 1.0 if is_tap else base
+        fields |= {"CONT": band.bus or 0, "VMI": band.low * scale, "VMA": band.high * scale}
+    return fields
+
+
 def _as_loads(link: DcLine) -> Iterator[Load]:
     delivered = link.p * (1 - link.loss_share) - link.loss_fixed
     yield Load(link.from_bus, link.p, -link.q_from, "DC")
@@ -125,29 +176,32 @@ class _Records:
                 ends = sorted(abs(row.integer(name)) for name in "IJ")
                 self.ids[("branch", *ends)].add(row.text("CKT", "1"))
 
-    def _free_id(self, wanted: str, *place: Any) -> str:
+    def _free_id(self, element: Any, *place: Any) -> str:
         """The element's own id, if it fits the format's two characters and is not taken."""
-        taken = self.ids[place]
+        wanted, taken = element.id, self.ids[place]
         choices = chain([wanted] if 0 < len(wanted) <= 2 else [], map(str, count(1)))
         name = next(choice for choice in choices if choice not in taken)
         taken.add(name)
+        self.editor.keys[type(element), element.key] = *element.key[:-1], name
         return quoted(name)
 
     def at_bus(self, section: str, element: Any, values: Fields) -> None:
-        name = self._free_id(element.id, section, element.bus)
+        name = self._free_id(element, section, element.bus)
         self.editor.add(section, section, {"I": element.bus, "ID": name, "STAT": 1, **values})
 
     def _vm(self, bus: int) -> float:
         return self.solved.buses[self.solved.bus_index[bus]].vm
 
     def generator(self, unit: Generator, status: int) -> None:
-        powers = {"PG": unit.p, "QG": unit.q, "PT": unit.pmax, "PB": unit.pmin}
-        powers |= {"QT": unit.qmax, "QB": unit.qmin}
-        values: Fields = {
-            name: min(max(power * self.base, -_UNLIMITED), _UNLIMITED)
-            for name, power in powers.items()
+        values = limit_fields(unit, self.base) | {
+            "PG": unit.p * self.base,
+            "QG": unit.q * self.base,
         }
-        values |= {"VS": self._vm(unit.bus), "MBASE": self.base, "STAT": status}
+        values |= {
+            "VS": unit.voltage_set_point or self._vm(unit.bus),
+            "IREG": unit.regulated_bus or 0,
+        }
+        values |= {"RMPCT": 100 * unit.reactive_share, "MBASE": self.base, "STAT": status}
         self.at_bus("generator", unit, values)
         self.generating.add(unit.bus)
 
@@ -160,7 +214,7 @@ class _Records:
             )
 
     def switched_shunt(self, shunt: SwitchedShunt) -> None:
-        bank, vm = shunt.bank, self._vm(shunt.bus)
+        bank, band = shunt.bank, shunt.bank.band
         blocks = [(steps, size) for steps, size in bank.blocks if steps and size]
         no_room = self.editor.raw.revision < 35 and self.ids["switched shunt", shunt.bus]
         if no_room or len(blocks) > MAX_BLOCKS:
@@ -169,8 +223,9 @@ class _Records:
         values: Fields = {
             "MODSW": 0 if bank.locked else 1 + bank.continuous,
             "ADJM": int(bank.switching == "any"),
-            "VSWHI": vm + 0.01,
-            "VSWLO": vm - 0.01,
+            "VSWHI": band.high if band else NOT_SET[1],
+            "VSWLO": band.low if band else NOT_SET[0],
+            "SWREM": band.bus or 0 if band else 0,
             "RMIDNT": "''",
             "BINIT": shunt.b * self.base,
         }
@@ -180,7 +235,7 @@ class _Records:
 
     def branch(self, branch: Branch, status: int) -> None:
         start, end = branch.from_bus, branch.to_bus
-        circuit = self._free_id(branch.id, "branch", *sorted((start, end)))
+        circuit = self._free_id(branch, "branch", *sorted((start, end)))
         ends: Fields = {
             "I": start,
             "J": end,
@@ -188,12 +243,12 @@ class _Records:
             "NAME": quoted(branch.name),
             "STAT": status,
         }
-        rating = branch.rating * self.base if branch.rating < inf else 0.0
+        ratings = limit_fields(branch, self.base)
         factor = branch.correction.factor(branch.ratio, branch.shift) if branch.correction else 1.0
         r, x, near, far = branch.r * factor, branch.x * factor, branch.from_shunt, branch.to_shunt
         if not branch.is_transformer:
             shunts = {"GI": near.real, "BI": near.imag, "GJ": far.real, "BJ": far.imag}
-            series = {"R": r, "X": x, "B": branch.charging, "RATEA": rating}
+            series = {"R": r, "X": x, "B": branch.charging, **ratings}
             self.editor.add("branch", "branch", {**ends, **series, **shunts})
             return
         # A transformer's record has no charging, and a shunt on one side only.
@@ -201,7 +256,8 @@ class _Records:
         if status:
             self.fixed_shunt(FixedShunt(end, far.real, far.imag + branch.charging / 2))
         units = {"K": 0, "CW": 1, "CZ": 1, "CM": 1, "MAG1": near.real, "MAG2": near.imag}
-        winding = {"WINDV": branch.ratio, "ANG": degrees(branch.shift), "RATEA": rating, "COD": 0}
+        winding = {"WINDV": branch.ratio, "ANG": degrees(branch.shift), **ratings}
+        winding |= _control_fields(branch, self.base)
         self.editor.add("transformer", "transformer", {**ends, **units})
         self.editor.add("transformer", "impedance", {"R1-2": r, "X1-2": x, "SBASE1-2": self.base})
         self.editor.add("transformer", "winding", winding)
@@ -213,7 +269,7 @@ class _Records:
             kind = _GENERATOR_BUS if bus.number in self.generating else _LOAD_BUS
             values: Fields = {"I": bus.number, "NAME": quoted(bus.name), "BASKV": bus.base_kv}
             values |= {"IDE": _REFERENCE if bus.reference else kind, "VM": bus.vm}
-            values |= {"VA": degrees(bus.va), "NVHI": min(bus.vmax, _UNLIMITED), "NVLO": bus.vmin}
+            values |= {"VA": degrees(bus.va), **limit_fields(bus, self.base)}
             groups = {"AREA": bus.area, "ZONE": bus.zone, "OWNER": bus.owner}
             values |= {name: number for name, number in groups.items() if number is not None}
             if bus.number in self.bus_rows:

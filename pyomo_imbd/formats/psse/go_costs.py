@@ -6,12 +6,13 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count, pairwise
 from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.formats.psse.records import Cursor, DataLine, Layout
-from pyomo_imbd.network import Cost, Piecewise, Polynomial
+from pyomo_imbd.formats.psse.records import Cursor, DataLine, Layout, quoted, replace, spell
+from pyomo_imbd.network import Cost, Generator, Piecewise, Polynomial
 
 # Points closer than this, in MW, are one: the slope between them would be rounding noise.
 _NARROWEST = 1e-6
@@ -31,6 +32,9 @@ _BEFORE_COSTS = {
     "adjustable branch reactance": "",
 }
 _PIECEWISE_LINEAR = 2
+
+# A curved cost is written as this many pieces, over at most this many per unit either way.
+_PIECES, _WIDEST = 20, 100.0
 
 _LARGEST = 1e30
 _KINDS = {dict: "an object", list: "a list", str: "text", float: "a finite number"}
@@ -73,13 +77,7 @@ class Prices:
 
 def read_rop(text: TextFile) -> Prices:
     """Challenge 1: the piecewise-linear tables in a `.rop` file."""
-    cursor = Cursor(text)
-    cursor.take(Layout.of(text.path, "ICODE"), "modification code").integer("ICODE")
-    sections = {
-        name: list(cursor.section(Layout.of(text.path, fields), name))
-        for name, fields in _BEFORE_COSTS.items()
-    }
-    tables = _cost_tables(cursor)
+    sections, tables, _ = _rop_sections(text)
     dispatch: dict[int, DataLine] = {}
     for row in sections["active power dispatch table"]:
         _add(dispatch, row.integer("TBL"), row, row, "TBL")
@@ -93,6 +91,70 @@ def read_rop(text: TextFile) -> Prices:
         _add(curves, (row.integer("BUS"), row.text("GENID", "1")), curve, row, "GENID")
     notice = f"Costs are the piecewise-linear tables of {text.path.name}; the rest is left out."
     return Prices(text, curves, notices=(notice,))
+
+
+def _rop_sections(
+    text: TextFile,
+) -> tuple[dict[str, list[DataLine]], dict[int, Curve], dict[str, int]]:
+    """The records, the cost tables, and the number of the line that closes each section."""
+    cursor, sections, ends = Cursor(text), {}, {}
+    cursor.take(Layout.of(text.path, "ICODE"), "modification code").integer("ICODE")
+    for name, fields in _BEFORE_COSTS.items():
+        sections[name] = list(cursor.section(Layout.of(text.path, fields), name))
+        ends[name] = cursor.line
+    tables = _cost_tables(cursor)
+    return sections, tables, ends | {"cost": cursor.line}
+
+
+def rop_with(text: TextFile, units: Mapping[tuple[int, str], Generator], base: float) -> list[str]:
+    """The file's lines, with tables of their own for these units."""
+    sections, tables, ends = _rop_sections(text)
+    units_section, links_section = "generator dispatch", "active power dispatch table"
+    rows = {(row.integer("BUS"), row.text("GENID", "1")): row for row in sections[units_section]}
+    taken = [*tables, *(row.integer("TBL") for row in sections[links_section])]
+    lines, added = list(text.lines), defaultdict(list)
+    for number, (key, unit) in zip(count(max(taken, default=0) + 1), units.items(), strict=False):
+        if row := rows.get(key):
+            lines[row.line - 1] = replace(lines[row.line - 1], {3: number})
+        else:
+            added[units_section].append(f"{key[0]}, {quoted(key[1])}, 1.0, {number}")
+        points = _sampled(unit, base)
+        reach = f"{spell(points[-1][0])}, {spell(points[0][0])}"
+        added[links_section].append(f"{number}, {reach}, 1.0, {_PIECEWISE_LINEAR}, 1, {number}")
+        added["cost"].append(f"{number}, 'LINEAR {number}', {len(points)}")
+        added["cost"] += [f"{spell(mw)}, {spell(cost)}" for mw, cost in points]
+    for name in reversed(ends):
+        lines[ends[name] - 1 : ends[name] - 1] = added[name]
+    return lines
+
+
+def json_with(text: TextFile, units: Mapping[tuple[int, str], Generator], base: float) -> list[str]:
+    """The file's lines, with `cblocks` for these units. Those start at 0 MW, and at no cost."""
+    data = json.loads("\n".join(text.lines))
+    entries = {(int(each["bus"]), str(each["id"]).strip()): each for each in data["generators"]}
+    for (bus, name), unit in units.items():
+        if (bus, name) not in entries:
+            entries[bus, name] = {"bus": bus, "id": name}
+            data["generators"].append(entries[bus, name])
+        blocks, start = [], 0.0
+        for (before, lower), (mw, cost) in pairwise(_sampled(unit, base)):
+            blocks.append({"pmax": max(mw - start, 0.0), "c": (cost - lower) / (mw - before)})
+            start = max(mw, start)
+        entries[bus, name]["cblocks"] = blocks
+    return json.dumps(data, indent=1).splitlines()
+
+
+def _sampled(unit: Generator, base: float) -> list[tuple[float, float]]:
+    """Points of MW and cost. Only a convex curve can be read back, so any other gives its chord."""
+    low = min(max(unit.pmin, -_WIDEST), 0.0)
+    high = max(min(unit.pmax, _WIDEST), low + 1 / base)
+    if isinstance(unit.cost, Piecewise):
+        powers = [p for p, _ in unit.cost.points]
+    else:
+        curved = unit.cost.coefficients[2:]
+        pieces = _PIECES if len(curved) == 1 and curved[0] > 0 else 1
+        powers = [low + (high - low) * k / pieces for k in range(pieces + 1)]
+    return [(float(p * base), float(unit.cost(p))) for p in powers]
 
 
 def _cost_tables(cursor: Cursor) -> dict[int, Curve]:

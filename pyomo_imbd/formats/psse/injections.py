@@ -17,6 +17,8 @@ from pyomo_imbd.network import Bank, FixedShunt, Generator, Load, SwitchedShunt
 _LOCKED, _CONTINUOUS = 0, 2
 
 _POWER_FACTOR_RANGE, _FIXED_POWER_FACTOR, _INFEED = 2, 3, 4
+# The ways in which a unit may move after an outage, by its BASLOD.
+RESPONSES: tuple[Literal["both", "down", "neither", "up"], ...] = "both", "down", "neither", "up"
 
 
 def _in_service(case: RawCase, section: str) -> Iterator[tuple[DataLine, int, str]]:
@@ -30,12 +32,14 @@ def _in_service(case: RawCase, section: str) -> Iterator[tuple[DataLine, int, st
 def loads(case: RawCase) -> Iterator[Load]:
     base = case.base
     for row, bus, name in _in_service(case, "load"):
-        power = complex(row.number("PL", 0.0), row.number("QL", 0.0)) - embedded_generation(row)
+        embedded = embedded_generation(row)
+        power = complex(row.number("PL", 0.0), row.number("QL", 0.0)) - embedded
         ip, iq, yp, yq = (row.number(part, 0.0) / base for part in ("IP", "IQ", "YP", "YQ"))
         if case.is_go and (ip or iq or yp or yq):
             case.note("GO rules leave out the current and admittance parts of loads", f"bus {bus}")
             ip = iq = yp = yq = 0.0
-        yield Load(bus, power.real / base, power.imag / base, name, ip, iq, yp, -yq, row.line)
+        p, q = power.real / base, power.imag / base
+        yield Load(bus, p, q, name, ip, iq, yp, -yq, row.line, embedded.real / base)
 
 
 def embedded_generation(row: DataLine) -> complex:
@@ -114,6 +118,8 @@ def generators(case: RawCase, prices: Prices) -> Iterator[Generator]:
         )
         if not case.is_go:
             unit = _in_its_mode(unit, row)
+            if base_load := row.code("BASLOD", 0, range(len(RESPONSES))):
+                unit = replace(unit, responds=RESPONSES[base_load])
             _note_limits(case, unit)
             if drooping and row.text("DROOP") in drooping and unit.voltage_set_point:
                 what = "Machines on a voltage droop hold their stored voltage in a power flow"
@@ -140,7 +146,11 @@ def regulation(case: RawCase, row: DataLine, bus: int, voltage: str, remote: str
         return {"voltage_set_point": case.buses[bus].vm or 1.0}
     target, set_point = case.regulated(row, remote), row.number(voltage, 1.0)
     # A swing bus holds its own voltage, and no other machine may hold it.
-    if target in (None, bus) or case.buses[bus].reference or case.buses[target or bus].reference:
+    if target in (None, bus):
+        target = None
+    elif case.buses[bus].reference or case.buses[target or bus].reference:
+        what = "Machines at a swing bus, or that name one to regulate, hold their own bus"
+        case.note(what, f"bus {bus}, not {target}")
         target = None
     return {
         "voltage_set_point": set_point if set_point > 0 else case.buses[target or bus].vm or 1.0,

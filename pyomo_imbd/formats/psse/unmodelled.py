@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -29,9 +30,27 @@ def left_out(case: RawCase) -> list[str]:
         notices.append(
             f"Limits on interfaces are dropped, so flows may exceed them: {interfaces:,}."
         )
+    if settings := _solver_settings(case):
+        notices.append(
+            "The file's solver settings are not followed: a power flow here holds taps, shifters "
+            f"and shunts, ignores area interchange, and applies reactive limits ({settings})."
+        )
     if case.is_change_case:
         notices.append("The file is marked as a change case (IC 1), and is read as a whole one.")
     return notices
+
+
+def _solver_settings(case: RawCase) -> str:
+    """Those that would give another answer. VARLIM is an iteration count, or -1 for no limits."""
+    moving = {"ACTAPS", "AREAIN", "PHSHFT", "SWSHNT"}
+    moving |= {"DCTAPS"} if case.raw.records["two-terminal DC"] else set()
+    return ", ".join(
+        f"{name}={value}"
+        for line in case.raw.text.lines[case.raw.header.line : case.raw.ends.get("system-wide", 0)]
+        if line.lstrip().upper().startswith("SOLVER")
+        for name, value in re.findall(r"(\w+)\s*=\s*(-?\d+)", line.upper())
+        if (name in moving and int(value)) or (name == "VARLIM" and int(value) < 0)
+    )
 
 
 def refuse_split_buses(case: RawCase, network: Network) -> None:
