@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_imbd import network as grid
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.storage import Storage
 from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
@@ -34,7 +35,7 @@ RECORDS = {
         *(record for part in PARTS for record in (part, *part.records)),
         *(Step, grid.Network, grid.State),
         *(grid.Bus, grid.Branch, grid.Generator, grid.Load, grid.DcLine),
-        *(grid.FixedShunt, grid.SwitchedShunt),
+        *(grid.FixedShunt, grid.SwitchedShunt, Storage),
         *(grid.Band, grid.Bank, grid.Control, grid.Correction, grid.Piecewise, grid.Polynomial),
     )
 }

@@ -6,6 +6,7 @@ The terms of one shape form a group, whose formula is differentiated once and ev
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -53,6 +54,15 @@ class TermGroup:
         self.first, self.second = list(first), list(second)
         self.is_nonsmooth = graph.is_nonsmooth(count)
         self.tapes = Tape([formula]), Tape(list(first.values())), Tape(list(second.values()))
+
+    def tiled(self, rows: Indices, variables: Indices, parameters: Indices) -> TermGroup:
+        """The same terms in several copies of the model, whose numbers begin at these offsets."""
+        tiled = copy(self)
+        tiled.rows = np.add.outer(rows, self.rows).ravel()
+        tiled.variables = [np.add.outer(variables, column).ravel() for column in self.variables]
+        tiled._parameters = [np.add.outer(parameters, each).ravel() for each in self._parameters]
+        tiled._constants = [np.tile(column, len(rows)) for column in self._constants]
+        return tiled
 
     def data(self, parameters: Floats, terms: Indices) -> list[Any]:
         """The inputs that are not variables, for some of the terms."""
