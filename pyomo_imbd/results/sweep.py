@@ -142,7 +142,8 @@ class Sweep(storage.StudyResult):
         *remarks, conclusion = self._remarks()
         notices = dict.fromkeys(notice for run in self.runs for notice in run.result.notices)
         rows = [("" if k else "Remarks", remark) for k, remark in enumerate(remarks)]
-        return Summary(conclusion, rows, list(notices))
+        name = self.runs[0].parts[0].network.name
+        return Summary(f"{name}: {conclusion.removesuffix('.')}", rows, list(notices))
 
     def tables(self) -> dict[str, Table]:
         return {"sweep": self._table}

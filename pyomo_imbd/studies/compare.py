@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.comparison import Comparison, Row
 from pyomo_imbd.results.loading import load_result
 from pyomo_imbd.results.moves import KINDS
+from pyomo_imbd.results.outages import OutageAnalysis, OutageResult
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.results.storage import Place, StudyResult
@@ -28,6 +29,8 @@ from pyomo_imbd.results.table import Table
 _LEAST_CHANGE = 1e-4
 _OUTPUT = "real output"
 _CHANGES = "came", "went", "stayed"
+# The value and the limit of each violation, by its kind and element.
+_Broken = dict[tuple[str, str], list[Any]]
 
 
 def compare(
@@ -90,23 +93,32 @@ class _Case:
         return dict(_rows(self.tables.get("contingencies"), "contingency", "status"))
 
     @cached_property
-    def outage_violations(self) -> dict[tuple[str, str, str], tuple[Any, Any]]:
+    def after_outages(self) -> dict[str, _Broken]:
+        """For each outage with a power flow and all its violations in the table."""
+        found: dict[str, _Broken] = defaultdict(dict)
+        listed: Counter[str] = Counter()
         columns = "contingency", "kind", "element", "after", "limit"
-        rows = _rows(self.tables.get("outage_violations"), *columns)
-        return {row[:3]: row[3:] for row in rows}
+        for outage, kind, element, *numbers in _rows(
+            self.tables.get("outage_violations"), *columns
+        ):
+            found[outage][kind, element] = numbers
+            listed[outage] += 1
+        return {o.label: found[o.label] for o in self._solved_outages if listed[o.label] >= o.count}
 
     @cached_property
-    def listed_outages(self) -> set[str]:
-        """Those with a power flow and all their violations. Older releases kept only a few."""
-        if "outage_violations" not in self.tables:
-            return set()
-        listed = Counter(outage for outage, *_ in self.outage_violations)
-        rows = _rows(self.tables.get("contingencies"), "contingency", "status", "violations")
+    def named_after_outages(self) -> dict[str, _Broken]:
+        """The same with no values. Older releases saved only this, and only the worst few."""
         return {
-            outage
-            for outage, status, count in rows
-            if status in ("secure", "insecure", "remedied") and listed[outage] >= count
+            outage.label: {(each.kind, each.element): [None, None] for each in outage.violations}
+            for outage in self._solved_outages
+            if len(outage.violations) == outage.count
         }
+
+    @property
+    def _solved_outages(self) -> list[OutageResult]:
+        analysis = self.solution.part(OutageAnalysis)
+        outages = analysis.outages if analysis else ()
+        return [outage for outage in outages if outage.status in ("secure", "insecure", "remedied")]
 
     @cached_property
     def settings(self) -> dict[tuple[str, str], _Setting]:
@@ -248,21 +260,36 @@ def _statuses(old: _Case, new: _Case) -> list[Row] | None:
     return sorted(rows, key=lambda row: row["before"] != "secure")
 
 
+def _shared_outages(old: _Case, new: _Case) -> dict[str, tuple[_Broken, _Broken]]:
+    """Only those that both solved: one that was not has shown nothing to be gone."""
+    return {
+        outage: (before[outage], after[outage])
+        for before, after in (
+            (old.named_after_outages, new.named_after_outages),
+            (old.after_outages, new.after_outages),
+        )
+        for outage in before
+        if outage in after
+    }
+
+
 def _outage_violations(old: _Case, new: _Case) -> list[Row] | None:
-    """Only of outages that both solved: one that was not has shown nothing to be gone."""
-    if not (shared := old.listed_outages & new.listed_outages):
+    if not (shared := _shared_outages(old, new)):
         return None
     return [
         {
             "change": change,
-            **dict(zip(("contingency", "kind", "element"), key, strict=True)),
+            "contingency": outage,
+            "kind": kind,
+            "element": element,
             "before": _finite(value) if change == "went" else None,
             "after": _finite(value) if change == "came" else None,
             "limit": _finite(limit),
         }
-        for change, own, other in (("came", new, old), ("went", old, new))
-        for key, (value, limit) in own.outage_violations.items()
-        if key[0] in shared and key not in other.outage_violations
+        for outage, (before, after) in shared.items()
+        for change, own, other in (("came", after, before), ("went", before, after))
+        for (kind, element), (value, limit) in own.items()
+        if (kind, element) not in other
     ]
 
 
@@ -314,7 +341,7 @@ def _cautions(first: _Study, second: _Study, pairs: list[_Pair]) -> Iterator[str
         if lone := len(old.statuses.keys() ^ new.statuses.keys()):
             yield f"Not compared: {counted(lone, 'outage')} that only one of the two studied."
         shared = old.statuses.keys() & new.statuses.keys()
-        if unlisted := len(shared - (old.listed_outages & new.listed_outages)):
+        if unlisted := len(shared - _shared_outages(old, new).keys()):
             yield (
                 f"Compared only by status: {counted(unlisted, 'outage')} for which a study has no "
                 "power flow, or was saved without every violation."

@@ -10,6 +10,7 @@ from pytest import approx
 
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
+from pyomo_imbd.results.outages import OutageAnalysis, OutageResult
 
 STORED = Path(__file__).parent / "stored"
 FOLDERS = sorted(f"{path.parent.name}/{path.name}" for path in STORED.glob("*/*") if path.is_dir())
@@ -34,6 +35,41 @@ def test_violations_come_go_and_stay():
     ]
     assert "1 violation came, 1 went, 1 stayed" in str(found)
     assert found.settings.empty
+
+
+def test_after_outages_only_what_both_solved_comes_or_goes():
+    """Bus 3 hangs on three lines. With two left, each carries about half of its load."""
+
+    def study(load, ratings):
+        buses = [imbd.Bus(1, 0.5, 1.5, True), imbd.Bus(3, 0.5, 1.5)]
+        lines = [imbd.Branch(1, 3, x=0.01, rating=r, id=id) for id, r in ratings.items()]
+        network = imbd.Network(
+            buses=buses, branches=lines, generators=[imbd.Generator(1)], loads=[imbd.Load(3, load)]
+        )
+        return imbd.power_flow(network, contingencies="all", jobs=1)
+
+    def changes(before, after):
+        rows = imbd.compare(before, after).to_dict()["outage_violations"]
+        return {(row["change"], row["contingency"][-1], row["element"][-1]) for row in rows}
+
+    first = study(1.0, {"a": 0.4, "b": 9.0, "c": 9.0})
+    assert changes(first, study(1.0, {"a": 9.0, "b": 0.4, "c": 9.0})) == {
+        *(("went", outage, "a") for outage in "bc"),
+        *(("came", outage, "b") for outage in "ac"),
+    }
+    assert changes(first, study(0.1, {"a": 0.4, "b": 9.0})) == {("went", "b", "a")}
+    analysis = first.solution.part(OutageAnalysis)
+    unsolved = [OutageResult(each.label, "unsolved") for each in analysis.outages]
+    lost = imbd.Result(first.solution.with_parts(OutageAnalysis(unsolved)))
+    assert imbd.compare(first, lost).to_dict()["outage_violations"] is None
+
+
+def test_violations_after_outages_are_compared_in_a_released_folder_too():
+    found = imbd.compare(STORED / "bee3abe/flow", STORED / "bee3abe/secure").outage_violations
+    assert set(zip(found["change"], found["contingency"], strict=True)) >= {
+        ("came", "line 5-6 circuit 1"),
+        ("went", "generator 1 at bus 5"),
+    }
 
 
 def test_figures_and_settings_are_those_of_the_saved_tables():

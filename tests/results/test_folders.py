@@ -71,7 +71,9 @@ def test_a_released_folder_opens_whole(name, tmp_path):
 
         def steady(text):  # The size of a rounding error depends on the machine. One row is new.
             return [
-                line for line in text.splitlines() if line.split()[0] not in ("Checked", "Periods")
+                line
+                for line in text.splitlines()
+                if not line.lstrip().startswith(("Checked", "Periods"))
             ]
 
         assert steady(str(loaded)) == steady((STORED / f"{name}.txt").read_text())

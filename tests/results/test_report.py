@@ -109,6 +109,11 @@ def test_the_rows_that_matter_come_first():
     assert column("name", name=names, **outages) == list("dcba")
 
 
+def test_of_too_many_columns_those_that_change_are_shown():
+    still = {f"tap {k}": [1.0, 1.0] for k in range(40)}
+    assert column("busy", period=[0, 1], **still, busy=[1, 2]) == ["1", "2"]
+
+
 def test_numbers_are_rounded_but_no_small_finding_becomes_zero():
     assert column("x", x=[1234.567, np.inf, np.nan, -1e-9]) == ["1,234.6", "∞", "", "0.0"]
     assert column("x", x=[250.0, 2e-5], unit=["MVA", "p.u."]) == ["250.0", "2e-05"]

@@ -127,8 +127,15 @@ def _ranked(table: Table) -> tuple[NDArray[np.intp], str]:
 
 
 def _filled_columns(table: Table, picks: list[int]) -> Iterator[tuple[Column, list[Cell]]]:
-    """A column that is empty in all of these rows is left out."""
-    for name, cells in table.columns.items():
+    """A column that is empty in all of these rows is left out.
+
+    Where there are too many, as with one for each device, those that never change come last.
+    """
+    names = list(table.columns)
+    if len(names) > _MOST_COLUMNS:
+        names[table.keys :] = sorted(names[table.keys :], key=lambda n: len(set(table[n])) == 1)
+    for name in names:
+        cells = table[name]
         values = [cell.item() if isinstance(cell := cells[k], np.generic) else cell for k in picks]
         filled = [value for value in values if not _is_missing(value)]
         if not filled:
