@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 MANIFEST, MANIFEST_VERSION = "imbd-manifest.json", 1
 SUMMARY, RECORD, BLOCKS, SWEEP = "summary.json", "result.json", "blocks.json", "sweep.json"
 REPORT = "report.html"
-SCHEDULE_TABLES = "periods.csv", "settings.csv", "operations.csv"
+SCHEDULE_TABLES = "periods.csv", "settings.csv", "operations.csv", "energy.csv", "curtailment.csv"
 RUN_FOLDER = re.compile(r"(scenario_[\w.-]+|k_adj_[\d.e+-]+|start_\d+)(,[\w.+-]+)*")
 DAMAGE = ValueError, TypeError, LookupError, AttributeError, RecursionError
 
