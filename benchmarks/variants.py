@@ -19,7 +19,7 @@ from pglib import published
 
 import pyomo_imbd as imbd
 from pyomo_imbd.network.physics import cost
-from pyomo_imbd.recipe.conclusion import conclude, doubt
+from pyomo_imbd.recipe.conclusion import conclude, network_error
 
 DEFAULT, NO_STAGE1, NO_STAGE2 = "default", "no Stage I", "no Stage II"
 RESOLVE, PAPER, PAPER_DIRECT = "round-and-resolve", "paper", "paper, no Stage II"
@@ -88,7 +88,7 @@ class Variant:
         if outcome.status == "relaxed":
             outcome = run.stage2(run.round(rounding), load=False, direct=direct)
         solution = conclude(self.model, self.network, outcome)
-        unverified, relaxed = doubt(solution, fixed=False), solution.relaxed_state
+        unverified, relaxed = network_error(solution, fixed=False), solution.relaxed_state
         status = "unverified" if unverified else solution.status
         return {
             "status": status,

@@ -2,47 +2,86 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pyomo_imbd.engine import Ending, Engine, Solved, Unsolved, restoration
+from pyomo_imbd.engine.engine import PATH_BARRIER
 from pyomo_imbd.engine.optimality import verified_optimum
+from pyomo_imbd.homotopy.limits import step_effects
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.homotopy.stage1 import follow_nu1
 from pyomo_imbd.homotopy.step_control import StepControl
-from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.arrays import Floats, Mask
+from pyomo_imbd.nlp.problem import Point, Subproblem
+from pyomo_imbd.subproblems.choices import RELAXED
 
-# The paper does not say how its objective is scaled. In this unit its 0.1 keeps the coarse taps of
-# its case A near enough to their priors to be rounded, as its share of moved devices implies.
-K_ADJ_UNIT = 10.0
 # Nothing takes over from a walk, so each may fail more often than the default's. A step of `nu2`
 # that succeeds on the paper's cases takes about 10 iterations.
 NU1_STEPS = StepControl(first_step=0.3, failures=6, effort=60)
 NU2_STEPS = StepControl(first_step=0.25, failures=4, effort=30)
-# The rounding takes its sensitivities here. A decade higher, IPOPT's point is so far inside the
-# limits that hardly a move seems to break one; at the optimum, nearly every move does.
-_ROUNDING_BARRIER = 1e-4
+# The barrier's way down after the walk, each with the coarse choices' penalty in `k_adj`. That
+# starts weak, so that those that matter to the cost can still change their bases.
+# The rounding takes its sensitivities at the last barrier. A decade higher, hardly a move seems to
+# break a limit; at the optimum, nearly every move does.
+_DESCENT = (1e-2, 1.0), (1e-3, 10.0), (1e-4, 100.0)
+# A choice is coarse if one step moves some quantity by this share of the range between its limits.
+# On the paper's grids a tap of 33 positions moves one by 7 % at most, and one of 5 by about half.
+_COARSE_EFFECT = 0.1
 
 
 def relax(engine: Engine) -> Relaxation:
-    """Stage I, with a penalty on the adjustments that lasts until they are rounded."""
-    program, choices, options = engine.program, engine.program.choices, engine.options
+    """Stage I. The penalty on the adjustments fades, and then returns on the coarse choices."""
+    program, options = engine.program, engine.options
     restoration.check_bounds(engine)
-    weight = K_ADJ_UNIT * options.k_adj
-    fading, lasting = (weight, 0.0) if options.relaxed else (0.0, weight)
     point = program.cold_at(program.initial)
-    if not (options.no_stage1 or options.start == "case"):
-        control = NU1_STEPS._replace(schedule=options.nu1_schedule)
-        point, nu1 = follow_nu1(engine, point, fading, control, lasting)
+    if options.no_stage1 or options.start == "case":
+        point = _centred(engine, program.relaxed, point, PATH_BARRIER).point
+    else:
+        point, nu1 = follow_nu1(engine, point, NU1_STEPS._replace(schedule=options.nu1_schedule))
         if nu1 > 0:
             raise _stalled(engine, None)
-    problem = choices.with_proximal_term(program.relaxed, lasting, choices.unmoved)
-    optimum = centred = engine.centre("stage1", problem, point, _ROUNDING_BARRIER)
-    if centred.converged:
-        optimum = engine.finish("stage1", problem, centred.point, centred.cost)
-    optimum = feasible(engine, optimum)
+    problem, centred = _descend(engine, point)
+    optimum = feasible(engine, engine.finish("stage1", problem, centred.point, centred.cost))
     if options.relaxed:
         optimum = verified_optimum(engine, "stage1", problem, optimum)
     if not program.is_complete:
         program.widen(optimum.point.x)
     return Relaxation.of(engine, program.relaxed, optimum, centred)
+
+
+def _descend(engine: Engine, point: Point) -> tuple[Subproblem, Solved]:
+    """Lower the barrier, with each coarse choice drawn to a base. Returns the last sub-problem.
+
+    Left free, those that hardly affect the cost drift to values from which no rounding is feasible.
+    A prior more than a step away is a poor base: it draws its choice against a limit instead.
+    """
+    relaxed, choices = engine.program.relaxed, engine.program.choices
+    coarse, values = _coarse(engine, point), choices.at(point)
+    is_good = abs(choices.unmoved - values) < choices.step
+    bases = np.where(is_good, choices.unmoved, choices.nearest(values))
+    for barrier, factor in _DESCENT:
+        weight, centres = factor * engine.options.k_adj, np.where(coarse, bases, RELAXED)
+        problem = choices.with_proximal_term(relaxed, weight, centres)
+        centred = _centred(engine, problem, point, barrier)
+        point = centred.point.replace(barrier=barrier)
+        bases = choices.nearest(choices.at(point))
+    return problem, centred
+
+
+def _coarse(engine: Engine, point: Point) -> Mask:
+    """Among the choices that `k_adj` weighs on, if they are to be rounded."""
+    relaxed, choices, options = engine.program.relaxed, engine.program.choices, engine.options
+    weighed = choices.discrete & choices.has_prior & relaxed.free[choices.columns]
+    if options.relaxed or not (options.k_adj and weighed.any()):
+        return np.zeros(len(choices), bool)
+    return step_effects(engine, relaxed, point, weighed) > _COARSE_EFFECT
+
+
+def _centred(engine: Engine, problem: Subproblem, start: Point, barrier: float) -> Solved:
+    centred = engine.centre("stage1", problem, start, barrier)
+    if not centred.converged:
+        raise _stalled(engine, centred)
+    return centred
 
 
 def round_and_resolve(evaluator: Evaluator, settings: Floats) -> Solved:

@@ -58,12 +58,10 @@ def relax(engine: Engine) -> Relaxation:
     return Relaxation.of(engine, program.relaxed, optimum, found.centred, known)
 
 
-def follow_nu1(
-    engine: Engine, start: Point, k_adj: float, control: StepControl, lasting: float = 0.0
-) -> tuple[Point, float]:
+def follow_nu1(engine: Engine, start: Point, control: StepControl) -> tuple[Point, float]:
     """The last point on the path, and its `nu1`. That is 0 unless the path was lost.
 
-    minimise    f(x) + (nu1 k_adj + lasting) sum((adjustment / range)**2) + the model's penalties
+    minimise    f(x) + nu1 k_adj sum((adjustment / range)**2) + the model's penalties
     subject to  g(x, nu1) = 0,  h(x, nu1) <= 0,  each setting between its ends
     """
     program, choices = engine.program, engine.program.choices
@@ -75,7 +73,7 @@ def follow_nu1(
 
     def advance(point: Point, nu1: float, target: float) -> Solved:
         problems[target] = program.deformed(target)
-        weight = target * k_adj + lasting
+        weight = target * engine.options.k_adj
         problem = choices.with_proximal_term(problems[target], weight, choices.unmoved)
         point = predicted(point, problems[nu1].data, problem.data)
         goal = Goal(
@@ -141,7 +139,7 @@ def _from_start(engine: Engine, known: LastRun | None) -> _Found:
     if options.no_stage1:
         return _directly(engine, cold)
     control = NU1_STEPS._replace(schedule=options.nu1_schedule)
-    point, nu1 = follow_nu1(engine, cold, options.k_adj, control)
+    point, nu1 = follow_nu1(engine, cold, control)
     return _finished(engine, _centred(engine, cold if nu1 else point), cold)
 
 
