@@ -24,7 +24,8 @@ class Step(_HasPoint):
 
     `objective` is the model's own, without the homotopy's penalties. `violation` is the worst
     of the constraints as they stand at this `nu1`, with no Stage II residual to help them.
-    `seconds` count from the start of the run.
+    `seconds` count from the start of the run. `optimality_error` is the point's relative KKT error
+    in this very sub-problem, or None where it was not measured.
     """
 
     stage: Stage
@@ -35,6 +36,7 @@ class Step(_HasPoint):
     violation: float
     iterations: int
     seconds: float
+    optimality_error: float | None = None
 
     def value(self, component: Any) -> Any:
         """Of a variable or an expression, or the one of that name, where the sub-problem ended.
