@@ -53,18 +53,16 @@ def _descend(engine: Engine, point: Point) -> tuple[Subproblem, Solved]:
     """Lower the barrier, with each coarse choice drawn to a base. Returns the last sub-problem.
 
     Left free, those that hardly affect the cost drift to values from which no rounding is feasible.
-    A prior more than a step away is a poor base: it draws its choice against a limit instead.
+    The base is the setting nearest to the last point, which the barrier keeps well inside the
+    limits. A poor prior in its place would draw the choice against one.
     """
     relaxed, choices = engine.program.relaxed, engine.program.choices
-    coarse, values = _coarse(engine, point), choices.at(point)
-    is_good = abs(choices.unmoved - values) < choices.step
-    bases = np.where(is_good, choices.unmoved, choices.nearest(values))
+    coarse = _coarse(engine, point)
     for barrier, factor in _DESCENT:
-        weight, centres = factor * engine.options.k_adj, np.where(coarse, bases, RELAXED)
-        problem = choices.with_proximal_term(relaxed, weight, centres)
+        bases = np.where(coarse, choices.nearest(choices.at(point)), RELAXED)
+        problem = choices.with_proximal_term(relaxed, factor * engine.options.k_adj, bases)
         centred = _centred(engine, problem, point, barrier)
         point = centred.point.replace(barrier=barrier)
-        bases = choices.nearest(choices.at(point))
     return problem, centred
 
 
