@@ -55,17 +55,21 @@ def with_taps(name, taps):
 class Variant:
     """Every run is a forked process, so one strategy learns nothing from another."""
 
-    def __init__(self, name, make, log, timeout):
-        self.name, self.log, self.timeout = name, log, timeout
+    def __init__(self, name, make, log, timeout, strategies):
+        self.name, self.log, self.timeout, self.strategies = name, log, timeout, strategies
         self.network, self.changes = make()
 
     def record(self, strategy, run):
-        harness.record(self.log, {"case": self.name, "strategy": strategy}, run, self.timeout)
+        if strategy in self.strategies:
+            harness.record(self.log, {"case": self.name, "strategy": strategy}, run, self.timeout)
 
     def default(self):
         run, relaxed = self._relaxed("polar")
         self.record(RESOLVE, lambda: self._finished(run, relaxed, "nearest", direct=True))
         return self._with_and_without_stage2(run, relaxed, NO_STAGE2)
+
+    def round_and_resolve(self):
+        return self._finished(*self._relaxed("polar"), "nearest", direct=True)
 
     def no_stage1(self):
         return self._finished(*self._relaxed("polar", no_stage1=True))
@@ -104,10 +108,11 @@ def run_variant(log, timeout, task):
     name, make, strategies = task
     missing = [each for each in strategies if not log.rows(case=name, strategy=each)]
     if missing:
-        variant = Variant(name, make, log, timeout)
-        runs = {DEFAULT: variant.default, NO_STAGE1: variant.no_stage1, PAPER: variant.paper}
-        for strategy in missing:
-            variant.record(strategy, runs[strategy])
+        variant = Variant(name, make, log, timeout, missing)
+        variant.record(DEFAULT, variant.default)
+        variant.record(RESOLVE, variant.round_and_resolve)  # unless the default's run has done so
+        variant.record(PAPER, variant.paper)
+        variant.record(NO_STAGE1, variant.no_stage1)
 
 
 def gaps(runs):
@@ -124,7 +129,11 @@ def print_variants(results):
         return f"{outcome} ({row['iterations']})" if "iterations" in row else outcome
 
     table = [
-        (name, runs[DEFAULT].get("changes", ""), *(cell(runs, each) for each in STRATEGIES))
+        (
+            name,
+            next(iter(runs.values())).get("changes", ""),
+            *(cell(runs, each) for each in STRATEGIES),
+        )
         for name, runs in results.items()
     ]
     print("Gap to the relaxed cost, and iterations:\n")
@@ -137,6 +146,8 @@ def print_summary(results):
         family = [runs for name, runs in results.items() if name.startswith(f"{base}-")]
         for strategy in STRATEGIES:
             tried = [runs for runs in family if strategy in runs]
+            if not tried:
+                continue
             solved = [runs for runs in tried if strategy in gaps(runs)]
             figures = "", "", ""
             if solved:
@@ -148,7 +159,18 @@ def print_summary(results):
     harness.print_table(header, table)
 
 
-def conditions(results):
+def papers_conditions(results):
+    failed = [name for name, runs in results.items() if PAPER not in gaps(runs)]
+    count = len(results) - len(failed)
+    text = f"The published method solves five in six: {count} of {len(results)}"
+    yield text, 6 * count >= 5 * len(results)
+    lost = [
+        name for name in failed if RESOLVE not in results[name] or RESOLVE in gaps(results[name])
+    ]
+    yield f"It fails only where {RESOLVE} does, but for: {', '.join(lost) or 'none'}", not lost
+
+
+def defaults_conditions(results):
     found = {name: gaps(runs) for name, runs in results.items()}
     # On the PGLib networks, which are small, the default searches on because that is cheap.
     large = {name: runs for name, runs in results.items() if not name.startswith(tuple(TAPS))}
@@ -177,6 +199,12 @@ def conditions(results):
         yield text, median(ratios) <= 1.5
 
 
+def conditions(results):
+    for strategy, of_strategy in (DEFAULT, defaults_conditions), (PAPER, papers_conditions):
+        if tried := {name: runs for name, runs in results.items() if strategy in runs}:
+            yield from of_strategy(tried)
+
+
 def variants(bases):
     """For each name, a function that gives the network and says what was changed."""
     makers = {}
@@ -194,16 +222,24 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--bases", nargs="+", default=BASES, metavar="FOLDER:COUNT")
     parser.add_argument("--skip-direct", action="store_true", help=f"leave out '{NO_STAGE1}'")
+    parser.add_argument(
+        "--strategies",
+        nargs="+",
+        default=STRATEGIES,
+        choices=STRATEGIES,
+        help="only these; one with no Stage II runs only together with the one that has it",
+    )
     options = parser.parse_args()
     makers = variants(options.bases)
     names = harness.chosen(makers, options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
-            strategies = [DEFAULT, PAPER] if options.skip_direct else [DEFAULT, PAPER, NO_STAGE1]
+            skipped = {NO_STAGE1} if options.skip_direct else set()
+            strategies = [each for each in options.strategies if each not in skipped]
             tasks = [(name, makers[name], strategies) for name in names]
             harness.in_parallel(partial(run_variant, log, options.timeout), tasks, options.jobs)
         results = {name: {row["strategy"]: row for row in log.rows(case=name)} for name in names}
-    results = {name: runs for name, runs in results.items() if DEFAULT in runs}
+    results = {name: runs for name, runs in results.items() if runs}
     print_variants(results)
     print_summary(results)
     return harness.print_conditions(conditions(results))
