@@ -16,8 +16,9 @@ from pyomo_imbd.homotopy.stage1 import relax
 from pyomo_imbd.homotopy.stage2 import NU2_STEPS, as_model
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import METHOD, Options
-from pyomo_imbd.rounding import RelaxationView, strategy_of
+from pyomo_imbd.rounding import strategy_of
 from pyomo_imbd.rounding.few_moves import limit_moves
+from pyomo_imbd.rounding.view import RelaxationView
 
 
 class Homotopy:

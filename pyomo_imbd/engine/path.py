@@ -31,11 +31,17 @@ class Path:
     def record(self, stage: Stage, nu1: float, nu2: float, solved: Solved) -> None:
         objective = self._program.objective(solved.cost)
         figures = solved.converged, objective, solved.violation, solved.iterations
-        self.steps.append(Step(stage, nu1, nu2, *figures, time.perf_counter() - self._began))
+        seconds = time.perf_counter() - self._began
+        self.steps.append(Step(stage, nu1, nu2, *figures, seconds, solved.subproblem_error))
         self._last = solved
         if self._callback is not None:
-            reader = partial(_value_at, self._program, solved.point.x, (nu1, nu2))
-            self._callback(self.steps[-1].with_point(reader))
+            self._callback(self.last_step())
+
+    def last_step(self) -> Step:
+        """With its point."""
+        assert self._last is not None
+        step, x = self.steps[-1], self._last.point.x
+        return step.with_point(partial(value_at, self._program, x, (step.nu1, step.nu2)))
 
     def end_on(self, stage: Stage, answer: Solved) -> None:
         """Make the answer the last step, if trials that were thrown away came after it."""
@@ -43,7 +49,7 @@ class Path:
             self.record(stage, 0.0, 0.0, answer._replace(converged=True, iterations=0))
 
 
-def _value_at(program: Program, x: Floats, nus: tuple[float, float], wanted: Any) -> Any:
+def value_at(program: Program, x: Floats, nus: tuple[float, float], wanted: Any) -> Any:
     """`Step.value`, at the point `x`."""
     found = program.pyomo_model.find_component(wanted) if isinstance(wanted, str) else wanted
     is_indexed = hasattr(found, "is_indexed") and found.is_indexed()

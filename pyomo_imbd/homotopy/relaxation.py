@@ -129,9 +129,12 @@ class Evaluator:
         """To the optimum at these settings, from a point that is centred for others."""
         if finished := self.finished(settings):
             return finished
-        problem, start = self.relaxation.problem, start or self.relaxation.start
+        relaxation, engine = self.relaxation, self.engine
+        # An exact path is that of `Homotopy.subproblem`, which begins at the relaxed optimum.
+        is_exact = start is None and engine.options.path_tolerance is not None
+        optimum, start = relaxation.optimum.point if is_exact else None, start or relaxation.start
         control = self._control if failures is None else self._control._replace(failures=failures)
-        solved, reached = follow_nu2(self.engine, problem, start, settings, control)
+        solved, reached = follow_nu2(engine, relaxation.problem, start, settings, control, optimum)
         return solved._replace(converged=False) if reached > 0 else self.polished(solved)
 
     def resolve(self, settings: Floats) -> Solved:

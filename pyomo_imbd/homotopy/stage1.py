@@ -9,13 +9,14 @@ import numpy as np
 from pyomo_imbd.engine import Ending, Engine, Solved, Unsolved, restoration
 from pyomo_imbd.engine.engine import PATH_BARRIER
 from pyomo_imbd.engine.optimality import verified_optimum
+from pyomo_imbd.engine.path import value_at
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.homotopy.step_control import StepControl, walk
 from pyomo_imbd.homotopy.warm_start import at_known_settings, relaxed_from
-from pyomo_imbd.nlp.compile.model import Data
+from pyomo_imbd.nlp.compile.model import OBJECTIVE, PENALTY, Data
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
-from pyomo_imbd.subproblems.program import LastRun
+from pyomo_imbd.subproblems.program import LastRun, Program
 
 # One solve corrects a wrong scale by about seven decades, and a double has 308.
 _RESCALINGS = 44
@@ -66,6 +67,7 @@ def follow_nu1(engine: Engine, start: Point, control: StepControl) -> tuple[Poin
     """
     program, choices = engine.program, engine.program.choices
     problems = {0.0: program.relaxed}
+    penalty_weight = 1.0 if engine.options.path_tolerance is None else _as_priced(program)
     efforts = {
         1.0: round(_TRIVIAL_EFFORT * control.effort),
         0.0: max(_ARRIVAL_EFFORT, control.effort),
@@ -75,6 +77,7 @@ def follow_nu1(engine: Engine, start: Point, control: StepControl) -> tuple[Poin
         problems[target] = program.deformed(target)
         weight = target * engine.options.k_adj
         problem = choices.with_proximal_term(problems[target], weight, choices.unmoved)
+        problem = problem.replace(penalty_weight=penalty_weight * problem.penalty_weight)
         point = predicted(point, problems[nu1].data, problem.data)
         goal = Goal(
             PATH_BARRIER, max_iterations=efforts.get(target, control.effort), fail_fast=True
@@ -84,7 +87,23 @@ def follow_nu1(engine: Engine, start: Point, control: StepControl) -> tuple[Poin
     trivial = advance(start, 0.0, 1.0)
     if not trivial.converged:
         return start, 1.0
-    return walk(advance, trivial.point, control)
+    return walk(advance, trivial.point, control, engine.path)
+
+
+def _as_priced(program: Program) -> float:
+    """The weight that the model's objective gives its penalty for other solvers, in our scale.
+
+    An exact path must be of the sub-problems that they see. It is 1 if the objective has none.
+    """
+    x = program.initial.copy()
+    x[program.stage1_only] = 1.0
+    rows, objective = program.rows(x, program.deformed(1.0)), program.model.objective
+    if objective is None or not rows[PENALTY] > 0:
+        return 1.0
+    priced = value_at(program, x, (1.0, 0.0), objective)
+    if priced is None or np.isclose(priced, rows[OBJECTIVE], rtol=1e-9):
+        return 1.0
+    return float(abs(priced - rows[OBJECTIVE]) / rows[PENALTY] / program.scale)
 
 
 def predicted(point: Point, before: Data, after: Data) -> Point:
@@ -171,6 +190,10 @@ def _finished(engine: Engine, centred: Solved, start: Point) -> _Found:
 
 
 def _posed(engine: Engine, cost: float) -> Subproblem:
-    """A point that is to be rounded keeps the settings that gain nothing at their priors."""
-    problem = engine.program.relaxed
-    return problem if engine.options.relaxed else engine.tie_broken(problem, cost)
+    """A point that is to be rounded keeps the settings that gain nothing at their priors.
+
+    That moves it a little, so a point that must be the relaxed optimum itself does not.
+    """
+    problem, options = engine.program.relaxed, engine.options
+    is_exact = options.relaxed or options.path_tolerance is not None
+    return problem if is_exact else engine.tie_broken(problem, cost)

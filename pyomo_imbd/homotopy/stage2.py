@@ -40,6 +40,14 @@ def with_residuals(
     return problem.replace(**residuals), point
 
 
+def _from_optimum(
+    program: Program, relaxed: Subproblem, optimum: Point, settings: Floats
+) -> tuple[Subproblem, Point]:
+    """A solver leaves an optimum up to a hair outside its bounds."""
+    inside = optimum.replace(x=optimum.x.clip(relaxed.data.lower, relaxed.data.upper))
+    return with_residuals(program, relaxed, inside, settings)
+
+
 def _with_sums_redone(program: Program, problem: Subproblem, point: Point) -> Point:
     """A long sum's stand-in follows the settings, so that the residual is in the user's row."""
     columns, x = program.model.sum_columns, point.x.copy()
@@ -52,11 +60,21 @@ def _with_sums_redone(program: Program, problem: Subproblem, point: Point) -> Po
 
 
 def follow_nu2(
-    engine: Engine, problem: Subproblem, start: Point, settings: Floats, control: StepControl
+    engine: Engine,
+    relaxed: Subproblem,
+    start: Point,
+    settings: Floats,
+    control: StepControl,
+    optimum: Point | None = None,
 ) -> tuple[Solved, float]:
-    """The last sub-problem that was tried, and the `nu2` that was reached."""
+    """The last sub-problem that was tried, and the `nu2` that was reached.
+
+    The residuals are those of the centred `start`, or those of the `optimum` if it is given.
+    """
     program = engine.program
-    problem, point = with_residuals(program, problem, start, settings)
+    problem, point = with_residuals(program, relaxed, start, settings)
+    if optimum is not None:
+        problem, _ = _from_optimum(program, relaxed, optimum, settings)
     goal = Goal(start.barrier or PATH_BARRIER, max_iterations=control.effort, fail_fast=True)
     tried = []
 
@@ -64,7 +82,10 @@ def follow_nu2(
         tried.append(engine.solve("stage2", program.at_nu2(problem, target), point, goal))
         return tried[-1]
 
-    _, reached = walk(advance, point, control)
+    if optimum is not None or callable(control.schedule):  # each needs the path's first point
+        first = advance(point, 1.0, 1.0)
+        point = first.point if first.converged else point
+    _, reached = walk(advance, point, control, engine.path)
     return tried[-1], reached
 
 
@@ -72,8 +93,7 @@ def as_model(program: Program, relaxed: Subproblem, optimum: Point, settings: Fl
     """Stage II as a Pyomo model, at `nu2` = 1 and with the objective in the user's units."""
     from pyomo_imbd.nlp.solvers.pyomo_subproblem import PyomoSubproblem
 
-    optimum = optimum.replace(x=optimum.x.clip(relaxed.data.lower, relaxed.data.upper))
-    problem, point = with_residuals(program, relaxed, optimum, settings)
+    problem, point = _from_optimum(program, relaxed, optimum, settings)
     problem = problem.magnified(program.scale).replace(objective_weight=float(program.sign))
     with PauseGC():
         exported = PyomoSubproblem(program.model, program.factors[1])

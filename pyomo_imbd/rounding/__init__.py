@@ -1,4 +1,4 @@
-"""The rounding strategies, and what a user's own is given."""
+"""The rounding strategies, by name or as a user's function."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pyomo_imbd.options import Options
 from pyomo_imbd.rounding import guided
 from pyomo_imbd.rounding.sensitivity import sensitivity
 from pyomo_imbd.rounding.trajectories.linked import within_caps
+from pyomo_imbd.rounding.view import RelaxationView
 
 
 class Strategy(NamedTuple):
@@ -50,24 +51,3 @@ def _named(options: Options) -> Strategy:
         "sensitivity": Strategy(sensitivity),
         "nearest": Strategy(lambda evaluator: evaluator.relaxation.nearest()),
     }["sensitivity" if options.paper and rounding == "guided" else rounding]
-
-
-class RelaxationView:
-    """The optimum of Stage I. `names`, `values` and `available` have an entry for each variable
-    that is to be rounded: its name, its relaxed value, and its settings in rising order.
-    """
-
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._relaxation, self._evaluator = evaluator.relaxation, evaluator
-        self.names = [choice.name for choice in self._relaxation.choices.items]
-        self.values = self._relaxation.values.copy()
-        self.available = [choice.values for choice in self._relaxation.choices.items]
-
-    def nearest(self) -> Floats:
-        """Each variable's setting nearest to its relaxed value."""
-        return self._relaxation.nearest()
-
-    def objective(self, settings: Sequence[float] | Floats) -> float | None:
-        """The objective after Stage II with these settings, or None where it finds no solution."""
-        solved = self._evaluator.stage2(self._relaxation.checked(settings))
-        return self._evaluator.engine.program.objective(solved.cost) if solved.is_feasible else None
