@@ -20,9 +20,11 @@ def test_a_star_is_solved_within_our_own_limit(shared, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_published_method_solves_a_star_within_the_papers_cost_for_a(shared, tmp_path):
+def test_the_published_method_solves_a_star_as_the_paper_does(shared, tmp_path):
     case = shared / "cases/paper/AStar"
-    assert checked_cost(shared, case, imbd.solve(case, paper=True), tmp_path) <= 537_700
+    result = imbd.solve(case, paper=True)
+    assert checked_cost(shared, case, result, tmp_path) <= 535_700
+    assert result.percent_adjusted == pytest.approx(25.6, abs=5)
 
 
 @pytest.mark.slow
