@@ -49,7 +49,8 @@ def flow(console: Console, case: Any, out: str | None = None, **options: Any) ->
     from pyomo_imbd.studies.flow import power_flow
 
     network, options = _read_case(console, case, options, out)
-    return _give_result(console, power_flow(network, progress=not console.quiet, **options), out)
+    result = power_flow(network, progress=not console.quiet, on_interrupt="return", **options)
+    return _give_result(console, result, out)
 
 
 def voltvar(console: Console, case: Any, out: str | None = None, **options: Any) -> int:

@@ -211,6 +211,9 @@ class Reporting(Group):
     out: str | os.PathLike[str] | None = option(
         None, kinds.OUTPUT, "save the tables and the solved case in this folder", metavar="DIR"
     )
+    keep_bands: bool = option(
+        False, SWITCH, "write the case with its own control bands, even if the solution is outside"
+    )
 
 
 @dataclass(frozen=True)
@@ -297,13 +300,13 @@ class Switching(Group):
 
 
 READ = Keywords(Reading)
-FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["on_interrupt"])
+FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["keep_bands"])
 METHOD = Keywords(Options)
 SOLVE = Keywords(Reporting, Outages, Posing, Options, Reading, without=["tee"])
 # A schedule has its own search, and counts from the case's own settings.
 _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
-    *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule", "path_tolerance"),
+    *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule", "keep_bands", "path_tolerance"),
 )
 SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
 _DECISIONS = "switchable", "max_switches", "commit"

@@ -50,6 +50,9 @@ class Request:
     def deliver(self, result: Delivered) -> Delivered:
         """Save it, before a Ctrl-C that ended the run is heeded."""
         result.asked = self.asked
+        for each in result.values() if isinstance(result, BlockResults) else [result]:
+            if isinstance(each, Result):
+                each.keep_bands = self.reporting.keep_bands
         if self.reporting.out is not None:
             result.save(self.reporting.out)
         if result.stopped == "interrupt":
