@@ -10,10 +10,11 @@ import numpy as np
 from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.rounding import tuning
-from pyomo_imbd.rounding.branching import branch_and_bound
+from pyomo_imbd.rounding.branching import branch_on_settings
 from pyomo_imbd.rounding.coarse_to_fine import search_coarse_to_fine
+from pyomo_imbd.rounding.decisions import DecisionSearch
 from pyomo_imbd.rounding.iterated_search import search_at_a_low_barrier
-from pyomo_imbd.rounding.priors import least_cost, try_priors, undo_idle_moves
+from pyomo_imbd.rounding.priors import least_cost, try_initial_values, try_priors, undo_idle_moves
 from pyomo_imbd.rounding.sensitivity import try_voltage_sensitivity
 from pyomo_imbd.rounding.tuning import Size, Targets
 
@@ -38,8 +39,14 @@ def search(evaluator: Evaluator) -> Floats:
     """Run the `PHASES` until the gap is small enough, and return the best settings of any."""
     relaxation, targets = evaluator.relaxation, Targets.of(evaluator)
     best = evaluator.best
-    if relaxation.movable.any():
+    if (decisions := relaxation.movable & evaluator.engine.program.decisions).any():
+        try_initial_values(evaluator)
+        DecisionSearch(evaluator, targets, decisions, _round_and_search).run()
+        best = evaluator.best
+    elif relaxation.movable.any():
         try_priors(evaluator, targets)
+        if not relaxation.choices.has_prior[relaxation.movable].all():
+            try_initial_values(evaluator)
         ran = [] if evaluator.gap() <= targets.without_search else _run_phases(evaluator, targets)
         best = evaluator.best
         # A rounding moves only what the relaxation moved, but a search also what gains nothing.
@@ -49,6 +56,11 @@ def search(evaluator: Evaluator) -> Floats:
     if best is None:
         return relaxation.nearest()
     return relaxation.settings_at(evaluator.polished(best).point)
+
+
+def _round_and_search(evaluator: Evaluator) -> None:
+    evaluator.stage2(first_settings(evaluator), failures=0)
+    search(evaluator)
 
 
 def _run_phases(evaluator: Evaluator, targets: Targets) -> list[Phase]:
@@ -89,7 +101,7 @@ _SENSITIVITY = Phase(
 )
 # From the cheapest to the dearest.
 PHASES = (
-    Phase("branch and bound", lambda _, targets: targets.size is Size.TINY, branch_and_bound),
+    Phase("branch and bound", lambda _, targets: targets.size is Size.TINY, branch_on_settings),
     _SENSITIVITY,
     Phase("local search of fine steps", _is_hidden_by_the_barrier, search_at_a_low_barrier),
     Phase(
@@ -97,7 +109,7 @@ PHASES = (
         lambda evaluator, targets: evaluator.gap() > targets.good,
         search_coarse_to_fine,
     ),
-    Phase("branch and bound on what is left", _is_worth_branching, branch_and_bound),
+    Phase("branch and bound on what is left", _is_worth_branching, branch_on_settings),
     Phase("iterated local search", _is_worth_going_on, search_at_a_low_barrier),
 )
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pyomo_imbd.engine import Solved
+from pyomo_imbd.engine import TOLERANCE, Solved
 from pyomo_imbd.engine.engine import WORKING_BARRIER
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.rounding import tuning
 from pyomo_imbd.rounding.trials import Trials
 from pyomo_imbd.rounding.tuning import Size, Targets
@@ -32,6 +35,21 @@ def try_priors(evaluator: Evaluator, targets: Targets) -> None:
     solved = evaluator.afresh(relaxation.fixed_at(unmoved), unmoved)
     if solved.converged and evaluator.gap(solved.cost - _barrier_gap(relaxation, solved)) > 0:
         evaluator.polished(solved)
+
+
+def try_initial_values(evaluator: Evaluator) -> None:
+    """Where the model came with a feasible point, that is a solution to beat."""
+    engine, relaxation = evaluator.engine, evaluator.relaxation
+    program = engine.program
+    if relaxation.known is not None or not engine.incumbent.admits(x := program.initial):
+        return
+    rows, start = program.rows(x), program.cold_at(x)
+    violation = np.nan_to_num(program.relaxed.excess(rows)[program.relaxed.kept], nan=np.inf)
+    cost = program.cost(rows[OBJECTIVE])
+    if violation.max(initial=0.0) <= TOLERANCE:
+        engine.incumbent.offer(Solved(start, True, cost, violation.max(initial=0.0), 0, ""))
+        goal = replace(engine.final_goal(cost, tuning.COLD_NODE_EFFORT), starts_near=True)
+        engine.solve("rounding", relaxation.fixed_at(relaxation.choices.at(start)), start, goal)
 
 
 def least_cost(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:

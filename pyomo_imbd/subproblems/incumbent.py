@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyomo_imbd.declarations.roles import (
+    Connectivity,
     OperationLimit,
     OperationLimits,
     Setting,
@@ -17,6 +19,7 @@ from pyomo_imbd.declarations.roles import (
     role_of,
 )
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.grid import connected_components
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.subproblems.choices import Choices
 from pyomo_imbd.subproblems.program import Program
@@ -46,6 +49,11 @@ class Incumbent:
         if (self.best is None or solved.cost <= self.best.cost) and self.admits(solved.point.x):
             self.best = solved
 
+    def prefer(self, solved: Solved | None) -> None:
+        """Take a solution that is as good as the best one, even if it costs a hair more."""
+        if solved is not None and self.admits(solved.point.x):
+            self.best = solved
+
     def forget(self) -> None:
         self.best = None
 
@@ -60,7 +68,32 @@ class Incumbent:
             and (settings == choices.nearest(settings))[choices.discrete].all()
             and self.within_budget(settings)
             and self.keeps_caps(settings)
+            and self.is_connected(x)
         )
+
+    def is_connected(self, x: Floats) -> bool:
+        return not self.cut_sets(x)
+
+    def cut_sets(self, x: Floats) -> list[Indices]:
+        """For each part that `x` cuts off a declared graph, the columns of the edges out of it."""
+        cuts = []
+        for columns, ends in self._graphs:
+            present = x[columns] > 0.5
+            parts = connected_components(ends.max(initial=0) + 1, *ends[present].T)[ends]
+            crosses = parts[:, 0] != parts[:, 1]
+            cuts += [columns[crosses & (parts == k).any(axis=1)] for k in np.unique(parts[crosses])]
+        return cuts
+
+    @cached_property
+    def _graphs(self) -> list[tuple[Indices, Indices]]:
+        """The columns and the ends of the edges that may be present."""
+        program, graphs = self._program, []
+        for variables, graph in declared(program.pyomo_model, Connectivity):
+            columns = program.model.columns_of(variables[key] for key in graph.ends)
+            ends = np.unique([*graph.ends.values()], return_inverse=True)[1].reshape(-1, 2)
+            may_close = (columns >= 0) & (program.relaxed.data.upper[columns] > 0.5)
+            graphs.append((columns[may_close], ends[may_close]))
+        return graphs
 
     def within_budget(self, settings: Floats) -> bool:
         return self._program.choices.within_budget(settings, self._max_moves)

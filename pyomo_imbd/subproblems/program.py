@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from pyomo_imbd.nlp.compile.functions import Functions
 from pyomo_imbd.nlp.compile.model import CompiledModel, Data
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 from pyomo_imbd.subproblems import scaling
-from pyomo_imbd.subproblems.choices import find_choices, has_wide_integers
+from pyomo_imbd.subproblems.choices import Choice, find_choices, has_wide_integers
+from pyomo_imbd.subproblems.linear import LinearRows
 
 
 class LastRun(NamedTuple):
@@ -52,7 +54,9 @@ class Program:
     """`relaxed` is the undeformed problem with every choice free between its end settings.
 
     The objective is divided by `scale`, its mean slope, so that multipliers are near 1.
-    `penalties` marks the variables that are too dear to count in that mean.
+    `penalties` marks the variables that are too dear to count in that mean. An integer variable
+    of very wide range becomes a choice only near its relaxed value: the program then
+    `has_cut_ranges`, and until then it is not complete.
     """
 
     def __init__(self, pyomo_model: Any) -> None:
@@ -63,7 +67,8 @@ class Program:
             self._data = data = model.read(roles.devices(pyomo_model))
             self.choices = find_choices(pyomo_model, model, data)
             values = model.values()
-        self.is_complete = not has_wide_integers(model, self.choices)
+        self.has_cut_ranges = has_wide_integers(model, self.choices)
+        self.is_complete = not self.has_cut_ranges
         self.stage1_only = self._columns(roles.Stage1Only)
         self.rounding_checked = self._columns(roles.RoundingChecked)
         self.margins = np.full(len(data.row_lower), np.inf)
@@ -93,6 +98,39 @@ class Program:
     def rescale(self, scale: float) -> None:
         self.scale = scale
         self.relaxed = self._subproblem(self._data).fixing(self.stage1_only, 0.0)
+
+    @cached_property
+    def linear(self) -> LinearRows:
+        return LinearRows(self.relaxed, self.initial)
+
+    @cached_property
+    def decisions(self) -> Mask:
+        """The choices that cannot be rounded alone: binaries, those that a linear row couples to
+        other variables, and those in a row of discrete variables only.
+        """
+        choices, problem, items = self.choices, self.relaxed, self.model.variables.items
+        if not choices.discrete.any():
+            return choices.discrete
+        pattern, is_discrete = self.model.structure.jacobian, np.zeros(len(items), bool)
+        is_discrete[choices.columns[choices.discrete]] = is_discrete[choices.followers] = True
+        is_other = (problem.free & ~is_discrete)[pattern.columns]
+        has_others = np.bincount(pattern.rows, is_other, len(problem.kept)) > 0
+        couples = problem.kept & ~has_others & self.linear.is_curved
+        couples |= self.linear.may_bind(problem)
+        couples[choices.links] = False
+        is_coupled = np.bincount(pattern.columns, couples[pattern.rows], len(items)) > 0
+
+        def is_decision(choice: Choice) -> bool:
+            is_binary = len(choice.values) == 2 and items[choice.columns[0]].is_integer()
+            return bool(is_binary or any(is_coupled[column] for column in choice.columns))
+
+        return choices.discrete & np.array([*map(is_decision, choices.items)], bool)
+
+    @cached_property
+    def needs_presolve(self) -> bool:
+        """A binary that the user has fixed leaves the same rows behind as one that we fix."""
+        held = (self.model.variables.items[k] for k in np.flatnonzero(~self.relaxed.free).tolist())
+        return bool(self.decisions.any()) or any(v.fixed and v.is_integer() for v in held)
 
     def add_penalty(self, scale: float) -> None:
         """Count the model's `Penalty` at `nu1` = 0 too, beside an objective in this scale."""
@@ -189,6 +227,8 @@ class Program:
             self.choices = find_choices(self.pyomo_model, self.model, self._data, around=x)
         self.is_complete = True
         self.rescale(self.scale)
+        for name in ("linear", "decisions", "needs_presolve"):
+            vars(self).pop(name, None)
 
     def deformed(self, nu1: float) -> Subproblem:
         if nu1 == 0:

@@ -11,6 +11,7 @@ from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import BOUND_EASING, Attempt, Goal, Point, Solver, Subproblem
 from pyomo_imbd.nlp.reduced import is_constant
+from pyomo_imbd.subproblems.linear import Presolved
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.screening import Screen
 from pyomo_imbd.subproblems.stopping import Stopper
@@ -80,7 +81,7 @@ class SubproblemSolver:
             start = screen.seeded(problem, start, rows)
             if goal.tight:
                 goal = replace(goal, breaks_omitted_row=screen.breach_test(problem))
-            attempt = self._attempt(screen.apply(problem), start, goal)
+            attempt = self._presolved_attempt(screen.apply(problem), start, goal)
             iterations += attempt.iterations
             start, rows = attempt.point, self.program.rows(attempt.point.x, problem)
             if attempt.incomplete:
@@ -100,6 +101,20 @@ class SubproblemSolver:
                     continue
             return attempt._replace(iterations=iterations), rows
 
+    def _presolved_attempt(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
+        program = self.program
+        if goal.plain or problem.elastic.any() or not program.needs_presolve:
+            return self._attempt(problem, start, goal)
+        if not program.linear.holds_for(problem):
+            return self._attempt(problem, start, goal)
+        presolved = Presolved(program.linear, problem)
+        if presolved.broken is not None:
+            start = start.replace(x=np.where(problem.free, start.x, problem.data.lower))
+            name = problem.model.row_name(presolved.broken)
+            return Attempt(start, False, 0, f"{name} cannot be met within the variables' bounds")
+        attempt = self._attempt(presolved.problem, presolved.start(start), goal)
+        return attempt._replace(point=presolved.postsolved(attempt.point))
+
     def _attempt(self, problem: Subproblem, start: Point, goal: Goal) -> Attempt:
         x = np.where(problem.free, start.x, problem.data.lower)
         start = start.replace(x=x)
@@ -111,7 +126,8 @@ class SubproblemSolver:
         if (problem.data.lower > problem.data.upper).any():
             return Attempt(start, False, 0, "a variable's lower bound is above its upper bound")
         if not problem.free.any():
-            return Attempt(start.replace(barrier=goal.barrier), True, 0, "nothing is free")
+            point = Point.cold_at(x, len(start.y)).replace(barrier=goal.barrier)
+            return Attempt(point, True, 0, "nothing is free")
         goal = replace(goal, stop=self.stopper.due, seconds=self.stopper.seconds_left)
         problem, factor = self._guarded(problem), goal.magnification
         if factor == 1:
