@@ -47,8 +47,8 @@ class DecisionSearch:
             (lambda: True, self._try_given_settings),
             (lambda: True, lambda: dive(nodes, nodes.root)),
             (lambda: not nodes.assignments, self._project),
-            (self._suits_a_master_problem, self._outer_approximation),
             (lambda: nodes.assignments, self._exchange),
+            (self._suits_a_master_problem, self._outer_approximation),
             (self._is_worth_branching, self._branch),
         )
         for applies, run in phases:
@@ -75,12 +75,14 @@ class DecisionSearch:
         return not (self._is_good() or self._engine.iterations > self._limit or self._is_late())
 
     def _suits_a_master_problem(self) -> bool:
-        """A linearisation says little about a decision that multiplies other variables."""
-        linear, choices = self._engine.program.linear, self._relaxation.choices
-        if self._targets.size is Size.LARGE and linear.is_curved.any():
-            return False
-        is_linear = ~linear.is_nonlinear[choices.columns[self._decisions]]
-        return bool(is_linear.any() or not self._nodes.assignments)
+        """With many linearised rows, HiGHS takes far longer than all other phases together."""
+        linear, targets = self._engine.program.linear, self._targets
+        if linear.is_curved.sum() <= tuning.MASTER_ROWS:
+            return True
+        # A linearisation says little about a decision that multiplies other variables.
+        is_linear = ~linear.is_nonlinear[self._relaxation.choices.columns[self._decisions]]
+        is_wanted = (targets.until_due and is_linear.any()) or not self._nodes.assignments
+        return bool(is_wanted and targets.size is not Size.LARGE)
 
     def _is_worth_branching(self) -> bool:
         is_few = self._decisions.sum() <= tuning.BRANCHING_DECISIONS
@@ -107,7 +109,10 @@ class DecisionSearch:
         # SciPy's optimisers take as long to import as a small solve.
         from pyomo_imbd.rounding.outer_approximation import outer_approximation
 
+        before = self._nodes.to_beat
         outer_approximation(self._nodes, self._may_go_on)
+        if self._nodes.to_beat < before:
+            self._exchange()
 
     def _exchange(self, start: Node | None = None) -> None:
         """First the binaries, with the counts that they switch on relaxed, and then all."""

@@ -45,9 +45,15 @@ class ExchangeSearch:
         stepped = self._stepped(settings)
         changes = stepped - settings[choice_of]
         slopes = np.nan_to_num(nodes.relaxation.marginals(at.point)[choice_of] * changes)
-        moves = self._moves(settings[self._tier], changes, slopes + errors, size)
+        is_allowed = self._rows.allowed_steps(settings[self._tier], changes) & (changes != 0)
+        moves, patience = np.flatnonzero(is_allowed)[:, None], tuning.EXCHANGE_PATIENCE
+        if size == 2:
+            pairs = self._pairs(settings[self._tier], changes, slopes + errors, is_allowed)
+            moves = np.array(sorted(set(pairs)), np.intp).reshape(-1, 2)
+            if 2 * is_allowed.sum() < np.count_nonzero(changes):
+                patience = tuning.BUDGET_PATIENCE
         is_left, failures = np.ones(len(moves), bool), 0
-        while is_left.any() and failures < tuning.EXCHANGE_PATIENCE and may_go_on():
+        while is_left.any() and failures < patience and may_go_on():
             estimates = np.where(is_left, (slopes + errors)[moves].sum(axis=1), np.inf)
             move, estimate = moves[best := int(estimates.argmin())], estimates[best]
             is_left[best], trial = False, settings.copy()
@@ -71,14 +77,6 @@ class ExchangeSearch:
         steps = enumerate(self._choice_of.tolist())
         stepped = np.array([items[k].stepped(settings[k], 1 if s % 2 else -1) for s, k in steps])
         return stepped.clip(lower[self._choice_of], upper[self._choice_of])
-
-    def _moves(self, settings: Floats, changes: Floats, estimates: Floats, size: int) -> Indices:
-        """A row of steps for each neighbour that keeps the rows of these choices."""
-        is_allowed = self._rows.allowed_steps(settings, changes) & (changes != 0)
-        if size == 1:
-            return np.flatnonzero(is_allowed)[:, None]
-        pairs = sorted(set(self._pairs(settings, changes, estimates, is_allowed)))
-        return np.array(pairs, np.intp).reshape(-1, 2)
 
     def _pairs(
         self, settings: Floats, changes: Floats, estimates: Floats, is_allowed: Mask

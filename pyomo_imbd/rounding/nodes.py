@@ -127,16 +127,21 @@ class NodeSolver:
         engine, problem, choices = self.engine, self.problem(ranges), self.choices
         start = near.centred.point.replace(barrier=WORKING_BARRIER)
         start = choices.moved_to(start, choices.at(start).clip(*ranges))
-        goal = Goal(WORKING_BARRIER, max_iterations=tuning.NODE_EFFORT, fail_fast=True)
+        goal = Goal(
+            WORKING_BARRIER, max_iterations=tuning.NODE_EFFORT, fail_fast=True, feasible=True
+        )
         centred = engine.solve("search", problem, start, goal)
         optimum = None
         if centred.converged:
             estimate = centred.cost - near.barrier_gap
-            if estimate - tuning.BARRIER_DOUBT * abs(near.barrier_gap) > to_beat:
+            error = tuning.BARRIER_GAP_ERROR * abs(near.barrier_gap) + goal.dual_tolerance
+            if estimate - error > to_beat:
                 return Node(ranges, estimate, centred, None)
             optimum = self._finished(problem, centred.point, centred.cost, fail_fast=True)
         if optimum is None and may_restart and (centred.converged or centred.iterations):
-            optimum = self._finished(problem, start.cold(), near.cost, fail_fast=False)
+            # The NLP solver is slow to give up, which pays only while there is no solution.
+            has_one = bool(np.isfinite(self.to_beat))
+            optimum = self._finished(problem, start.cold(), near.cost, fail_fast=has_one)
         if optimum is None:
             return None
         centred = centred if centred.converged else optimum

@@ -72,19 +72,21 @@ WHOLE = 1e-4  # steps: a relaxed value this near a setting is taken to be on it
 DECISION_EFFORT = 8e6  # iterations times free variables: about half a minute
 DECISION_ITERATIONS = 600, 6_000  # the least and the most that this gives
 NODE_EFFORT, COLD_NODE_EFFORT = 40, 100  # iterations: a node that needs more is seldom feasible
-BARRIER_DOUBT = 0.3  # what the barrier adds to neighbours' costs differs by less than this share
+BARRIER_GAP_ERROR = 0.3  # the most by which the barrier adds more to one neighbour than to another
 PROPAGATION_PASSES = 10  # longer chains of implications are left to the solves
 DIVING_SHARE = 0.3  # of the choices that are near their targets: more would leave no way to adapt
-LONGEST_DIVE = 25  # each solve fixes at least the fractional choices over this number
+LONGEST_DIVE = 12  # each solve fixes at least the fractional choices over this number
 DIVING_NOISE = 0.5  # steps: added at random to a dive's order, so that another dive ends elsewhere
 KEPT_ASSIGNMENTS = 5  # the rounding of the other choices seldom reorders more
 EXCHANGE_PATIENCE = 20  # neighbours in a row that gain nothing
+BUDGET_PATIENCE = 300  # the same for pairs, where a count or a budget forbids most single steps
 UPHILL_FAILURES = 3  # one that was not expected to gain counts as this many
 MOST_LEADERS, MOST_PARTNERS = 500, 20  # pairs of steps: far more than patience will try
 BRANCHING_DECISIONS = 20  # with more, and a model that is not small, the tree seldom closes
+MASTER_ROWS = 60  # nonlinear rows: with more, a proposal takes seconds
 MASTER_ROUNDS, MASTER_PATIENCE = 20, 3  # in all, and in a row that gain nothing
 MILP_NODES, LINEAR_NODES = 200, 20_000  # for a proposal, and where the MILP is the whole model
-MILP_SECONDS = 30.0  # HiGHS cannot be interrupted, so this bounds the wait after Ctrl-C
+MILP_SECONDS = 20.0  # HiGHS cannot be interrupted, so this bounds the wait after Ctrl-C
 FIRST_FREED, RESTART_SHARE = 8, 0.2  # decisions in a neighbourhood; rounds that dive afresh
 
 # A budget of moves: each round costs a solve or two, and brings the multipliers up to date
