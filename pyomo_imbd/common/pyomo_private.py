@@ -14,6 +14,11 @@ def attach_symbols(results: Any, symbols: Any) -> None:
     results._smap, results._smap_id = symbols, None
 
 
+def is_half_of_a_complementarity(constraint: Any) -> bool:
+    """`mpec.nl` and `mpec.standard_form` leave a plain constraint, and the condition in a mark."""
+    return any(hasattr(constraint, mark) for mark in ("_complementarity", "_complementarity_type"))
+
+
 def last_log(solver: Any) -> str:
     """What a legacy solver's executable printed, which is where it counts its iterations."""
     return getattr(solver, "_log", None) or ""

@@ -22,7 +22,7 @@ from pyomo.opt import Solution, SolverResults, SolverStatus
 
 from pyomo_imbd.common.pyomo_private import attach_symbols
 from pyomo_imbd.options.kinds import number_or_text
-from pyomo_imbd.plugin.loader import VARIABLE_SUFFIXES, Loader
+from pyomo_imbd.plugin.loader import Loader
 from pyomo_imbd.plugin.solver import Imbd
 
 # They are about problem files, of which there are none, or are read from the model.
@@ -102,6 +102,7 @@ def _legacy_results(model: Any, results: Results) -> Any:
     solver.name, solver.time = results.solver_name, results.timing_info.wall_time
     solver.message = solver.termination_message = extra.message
     solver.iterations, solver.optimality_error = extra.iteration_count, extra.optimality_error
+    solver.relaxed_objective, solver.gap = extra.relaxed_objective, extra.gap
 
     objectives = list(model.component_data_objects(Objective, active=True))
     problem.number_of_objectives = len(objectives)
@@ -122,8 +123,8 @@ def _fill(solution: Any, model: Any, loader: Loader) -> Any:
         if name == "dual":
             for constraint, number in loader.get_duals().items():
                 solution.constraint[symbols.getSymbol(constraint)] = {"Dual": number}
-        elif name in VARIABLE_SUFFIXES:
-            for variable, number in loader.variable_suffix(name).items():
+        else:
+            for variable, number in loader.variable_suffixes().get(name, {}).items():
                 solution.variable[symbols.getSymbol(variable)][name] = number
     return symbols
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import time
 from datetime import datetime, timezone
@@ -87,15 +88,19 @@ class Imbd(SolverBase):
         run = Homotopy(model, **options)
         outcome = run.solve(load=False)
         log.end(outcome)
+        if outcome.gap_warning:
+            logging.getLogger("pyomo_imbd").warning(outcome.gap_warning)
 
         results.termination_condition = _CONDITIONS[outcome.ending.name]
         results.solution_status = _solution_status(outcome)
         results.incumbent_objective = outcome.objective
-        results.solution_loader = Loader(model, outcome)
+        results.solution_loader = Loader(outcome)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.text
         results.extra_info.message = outcome.message
         results.extra_info.optimality_error = outcome.optimality_error
+        results.extra_info.relaxed_objective = outcome.relaxed_objective
+        results.extra_info.gap = outcome.gap
         results.extra_info.iteration_count = sum(step.iterations for step in run.steps)
         results.timing_info.wall_time = time.perf_counter() - began
         return results

@@ -113,7 +113,7 @@ class _Master:
         programme.add_columns(np.ones(1), -np.inf, to_beat - least_gain)
         for matrix, upper, prices in self._cuts:
             # Where the model is not convex, a cut is moved so that it cuts off no known point.
-            upper = np.max([upper, *(matrix @ known for known in self._feasible)], axis=0)
+            upper = np.max([upper, *(matrix.tocsr() @ known for known in self._feasible)], axis=0)
             slacks, count = programme.add_columns(prices[1:]), np.arange(1, len(prices))
             entries = np.r_[matrix.row, count], np.r_[matrix.col, slacks]
             programme.add_rows(*entries, np.r_[matrix.data, -np.ones(len(count))], upper)

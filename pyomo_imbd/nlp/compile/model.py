@@ -14,7 +14,7 @@ from pyomo.core import Constraint, Objective, SOSConstraint, value
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 
-from pyomo_imbd.common.pyomo_private import operands, shared_value
+from pyomo_imbd.common.pyomo_private import is_half_of_a_complementarity, operands, shared_value
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.functions import Structure, TermGroup
@@ -213,6 +213,13 @@ def _active_components(model: Any) -> tuple[Any, list[Any]]:
                     f"{component.name} is a {ctype.__name__}, which an NLP cannot hold; "
                     "transform it into constraints or deactivate it"
                 )
+    for constraint in model.component_objects(Constraint, active=True):
+        if is_half_of_a_complementarity(constraint):
+            raise InputError(
+                f"{constraint.parent_block().name} is a complementarity condition, which an NLP "
+                "cannot hold; transform it with mpec.simple_nonlinear, or with "
+                "mpec.simple_disjunction and gdp.bigm, and not with mpec.nl or mpec.standard_form"
+            )
     objectives = list(model.component_data_objects(Objective, active=True))
     if len(objectives) > 1:
         names = ", ".join(objective.name for objective in objectives)

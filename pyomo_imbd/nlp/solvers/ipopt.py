@@ -5,13 +5,17 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from importlib import import_module
 from importlib.util import find_spec
 from numbers import Real
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Subproblem
 from pyomo_imbd.nlp.reduced import ReducedProblem
 
@@ -153,7 +157,7 @@ class Ipopt:
         duals = {} if start.is_cold else {"lagrange": y, "zl": z_lower, "zu": z_upper}
         x, info = nlp.solve(x, **duals)
         if info["status"] == _INVALID_OPTION and self.options:
-            cause = "a linear solver's library may be missing"
+            cause = self._exception(nlp, x) or "a linear solver's library may be missing"
             raise InputError(f"the solver cannot run with the options {self.options}; {cause}")
         point = reduced.expand(
             x, info["mult_g"], info["mult_x_L"], info["mult_x_U"], reduced.barrier
@@ -166,6 +170,17 @@ class Ipopt:
             reduced.reason or (message.decode() if isinstance(message, bytes) else message),
             out_of_iterations=info["status"] == _MAXIMUM_ITERATIONS,
         )
+
+    def _exception(self, nlp: Any, x: Floats) -> str:
+        """IPOPT names the cause only in its log, so it is run again with one."""
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder, suppress(Exception):
+            log = Path(folder, "ipopt.log")
+            nlp.add_option("output_file", str(log))
+            nlp.add_option("file_print_level", 1)
+            nlp.solve(x)
+            nlp.close()
+            return "; ".join(re.findall(r"Exception message: (.*)", log.read_text()))
+        return ""
 
 
 class _Monitored(ReducedProblem):

@@ -34,6 +34,8 @@ _HOW_TO_INSTALL = {
     "pounce": "run `pip install pounce-solver`",
     "ipopt": "run `conda install -c conda-forge ipopt`, or use cyipopt, which is IPOPT too",
 }
+# Conditions, in either interface, that leave the cause to the solver's log.
+_ERRORS = "error", "other", "unknown", "internalSolverError", "solverFailure"
 _ITERATIONS = re.compile(r"(?:number|#) of iterations[ .]*[:=]\s*(\d+)|(\d+) iterations", re.I)
 
 
@@ -86,8 +88,8 @@ class PyomoSolver:
             with LoggingIntercept(log, "pyomo", logging.ERROR):
                 return _call_solver(self._solver, model, options, tee, seconds)
         except Exception as error:  # each interface has exceptions of its own
-            last_lines = [line.strip() for line in log.getvalue().splitlines() if line.strip()][-3:]
-            raise _Crash("; ".join([str(error), *last_lines])) from error
+            words = str(error), _last_words(log.getvalue())
+            raise _Crash("; ".join(filter(None, words))) from error
 
 
 class _Crash(Exception):
@@ -197,6 +199,8 @@ def _call_contrib(
         results.solution_loader.load_vars()
         with suppress(PyomoException, NotImplementedError):
             results.solution_loader.load_import_suffixes()
+    elif results.termination_condition.name in _ERRORS:
+        raise _Crash(_last_words(results.solver_log))
     iterations = results.extra_info.value().get("iteration_count")
     return _Reply(
         check_optimal_termination(results),
@@ -218,9 +222,15 @@ def _call_legacy(solver: Any, model: Any, options: Any, tee: bool, seconds: floa
     if len(results.solution):
         results.solver.status = SolverStatus.ok  # or Pyomo refuses to load where it ended
         model.solutions.load_from(results)
+    elif str(results.solver.termination_condition) in _ERRORS:
+        raise _Crash(_last_words(f"{message}\n{last_log(solver)}"))
     message = message.replace("\\x3a", ":")
     is_limit = results.solver.termination_condition == "maxIterations"
     return _Reply(converged, _iterations(f"{message}\n{last_log(solver)}"), message, is_limit)
+
+
+def _last_words(log: str | None) -> str:
+    return "; ".join([line.strip() for line in (log or "").splitlines() if line.strip()][-3:])
 
 
 def _iterations(log: str | None) -> int:
