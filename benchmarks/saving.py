@@ -1,6 +1,8 @@
 #!/usr/bin/env python3
 """What the report adds to saving a power flow: processor time, and the size of the page.
 
+A case whose own dispatch has no power flow is solved instead.
+
 python benchmarks/saving.py CASE [CASE ...]
 """
 
@@ -25,11 +27,12 @@ if __name__ == "__main__":
     print("| Case | Buses | Saving without it, s | Page, s | Its pictures, s | Page, MB |")
     print("|---|--:|--:|--:|--:|--:|")
     for case in sys.argv[1:]:
-        result = imbd.power_flow(case)
+        if (result := imbd.power_flow(case)).objective is None:
+            result = imbd.solve(case)
         with tempfile.TemporaryDirectory() as folder:
             _, saving = timed(storage.save, result, Path(folder), with_report=False)
         tables = result.tables()
         _, bare = timed(report.page, result, tables, with_pictures=False)
         page, whole = timed(report.page, result, tables)
         figures = (f"{each:.2f}" for each in (saving, whole, whole - bare, len(page) / 1e6))
-        print(f"| {case} | {len(result.buses):,} | {' | '.join(figures)} |")
+        print(f"| {Path(case).name} | {len(result.buses):,} | {' | '.join(figures)} |")

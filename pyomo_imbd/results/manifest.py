@@ -95,7 +95,7 @@ def _inferred_files(folder: Path) -> Iterator[str]:
     # These outlived their schedule where another result was saved over it.
     with suppress(OSError), open(folder / SCHEDULE_TABLES[0], "rb") as periods:
         if _PERIODS_HEADER in periods.readline():
-            yield from SCHEDULE_TABLES
+            yield from SCHEDULE_TABLES[:3]  # No release without a manifest wrote the others.
     if _json_in(folder / BLOCKS).keys() >= {"format_version", "blocks"}:
         yield BLOCKS
     if "runs" in _json_in(folder / SWEEP):

@@ -104,7 +104,7 @@ def test_saving_leaves_only_the_users_own_of_an_earlier_study(earlier, has_manif
     solved().save(folder / "scenario_mine")
     inner = [path.name for path in folder.iterdir() if path.is_dir()]
     own = {"notes.csv", "solved_by_hand.txt", *(f"{name}/notes.txt" for name in inner)}
-    own |= {"moves.csv", "contingencies.csv"} - names_in(folder)
+    own |= {"moves.csv", "contingencies.csv", "energy.csv"} - names_in(folder)
     for name in own:
         (folder / name).write_text("mine")
     own |= {f"scenario_mine/{name}" for name in files_in(folder / "scenario_mine")}
