@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo_imbd.common.text import Summary, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.grid import Kept, solved_files
 from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
 from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.decisions import Committed, Switched
@@ -52,6 +53,7 @@ class Result(StudyResult):
     """
 
     kind = "result"
+    keep_bands = False
 
     def __init__(self, solution: Solution, solved_files: dict[str, bytes] | None = None) -> None:
         self.solution, self._solved_files = solution, solved_files
@@ -259,11 +261,11 @@ class Result(StudyResult):
     def _solved_case(self) -> dict[str, bytes]:
         if self._solved_files is not None:
             return self._solved_files
-        source = self.network.source
-        if source is None or self.objective is None or self.state is None:
+        if self.objective is None or self.state is None:
             return {}
+        is_flow = self.solution.is_power_flow
         try:
-            return dict(source.solved_files(self.network, self.state))
+            return solved_files(self.network, self.state, Kept(is_flow or self.keep_bands, is_flow))
         except Exception as error:  # Whatever is wrong with it, the tables are still of use.
             warnings.warn(f"the solved case is not written, since {error}", stacklevel=7)
             return {}
