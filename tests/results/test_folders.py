@@ -69,9 +69,9 @@ def test_a_released_folder_opens_whole(name, tmp_path):
     assert imbd.load_result(tmp_path).to_dict() == loaded.to_dict()
     if name.startswith("bee3abe") and name != "bee3abe/blocks":
 
-        def steady(text):  # The size of a rounding error depends on the machine. One row is new.
+        def steady(text):  # A rounding error depends on the machine. A row and a unit are new.
             return [
-                line
+                line.replace(" per hour, which", ", which")
                 for line in text.splitlines()
                 if not line.lstrip().startswith(("Checked", "Periods"))
             ]
