@@ -18,6 +18,7 @@ from pyomo_imbd.options.keywords import Group, Keywords, option
 from pyomo_imbd.options.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 
 ROUNDINGS = "guided", "sensitivity", "nearest"
+RELAXATIONS = "auto", "cone", "semidefinite"
 OBJECTIVES = "cost", "losses"
 _OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
 _OR_BRANCHES = "Or a list of branches, or of their keys or labels."
@@ -254,6 +255,19 @@ class Outages(Group):
 
 
 @dataclass(frozen=True)
+class Bounding(Group):
+    """A proof of how far a solution can be from the global optimum."""
+
+    SECTION = "method"
+
+    bound: str | None = option(
+        None,
+        one_of(*RELAXATIONS),
+        "prove a lower bound too: cone is quick, semidefinite tight, and auto between them",
+    )
+
+
+@dataclass(frozen=True)
 class Flowing(Group):
     """A power flow's."""
 
@@ -303,6 +317,8 @@ READ = Keywords(Reading)
 FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["keep_bands"])
 METHOD = Keywords(Options)
 SOLVE = Keywords(Reporting, Outages, Posing, Options, Reading, without=["tee"])
+_OF_THE_SEARCH = Options.declared().keys() - {"relaxed", "max_moves", "time_limit"}
+BOUND = Keywords(Outages, Posing, Options, Reading, without=_OF_THE_SEARCH)
 # A schedule has its own search, and counts from the case's own settings.
 _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
