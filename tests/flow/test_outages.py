@@ -300,3 +300,53 @@ def test_a_cluster_loses_a_worker_and_no_outage(tmp_path):
         result = imbd.power_flow(network, contingencies="all", scheduler=cluster.scheduler_address)
     assert os.path.exists(mark)
     assert result.contingencies.equals(imbd.power_flow(network, contingencies="all").contingencies)
+
+
+def test_a_part_with_its_own_source_is_solved_and_checked():
+    network = three_units().add(Bus(5), Branch(4, 5, x=0.02, rating=0.3), Load(5, 0.4))
+    row = imbd.power_flow(network, contingencies=["line 3-4 circuit 1"]).contingencies.iloc[0]
+    assert (row.splitting, row.buses_cut_off, row.load_lost_mw) == (True, 0, 0)
+    assert (row.status, row.overload_mva) == ("insecure", approx(10, abs=0.01))
+
+
+def test_lost_load_and_lost_generation_do_not_cancel():
+    shed = Generator(5, -0.1, 0, p=-0.1, q_per_p=0.0)
+    spur = Bus(5), Branch(3, 5, x=0.02), Load(5, 0.3, embedded=0.05), Load(5, -0.2, id="PV"), shed
+    result = imbd.power_flow(three_units().add(*spur), contingencies=["line 3-5 circuit 1"])
+    row = result.contingencies.iloc[0]
+    assert (row.load_lost_mw, row.generation_lost_mw) == approx((45, 25))
+
+
+def test_a_point_past_the_nose_is_not_a_solution():
+    """A capacitor of 6 p.u. puts even the lower branch of the nose curve at a normal voltage."""
+    network = imbd.Network(
+        [Bus(1, reference=True), Bus(2, 0.8, 2.0)],
+        [Branch(1, 2, x=0.1)],
+        [Generator(1, voltage_set_point=1.0)],
+        [Load(2, 9.3), Load(2, 0.01, id="2")],
+        [imbd.FixedShunt(2, b=6.0)],
+    )
+    # (1 - B X)^2 V^4 - V^2 + (P X)^2 = 0
+    low, high = np.sqrt(np.sort(np.roots([0.4**2, -1, 0.931**2])))
+    outcomes = []
+    for vm in (low, high):
+        at = {"vm": np.array([1, vm]), "va": np.array([0, -np.arcsin(0.931 / vm)])}
+        state = replace(State.stored_in(network), pg=np.array([9.31]), **at)
+        outcomes.append(Analysis(network, state).after(Contingency("", (network.loads[1],))))
+    assert 0.9 < low < 1.1 and "unstable side" in outcomes[0].message
+    assert outcomes[1].state.vm[1] == approx(high, abs=0.01)
+
+
+def test_ctrl_c_keeps_the_finished_outages(monkeypatch, tmp_path):
+    whole, after = imbd.power_flow(three_units(), contingencies="all").contingencies, Analysis.after
+
+    def interrupted(self, contingency):
+        if contingency.label == whole.index[2]:
+            raise KeyboardInterrupt
+        return after(self, contingency)
+
+    monkeypatch.setattr(Analysis, "after", interrupted)
+    imbd.power_flow(three_units(), contingencies="all", out=tmp_path)
+    result = imbd.load_result(tmp_path)
+    assert result.stopped == "interrupt" and result.contingencies[:2].equals(whole[:2])
+    assert result.security["unsolved"] == list(whole.index[2:]) and "5 not analysed" in str(result)

@@ -11,6 +11,8 @@ from pyomo_imbd.network import Branch
 _OPEN = 0
 # PSS/E's default for THRSHZ, the reactance up to which a line with no resistance is a jumper.
 _THRESHOLD = 1e-4
+# Below the digits that PSS/E prints, and above the gap that a solver leaves across a tie.
+_ONE_VOLTAGE = 1e-7
 _STATED_THRESHOLD = re.compile(r"\s*GENERAL\b.*?THRSHZ\s*=\s*([^\s,/]+)", re.IGNORECASE)
 
 
@@ -94,7 +96,7 @@ def _jumper_threshold(case: RawCase) -> float:
 def _at_one_voltage(case: RawCase, start: int, end: int) -> bool:
     """PSS/E stores one voltage at both ends of a jumper. With two, it was solved as a line."""
     one, other = case.buses[start], case.buses[end]
-    return (one.vm, one.va) == (other.vm, other.va)
+    return max(abs(one.vm - other.vm), abs(one.va - other.va)) < _ONE_VOLTAGE
 
 
 def _is_bypassed(row: DataLine) -> bool:

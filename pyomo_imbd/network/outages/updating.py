@@ -39,6 +39,7 @@ class Compensation:
     def __init__(self, intact: Equations, x: Floats, sides: Places) -> None:
         self.intact, self.x, self.sides = intact, x, sides
         self.factors = factors = Factorisation(intact, x, sides)
+        self.is_stable = is_stable(intact, x, sides, factors)
         at = intact.at
         # What decides the sides: each group's voltage, then each one's total.
         self.watched = watched = np.r_[at.vm.start + intact.regulation.held, at.groups]
@@ -71,7 +72,8 @@ class Compensation:
                 runs = is_plausible(equations, x) and not len(equations.unheld_islands(sides))
                 # The determinant changes its sign at the nose, and so must that of an estimate of
                 # the Jacobian that converges beyond it. Only then is a factorisation needed.
-                if runs and (has_turned or np.linalg.slogdet(update.matrix)[0] <= 0):
+                has_turned |= np.linalg.slogdet(update.matrix)[0] <= 0
+                if runs and (has_turned or not self.is_stable):
                     runs = is_stable(equations, x, sides, order=self.factors.order)
                 return NewtonResult(runs, x, sides, iteration)
             try:
