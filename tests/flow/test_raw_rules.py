@@ -33,7 +33,8 @@ def after(name, case=None):
 
 
 @pytest.mark.parametrize(
-    ("name", "q", "vm"), [("remote_out_of_reach", -0.15, 1.02558), ("remote_behind_held", 0.3, 0.99159)]
+    ("name", "q", "vm"),
+    [("remote_out_of_reach", -0.15, 1.02558), ("remote_behind_held", 0.3, 0.99159)],
 )
 def test_a_plant_that_cannot_reach_its_target_ends_on_its_limit(name, q, vm):
     state = imbd.power_flow(CASES / f"{name}.raw").state

@@ -16,6 +16,7 @@ from pyomo_imbd.network.settings import Floats
 _NEAR = 0.05
 # Newton's method that has not come near in this many steps is taken to diverge.
 _MOST_STEPS_AFAR = 15
+_STEPS_BEFORE_RELEASE = 4
 _MOST_STEPS = 80
 # The longest step in a voltage and an angle that the linearisation is trusted for.
 LONGEST_VM, _LONGEST_VA = 0.2, 1.5
@@ -85,8 +86,9 @@ def newton(
 ) -> NewtonResult:
     """A group that cycles on and off its limit is left at its limit."""
     groups, factors = equations.regulation, None
+    sides = np.where(is_pinned := groups.low >= groups.high, 1, sides)
     unheld = np.isin(equations.balance.island[groups.held], equations.unheld_islands(sides))
-    sides = np.where(groups.low >= groups.high, 1, sides * ~unheld)
+    sides = sides * (is_pinned | ~unheld)
     if len(equations.unheld_islands(sides)):
         return NewtonResult(False, x, sides, 0, UNHELD)
     switches, afar = np.zeros(len(sides), int), 0
@@ -111,6 +113,14 @@ def newton(
                     return NewtonResult(False, x, sides, iteration, UNHELD)
                 stable = is_stable(equations, x, sides, factors, order)
                 return NewtonResult(stable, x, sides, iteration, PAST_THE_NOSE)
+        elif afar == _STEPS_BEFORE_RELEASE:
+            # A plant that went to its lower limit too early may be why the voltages collapse.
+            wanted = np.where(
+                (sides < 0) & (switches < _MOST_SWITCHES), equations.switched(x, sides), sides
+            )
+            if (wanted != sides).any():
+                switches += wanted != sides
+                sides, errors, afar = wanted, equations.errors(x, wanted), 0
         try:
             factors = Factorisation(equations, x, sides, order)
         except RuntimeError:
