@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -79,6 +80,8 @@ class Topology:
         self._is_star = network.column("buses", "star", bool)
         self._is_tie = network.column("branches", "is_tie", bool)
         self._is_reference = network.column("buses", "reference", bool)
+        is_weighted = network.column("generators", "slack_weight") > 0
+        self._outer_grids = np.flatnonzero(is_weighted & self._is_reference[self._unit_bus])
         by_area = rules_of(network).responds_by_area
         self._area = np.nan_to_num(network.column("buses", "area"), nan=-1) if by_area else None
 
@@ -131,6 +134,10 @@ class Topology:
             is_regrouped |= not intact.regulation.keeps_groups(
                 np.r_[running, running[units:]], live
             )
+        if len(self._outer_grids) > 1:
+            with_angles = self._with_held_angles(equations, running)
+            is_regrouped |= with_angles is not equations
+            equations = with_angles
         if is_regrouped:
             regulation = equations.regulation.regrouped(circuit, np.r_[running, running[units:]])
             equations = replace(equations, regulation=regulation)
@@ -154,6 +161,29 @@ class Topology:
             is_split or len(cut_off) > 0,
             is_regrouped,
         )
+
+    def _with_held_angles(self, equations: Equations, running: Mask) -> Equations:
+        """Weighted slacks at several reference buses of one island each keep their angle."""
+        units = self._outer_grids[running[self._outer_grids]]
+        circuit, allocation = equations.circuit, equations.balance.allocation
+        nodes = circuit.parts(circuit.ties[circuit.closed[circuit.ties]])[self._unit_bus[units]]
+        group, slack_buses = allocation.group.copy(), equations.slack_buses.tolist()
+        held: set[int] = set()
+        for node in np.unique(nodes):
+            members = units[nodes == node]
+            bus, shared = int(self._unit_bus[members[0]]), int(group[members[0]])
+            if shared in held:
+                group[members] = len(slack_buses)
+                slack_buses.append(bus)
+            else:
+                held.add(shared)
+                slack_buses[shared] = bus
+        if len(slack_buses) == len(equations.slack_buses):
+            return equations
+        balance = copy(equations.balance)
+        balance.slack_buses = np.array(slack_buses)
+        balance.allocation = allocation._replace(size=len(slack_buses), group=group)
+        return replace(equations, balance=balance, slack_buses=balance.slack_buses)
 
     def _without_sources(self, equations: Equations, running: Mask, live: Mask) -> Equations:
         """Takes what is dead out of `running`, and the islands left unfed out of `live`."""
