@@ -14,6 +14,7 @@ from pyomo_imbd.network.elements import (
 )
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.settings import Band, Bank, Control
+from pyomo_imbd.network.storage import Storage
 from pyomo_imbd.network.summary import as_html
 
 # Given here, since the summary needs the equations, and they need the class.
@@ -36,5 +37,6 @@ __all__ = [
     "Piecewise",
     "Polynomial",
     "State",
+    "Storage",
     "SwitchedShunt",
 ]

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_imbd.network.costs import Cost, Polynomial
 from pyomo_imbd.network.settings import Bank, Control
+from pyomo_imbd.network.storage import Storage
 
 FREE = Polynomial()
 ZERO_IMPEDANCE = 1e-9
@@ -130,6 +131,7 @@ class Generator(_AtBus):
     share the rest in proportion to `reactive_share`. With `current_limited`, `qmin` and `qmax` are
     those at a voltage of 1, and follow it. `participation` is its share of the real power that an
     outage loses, by default as `pmax`, and `responds` says which ways it may then move.
+    With `storage` it is a storage unit.
     """
 
     bus: int
@@ -152,13 +154,13 @@ class Generator(_AtBus):
     responds: Literal["both", "down", "up", "neither"] = "both"
     current_limited: bool = False
     reactive_offset: float = 0.0
+    slack_weight: float | None = None
+    storage: Storage | None = None
 
     @property
     def is_load(self) -> bool:
         """A load that may be shed is a unit at a fixed power factor that cannot generate."""
         return self.q_per_p is not None and self.pmax <= 0
-
-    slack_weight: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
