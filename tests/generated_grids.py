@@ -213,7 +213,7 @@ def by_pypowsybl(network):
 
 
 def comparison(rest, ours, peer):
-    """`ours` is what `as_found` gives, or None. A difference must be the peer's breach of a rule."""
+    """`ours` is what `as_found` gives, or None. A difference needs a broken rule."""
     if peer is by_pandapower and not fits_pandapower(rest):
         return NOT_MODELLED
     theirs = peer(rest)

@@ -13,7 +13,7 @@ from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 5
-# A percentage says nothing of an objective that prints as 0, or that is so far below the rise.
+# A percentage says nothing of an objective that is next to nothing, or so far below the rise.
 _LEAST_OBJECTIVE, _LARGEST_SHARE = 0.005, 10.0
 
 
