@@ -85,6 +85,10 @@ class Formulation(Protocol):
     def flow_per_power(self, voltage: Complexes, power: Complexes) -> Complexes: ...
 
 
+def _rating_at(m: Any, branch: Branch, side: str) -> Any:
+    return branch.rating_factors[side == "to"] * m.rating[branch.key]
+
+
 def _end_bus(branch: Branch, side: str) -> int:
     return branch.from_bus if side == "from" else branch.to_bus
 
@@ -140,7 +144,7 @@ class Polar:
         key = branch.key
         p, q = (m.p_from, m.q_from) if side == "from" else (m.p_to, m.q_to)
         limit = m.vm[_end_bus(branch, side)] ** 2 if branch.current_limited else 1.0
-        return (p[key] ** 2 + q[key] ** 2) / m.rating[key] ** 2 - limit
+        return (p[key] ** 2 + q[key] ** 2) / _rating_at(m, branch, side) ** 2 - limit
 
     def angle_across(self, m: Any, branch: Branch, no_load: float) -> Any:
         return m.va[branch.from_bus] - m.va[branch.to_bus]
@@ -208,7 +212,8 @@ class CurrentVoltage:
         key = branch.key
         real, imaginary = (m.ir_from, m.ii_from) if side == "from" else (m.ir_to, m.ii_to)
         voltage = 1.0 if branch.current_limited else m.vm[_end_bus(branch, side)] ** 2
-        return (real[key] ** 2 + imaginary[key] ** 2) * voltage / m.rating[key] ** 2 - 1.0
+        rating = _rating_at(m, branch, side)
+        return (real[key] ** 2 + imaginary[key] ** 2) * voltage / rating**2 - 1.0
 
     def angle_across(self, m: Any, branch: Branch, no_load: float) -> Any:
         start, end = branch.from_bus, branch.to_bus

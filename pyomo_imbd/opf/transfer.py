@@ -205,7 +205,8 @@ def rating_prices(m: Any, outcome: Outcome, network: Network, state: State) -> F
         duals = outcome.duals(rows[network.branches[k].key] for k in rated)
         vm = np.where(by_current, state.vm[network.places("branches", f"{side}_bus")][rated], 1.0)
         limit = vm**2 if m.homotopy.formulation == "polar" else 1.0
-        loading = abs(power[rated]) / vm / rating
+        factors = network.column("branches", "rating_factors")[rated, int(side == "to")]
+        loading = abs(power[rated]) / vm / (rating * factors)
         excess = np.sqrt(1 + limit * (loading**2 - 1).clip(0)) - 1
         slope = 2 * (limit + excess) / rating
         saved[rated] -= np.where(loading > _BINDING, duals * slope, 0.0)

@@ -111,7 +111,8 @@ def branches(solution: Solution, network: Network, state: State) -> Table:
         return abs(power) / np.where(by_current, state.vm[network.places("branches", end)], 1)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        most = np.maximum(carried(flow.from_end, "from_bus"), carried(flow.to_end, "to_bus"))
+        ends = np.c_[carried(flow.from_end, "from_bus"), carried(flow.to_end, "to_bus")]
+        most = (ends / column("rating_factors").reshape(-1, 2)).max(axis=1)
         loading = np.where(np.isfinite(rating), 100 * most / rating, np.nan)
     columns = {
         **_ends(network, "branches"),
