@@ -17,6 +17,14 @@ from pyomo_imbd.studies.reconfigure.feeder import Feeder
 from pyomo_imbd.studies.reconfigure.sweeps import Sweeps
 
 KINDS = "plain", "two sources", "varying loads", "regulating unit", "limits", "meshed", "rigid loop"
+RING = """function mpc = ring
+mpc.baseMVA = 10;
+mpc.bus = [1 3 0 0 0 0 1 1 0 11 1 1.1 0.9; 2 1 1 0 0 0 1 1 0 11 1 1.1 0.9;
+           3 1 1 0 0 0 1 1 0 11 1 1.1 0.9];
+mpc.gen = [1 0 0 9 -9 1 10 1 9 0];
+mpc.branch = [1 2 0.02 0.02 0 0 0 0 0 0 1 -360 360; 2 3 0.02 0.02 0 0 0 0 0 0 1 -360 360;
+              1 3 0.02 0.02 0 0 0 0 0 0 0 -360 360];
+"""
 
 
 def feeder(seed, kind="plain", size=10, ties=3):
@@ -135,19 +143,36 @@ def test_a_time_limit_gives_a_radial_network_no_worse_than_the_cases():
 
 
 @pytest.mark.slow
-def test_the_published_feeder_goes_round_through_pandapower(tmp_path, capsys):
+def test_the_published_feeder_goes_round_through_pandapower(tmp_path):
     pandapower = pytest.importorskip("pandapower")
-    pandapower.to_json(pytest.importorskip("pandapower.networks").case33bw(), tmp_path / "a.json")
-    assert main(["reconfigure", f"{tmp_path}/a.json", "--json", "--out", f"{tmp_path}/out"]) == 0
-    answer = json.loads(capsys.readouterr().out)
-    assert answer["before"]["losses_mw"] == pytest.approx(0.202677, abs=1e-6)
-    assert answer["losses_mw"] == pytest.approx(0.139551, abs=1e-6)
-    net = pandapower.from_json(str(next((tmp_path / "out").glob("solved*.json"))))
+    found = imbd.reconfigure(pytest.importorskip("pandapower.networks").case33bw(), out=tmp_path)
+    assert found.before.losses_mw == pytest.approx(0.202677, abs=1e-6)
+    assert found.losses_mw == pytest.approx(0.139551, abs=1e-6)
+    net = pandapower.from_json(str(next(tmp_path.glob("solved*.json"))))
     pandapower.runpp(net, numba=False)
     assert net.res_line.pl_mw.sum() == pytest.approx(0.139551, abs=1e-6)
-    loaded = imbd.load_result(tmp_path / "out")
-    assert loaded.to_dict() == answer and len(loaded.switching) == 8 and loaded.moves.empty
-    assert loaded.before.losses_mw == answer["before"]["losses_mw"]
+    loaded = imbd.load_result(tmp_path)
+    assert loaded.to_dict() == found.to_dict() and len(loaded.switching) == 8
+    assert loaded.before.losses_mw == found.before.losses_mw and loaded.moves.empty
+
+
+@pytest.mark.slow
+def test_only_a_pandapower_nets_switches_move():
+    net = pytest.importorskip("pandapower.networks").case33bw()
+    net.line["in_service"] = True
+    for line in (6, 10, 32, 33, 34, 35, 36):
+        bus = net.line.from_bus[line]
+        pytest.importorskip("pandapower").create_switch(net, bus, line, "l", closed=line < 32)
+    found = imbd.reconfigure(net)
+    assert found.opened == ["line 6-7 circuit 1", "line 10-11 circuit 1"]
+
+
+def test_the_command_lists_what_to_switch(tmp_path, capsys):
+    (case := tmp_path / "ring.m").write_text(RING)
+    assert main(["reconfigure", str(case), "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert [answer["opened"], answer["closed"]] == [["line 2-3 circuit 1"], ["line 1-3 circuit 1"]]
+    assert answer["after"]["losses_mw"] < answer["before"]["losses_mw"]
 
 
 @pytest.mark.slow
