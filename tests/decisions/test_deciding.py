@@ -38,7 +38,7 @@ def grid():
 
 
 def cheapest(network, most=math.inf):
-    keys = [branch.key for branch in every_branch(network)][:3] + [(1, 2, "2")]
+    keys = [branch.key for branch in every_branch(network) if not branch.is_transformer]
     costs = []
     for states in itertools.product((0, 1), repeat=len(keys)):
         form = with_states(network, dict(zip(keys, states, strict=True)))
@@ -90,6 +90,7 @@ def test_a_decided_network_can_be_decided_again(both):
     assert imbd.solve(grid(), switchable="all", commit=True, start=both).opened == [WEAK]
 
 
+@pytest.mark.slow
 def test_result_of_reads_the_decisions_in_a_model_and_its_blocks():
     m = pyo.ConcreteModel()
     m.hour = pyo.Block([1, 2])

@@ -70,7 +70,7 @@ def test_a_branch_that_is_partly_closed_has_that_share_of_its_admittances(formul
 def test_an_open_branch_has_no_rating_angle_limit_or_band(formulation):
     network = imbd.example("grid6")
     unmet = [Band(1.3, 1.4, "voltage", 2), Band(5, 6, "real power")]
-    taps = [imbd.Control.evenly(0.9, 1.1, 3, band=band) for band in unmet]
+    taps = [replace(imbd.Control.evenly(0.9, 1.1, 3), band=band) for band in unmet]
     limits = {"rating": 1e-3, "angle_min": 1.0, "angle_max": 1.1}
     extra = [
         Branch(1, 2, 0.01, 0.1, 0.5, id=f"x{k}", tap_changer=tap, **limits)

@@ -119,7 +119,12 @@ def test_too_few_switches_to_open_every_loop_is_infeasible():
 
 def test_only_the_listed_branches_move_and_only_for_a_gain():
     line = {"r": 0.02, "x": 0.02}
-    closed = [Branch(0, 1, **line), Branch(1, 2, **line), Branch(0, 3, **line), Branch(3, 4, **line)]
+    closed = [
+        Branch(0, 1, **line),
+        Branch(1, 2, **line),
+        Branch(0, 3, **line),
+        Branch(3, 4, **line),
+    ]
     buses, source = [Bus(k, reference=k == 0) for k in range(5)], Generator(0, voltage_set_point=1)
     ring = imbd.Network(buses, closed, [source], open_branches=[tie := Branch(2, 4, **line)])
     assert imbd.reconfigure(ring.add(Load(1, 0.3), Load(3, 0.3))).switching.empty
@@ -164,7 +169,7 @@ def test_only_a_pandapower_nets_switches_move():
         bus = net.line.from_bus[line]
         pytest.importorskip("pandapower").create_switch(net, bus, line, "l", closed=line < 32)
     found = imbd.reconfigure(net)
-    assert found.opened == ["line 6-7 circuit 1", "line 10-11 circuit 1"]
+    assert found.switching.query("action == 'open'").from_bus.tolist() == [6, 10]
 
 
 def test_the_command_lists_what_to_switch(tmp_path, capsys):

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pyomo_imbd import formats
 from pyomo_imbd.common import interrupts
 from pyomo_imbd.common.text import counted
@@ -102,5 +104,6 @@ def _notices(feeder: Feeder, start: Configuration, before: Solution) -> Iterator
             f"Loops, or ways between two sources, that have no switch and stay closed: "
             f"{len(feeder.rigid):,}, such as that of {example}."
         )
-    if not start:
-        yield "There is nothing to choose from: no switchable branch is open, or lies in a loop."
+    no_flows = np.zeros(len(feeder.network.buses), complex)
+    if not len(feeder.exchanges(start, feeder.tree(start), no_flows).closes):
+        yield "There is nothing to choose from: no loop has two branches that can be switched."
