@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from math import inf
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -331,3 +332,7 @@ def constraint_capability(m: Any, network: Network, nu: Deformation) -> None:
             m.capability.add(a * p + b * q <= c * on * nu.loading)
         if unit.q_per_p is not None:
             m.capability.add(q == unit.q_per_p * p)
+        if unit.current_limited:  # Above a voltage of 1 the bounds of `qg` are the tighter.
+            for sign, limit in ((1, unit.qmax), (-1, unit.qmin)):
+                if 0 < sign * limit < inf:
+                    m.capability.add(sign * q <= sign * limit * m.vm[unit.bus])
