@@ -162,7 +162,8 @@ def test_limits_and_costs(net):
     [
         (lambda net: pp.create_svc(net, 12, 1, -10, 1.0, 130), "static var"),
         (lambda net: pp.create_impedance(net, 7, 3, 0.01, 0.1, 50, xtf_pu=0.2), "asymmetric"),
-        (lambda net: pp.set_user_pf_options(net, trafo_model="pi"), "trafo_model"),
+        (lambda net: pp.set_user_pf_options(net, trafo_model="y"), "trafo_model"),
+        (lambda net: pp.set_user_pf_options(net, tdpf=True), "tdpf"),
         (put("load", bus=99), "net.load, index 0, field bus"),
         (put("line", length_km=np.nan), "net.line, index 0, field length_km"),
         (put("ext_grid", in_service=False), "no external grid"),

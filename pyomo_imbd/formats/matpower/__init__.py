@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_imbd.formats import packed
+from pyomo_imbd.formats.edits import Edits
 from pyomo_imbd.formats.files import TextFile, read_bytes, read_text
 from pyomo_imbd.formats.matpower import mat_file
 from pyomo_imbd.formats.matpower.case import Case, Field
@@ -17,6 +18,7 @@ from pyomo_imbd.formats.matpower.m_file import MFile, new_file, rewrite
 from pyomo_imbd.formats.matpower.solution import solved_tables
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.grid import PowerFlowRules
+from pyomo_imbd.network.settings import Floats
 
 SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
 
@@ -28,6 +30,7 @@ class MatpowerSource:
     format: str
     paths: tuple[Path, ...]
     content: TextFile | bytes | Case = field(repr=False)
+    rating: str = "A"
     rules = PowerFlowRules()
 
     def case(self) -> Case:
@@ -38,14 +41,18 @@ class MatpowerSource:
         return self.content
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
+        def solved(case: Case) -> dict[str, Floats]:
+            edits = Edits(network, build_network(case, network.name, self, self.rating))
+            return solved_tables(case, edits, state, self.rating)
+
         content = self.content
         if isinstance(content, TextFile):
             original = MFile(content)
-            return {"solved.m": rewrite(original, solved_tables(original.case(), network, state))}
+            return {"solved.m": rewrite(original, solved(original.case()))}
         if isinstance(content, bytes):
-            tables = solved_tables(mat_file.load(content, self.paths[0]), network, state)
+            tables = solved(mat_file.load(content, self.paths[0]))
             return {"solved.mat": mat_file.rewrite(content, self.paths[0], tables)}
-        return {"solved.m": new_file(content, solved_tables(content, network, state))}
+        return {"solved.m": new_file(content, solved(content))}
 
 
 def read_file(path: Path, rating: str = "A") -> Network:
@@ -57,13 +64,15 @@ def read_file(path: Path, rating: str = "A") -> Network:
         content = read_text(path)
         case = MFile(content).case()
     source = MatpowerSource(
-        f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content
+        f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content, rating
     )
     return build_network(case, packed.plain(path).stem, source, rating)
 
 
 def read_dictionary(ppc: Mapping[str, Any], rating: str = "A") -> Network:
     case = Case({str(name): Field(value) for name, value in ppc.items()})
-    network = build_network(case, "network", MatpowerSource("PYPOWER dictionary", (), case), rating)
+    network = build_network(
+        case, "network", MatpowerSource("PYPOWER dictionary", (), case, rating), rating
+    )
     case.fields.clear()  # The tables are copies; the rest is the user's, and may not pickle.
     return network

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import deepcopy
+from dataclasses import replace
 from itertools import count
 from math import radians
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import unpriced
-from pyomo_imbd.formats.pandapower import branches, injections, transformers
+from pyomo_imbd.formats.pandapower import branches, injections, options, transformers
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
 from pyomo_imbd.formats.pandapower.solution import PandapowerSource
-from pyomo_imbd.network import Band, Bus, Network
+from pyomo_imbd.network import Band, Bus, Load, Network
+from pyomo_imbd.network.grid import connected_components
 
 _REFUSED = {
     "svc": "static var compensators",
@@ -23,14 +25,6 @@ _REFUSED = {
     "tcsc": "thyristor-controlled series capacitors",
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"), "voltage source converters"),
     **dict.fromkeys(("bus_dc", "line_dc"), "DC grids"),
-}
-# The options of a power flow that change its equations, and the values that are modelled.
-_OPTIONS = {
-    "trafo_model": "t",
-    "trafo3w_losses": "hv",
-    "switch_rx_ratio": 2,
-    "consider_line_temperature": False,
-    "tdpf": False,
 }
 
 
@@ -57,28 +51,28 @@ def read(pandapower_net: Any) -> Network:
         *(part for part in parts if not isinstance(part, branches.Open))
     )
     network, notices = _supplied_part(network.replace(open_branches=opened))
+    if net.options.distributed_slack:
+        network = _with_one_reference(network)
+    notices += options.notices(pandapower_net) + _mixed_loads(network)
     notices += [f"{what}: {number:,}." for what, number in net.counts.items() if number]
     if not costs.are_given:
         notices.append(unpriced.PANDAPOWER)
     name = str(pandapower_net.get("name") or "network")
-    return network.replace(
-        name=name, notices=notices, source=PandapowerSource(deepcopy(pandapower_net))
-    )
+    source = PandapowerSource(deepcopy(pandapower_net), network)
+    return network.replace(name=name, notices=notices, source=source)
 
 
 def _refuse_what_is_not_modelled(net: Net) -> None:
     for table, noun in _REFUSED.items():
         for record in net.records(table):
             raise record.error("in_service", f"{noun} are not modelled")
-    for option, value in net.options.items():
-        if value != _OPTIONS.get(option, value):
-            raise InputError(f"{value!r} is not modelled", "net.user_pf_options", field=option)
 
 
 def _buses(net: Net) -> Iterator[Bus]:
     sources: dict[int, list[NetRow]] = {}
     for number, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
         sources.setdefault(number, []).append(unit)
+    has_reference = False
     for number, bus in net.buses.items():
         units = sources.get(number, [])
         # pandapower fills in 0 and 2 where no limit is given.
@@ -89,16 +83,27 @@ def _buses(net: Net) -> Iterator[Bus]:
             low = high = held[0]
         net.counts["Buses with no voltage limits, which get 0.9 to 1.1"] += low == 0 or high == 2
         stored = (units[0].cells if units else {}) | bus.results
+        slack = next(filter(injections.is_slack, units), None)
+        degrees = stored.get("va_degree", 0.0)
+        if slack is not None and not (net.options.distributed_slack and has_reference):
+            degrees = slack.number("va_degree", 0) * net.options.calculate_voltage_angles
+            has_reference = True
+        low_after, high_after = (
+            bus.number(column) if column in bus.cells else None
+            for column in ("min_vm_nminus1_pu", "max_vm_nminus1_pu")
+        )
         yield Bus(
             number,
             vmin=low or 0.9,
             vmax=1.1 if high == 2 else high,
-            reference=any(unit.table == "ext_grid" or unit.cells.get("slack") for unit in units),
+            reference=slack is not None,
             vm=float(stored.get("vm_pu", 1.0)),
-            va=radians(stored.get("va_degree", 0.0)),
+            va=radians(degrees),
             base_kv=net.kv(number),
             name=bus.name,
             origin=("bus", number),
+            emergency_vmin=low_after,
+            emergency_vmax=high_after,
             area=bus.label("area"),
             zone=bus.label("zone"),
         )
@@ -117,6 +122,45 @@ def _supplied_part(network: Network) -> tuple[Network, list[str]]:
     lost = sum(load.p for load in network.loads if load.bus in dead) * network.base_mva
     notice = f"Buses with no path to a slack are left out: {len(dead):,}, with {lost:g} MW of load."
     return network.remove(*(bus for bus in network.buses if bus.number in dead)), [notice]
+
+
+def _with_one_reference(network: Network) -> Network:
+    """With a distributed slack, only the first slack bus of an island keeps its angle."""
+    marked = {bus.number for bus in network.buses if bus.reference}
+    freed = {bus for island in network.islands for bus in [b for b in island if b in marked][1:]}
+    buses = [replace(bus, reference=False) if bus.number in freed else bus for bus in network.buses]
+    return network.replace(buses=buses)
+
+
+def _mixed_loads(network: Network) -> list[str]:
+    """`runpp` gives all that is drawn at a bus the mean dependence on voltage of its loads."""
+    loads = network.loads
+    if not any(e.p_current or e.q_current or e.p_admittance or e.q_admittance for e in loads):
+        return []
+    ties = network.column("branches", "is_tie", bool)
+    ends = (network.places("branches", end)[ties] for end in ("from_bus", "to_bus"))
+    node = dict(
+        zip(network.bus_index, connected_components(len(network.buses), *ends), strict=True)
+    )
+    constant: tuple[float, ...] = (0.0,) * 4
+    kinds = {
+        node[unit.bus]: {constant} for unit in network.generators if not unit.voltage_set_point
+    }
+    for load in loads:
+        kinds.setdefault(node[load.bus], set()).add(
+            _shares(load) if load.origin[0] == "load" else constant
+        )
+    if not (mixed := [bus for bus, at in node.items() if len(kinds.get(at, ())) > 1]):
+        return []
+    return [
+        "Buses whose loads and sources depend on voltage in different ways, which runpp averages "
+        f"and are kept apart here: {len(mixed):,}, such as bus {mixed[0]}."
+    ]
+
+
+def _shares(load: Load) -> tuple[float, ...]:
+    parts = (load.p, load.p_current, load.p_admittance), (load.q, load.q_current, load.q_admittance)
+    return tuple(round(part / (sum(of) or 1.0), 9) for of in parts for part in of[1:])
 
 
 def _controller_bands(net: Net) -> dict[tuple[str, int], Band]:

@@ -12,8 +12,9 @@ from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
 from pyomo_imbd.network import Branch, FixedShunt
 
-# pandapower's default for the resistance of a switch over its reactance.
-_SWITCH_R_OVER_X = 2.0
+# pandapower's defaults: a line's resistance is that at 20 °C, and rises by this share per kelvin.
+_RATED_CELSIUS, _ALPHA = 20.0, 0.004
+UNLIMITED = "Lines and transformers with no max_loading_percent, which are never overloaded"
 
 
 class Open(NamedTuple):
@@ -42,6 +43,9 @@ def connected(net: Net, row: NetRow, branch: Branch, star: int | None = None) ->
     """
     in_service = bool(row.cells.get("in_service", True))
     switches = net.switches(row.table, row.index, branch.key[:2])
+    for switch in net.switches(row.table, row.index) if star is None else ():
+        if not (switch.is_closed or switch in switches):
+            raise switch.error("bus", f"this is not an end of {branch.id}")
     cut = {switch.cells["bus"] for switch in switches if not switch.is_closed}
     ends = [bus for bus in branch.key[:2] if (bus in net.buses or bus == star) and bus not in cut]
     if net.has_switches and not (switches and in_service):
@@ -49,9 +53,10 @@ def connected(net: Net, row: NetRow, branch: Branch, star: int | None = None) ->
     if in_service and len(ends) == 2:
         yield branch
         return
-    if in_service and ends:
+    if in_service and ends and not (cut and net.options.neglect_open_switch_branches):
         y = _admittance_when_open(branch, ends[0])
-        yield FixedShunt(ends[0], y.real, y.imag, id=branch.id)
+        origin = (row.table, row.index) if star is None else None
+        yield FixedShunt(ends[0], y.real, y.imag, id=branch.id, origin=origin)
         if ends[0] == branch.from_bus:
             branch = replace(branch, from_shunt=branch.from_shunt - y)
         else:
@@ -74,19 +79,26 @@ def line(net: Net, row: NetRow) -> Iterator[Part]:
     length = row.number("length_km")
     series, across = length / parallel / ohms, length * parallel * ohms
     leakage = complex(row.number("g_us_per_km", 0) * 1e-6 * across / 2)
-    rating = row.max_loading
-    if rating < inf:
-        full = row.number("max_i_ka", inf) * row.number("df", 1) * parallel
-        rating *= full * sqrt(3) * net.kv(start) / net.base_mva
+    full = inf
+    if row.max_loading < inf or row.outage_rating(1.0) is not None:
+        ka = row.number("max_i_ka", inf) * row.number("df", 1) * parallel
+        full = ka * sqrt(3) * net.kv(start) / net.base_mva or inf
+    net.counts[UNLIMITED] += "max_loading_percent" not in row.cells
+    warming = 1.0
+    if net.options.consider_line_temperature:
+        alpha = row.number("alpha", 0.0 if "alpha" in net.net["line"] else _ALPHA)
+        warming += alpha * (row.number("temperature_degree_celsius") - _RATED_CELSIUS)
     branch = Branch(
         start,
         end,
-        r=row.number("r_ohm_per_km") * series,
+        r=row.number("r_ohm_per_km") * series * warming,
         x=row.number("x_ohm_per_km") * series,
         charging=2 * pi * net.net["f_hz"] * row.number("c_nf_per_km") * 1e-9 * across,
         from_shunt=leakage,
         to_shunt=leakage,
-        rating=rating or inf,
+        rating=full * row.max_loading,
+        emergency_rating=row.outage_rating(full),
+        rating_factors=(1.0, net.kv(end) / net.kv(start)),
         current_limited=True,
         name=row.name,
         **row.identity,
@@ -119,6 +131,7 @@ def impedance(net: Net, row: NetRow) -> Iterator[Part]:
 
 def bus_switches(net: Net) -> Iterator[Part]:
     for switch in net.records("switch"):
+        net.counts["Switches whose in_ka is not taken as a limit"] += "in_ka" in switch.cells
         if switch.cells.get("et") != "b":
             continue
         if switch.is_closed:
@@ -131,6 +144,8 @@ def bus_switches(net: Net) -> Iterator[Part]:
 def _bus_switch(net: Net, switch: NetRow) -> Iterator[Branch]:
     start, end = net.bus(switch), net.bus(switch, "element")
     if start in net.buses and end in net.buses and start != end:
-        z = switch.number("z_ohm", 0) * net.base_mva / net.kv(start) ** 2
-        x = z / sqrt(1 + _SWITCH_R_OVER_X**2)
-        yield Branch(start, end, x * _SWITCH_R_OVER_X, x, name=switch.name, **switch.identity)
+        z = max(switch.number("z_ohm", 0), 0) * net.base_mva / net.kv(start) ** 2
+        x = z / sqrt(1 + net.options.switch_rx_ratio**2)
+        yield Branch(
+            start, end, x * net.options.switch_rx_ratio, x, name=switch.name, **switch.identity
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from cmath import rect
 from collections.abc import Iterator
+from dataclasses import replace
 from math import acos, inf, radians, tan
 from typing import Any
 
@@ -26,10 +27,13 @@ from pyomo_imbd.network.elements import FREE, Element
 
 # The sign of an injection in each table's own convention.
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
-_TERMS = {
+COST_TERMS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 }
+# After an outage the slack takes all that it can, as in pandapower: its share is this many times
+# its weight, beside which the size of any other unit counts for nothing.
+_SLACK_FIRST = 1e14
 _IDLE = "DC lines with a p_mw of 0, which carry power from to_bus to from_bus only, as in runopp"
 
 
@@ -38,7 +42,7 @@ class Costs:
         self._base = net.base_mva
         self._rows: dict[tuple[Any, float, str], NetRow] = {}
         for row in (*net.records("poly_cost"), *net.records("pwl_cost")):
-            powers = [p for p in "pq" if any(row.cells.get(term) for term in _TERMS[p])]
+            powers = [p for p in "pq" if any(row.cells.get(term) for term in COST_TERMS[p])]
             for power in [row.cells.get("power_type", "p")] if "points" in row.cells else powers:
                 key = row.cells.get("et"), row.number("element"), power
                 if self._rows.setdefault(key, row) is not row:
@@ -57,7 +61,7 @@ class Costs:
         unit = sign * self._base
         if row.table == "poly_cost":
             return Polynomial(
-                tuple(row.number(c, 0) * unit**k for k, c in enumerate(_TERMS[power]))
+                tuple(row.number(c, 0) * unit**k for k, c in enumerate(COST_TERMS[power]))
             )
         try:
             first, _, price = row.cells["points"][0]
@@ -76,10 +80,14 @@ def is_controllable(record: NetRow) -> bool:
 
 
 def sources_and_loads(net: Net, costs: Costs) -> Iterator[Generator | Load]:
+    slacks: dict[int, list[NetRow]] = {}
+    for bus, unit in (*net.at_live_buses("ext_grid"), *net.at_live_buses("gen")):
+        slacks.setdefault(bus, []).extend([unit] * is_slack(unit))
     for table in SIGNS:
         for bus, record in net.at_live_buses(table):
+            record = _within_enforced_limits(net, record)
             if table in ("ext_grid", "gen") or is_controllable(record):
-                yield _generator(net, bus, record, costs)
+                yield _generator(net, bus, record, costs, slacks.get(bus, []))
             else:
                 yield _load(net, bus, record)
     for bus, motor in net.at_live_buses("motor"):
@@ -97,15 +105,45 @@ def sources_and_loads(net: Net, costs: Costs) -> Iterator[Generator | Load]:
             yield Load(bus, p, q, **element.identity)
 
 
-def _generator(net: Net, bus: int, unit: NetRow, costs: Costs) -> Generator:
+def is_slack(unit: NetRow) -> bool:
+    return unit.table == "ext_grid" or (unit.table == "gen" and bool(unit.cells.get("slack")))
+
+
+def _within_enforced_limits(net: Net, unit: NetRow) -> NetRow:
+    """`runpp` clips a schedule before it scales it."""
+    columns = ["p_mw"] * (net.options.enforce_p_lims and unit.table in ("gen", "sgen"))
+    columns += ["q_mvar"] * (net.options.enforce_q_lims and unit.table == "sgen")
+    for column in columns:
+        low, high = unit.number(f"min_{column}", -inf), unit.number(f"max_{column}", inf)
+        unit = replace(unit, cells=unit.cells | {column: min(max(unit.number(column), low), high)})
+    return unit
+
+
+def _slack_weight(net: Net, unit: NetRow, slacks: list[NetRow]) -> float:
+    """`slacks` are those at the unit's bus, which share evenly if none has a weight."""
+
+    def weight(of: NetRow) -> float:
+        return max(of.number("slack_weight", float(of.table == "ext_grid")), 0.0)
+
+    if net.options.distributed_slack:
+        return weight(unit) if unit.table in ("ext_grid", "gen") else 0.0
+    if not is_slack(unit):
+        return 0.0
+    return weight(unit) if any(map(weight, slacks)) else 1.0
+
+
+def _generator(net: Net, bus: int, unit: NetRow, costs: Costs, slacks: list[NetRow]) -> Generator:
     if unit.cells.get("reactive_capability_curve"):
         raise unit.error("reactive_capability_curve", "capability curves are not modelled")
     sign, base = SIGNS[unit.table], net.base_mva
 
     def output(column: str) -> float:
-        if column in unit.cells and not unit.cells.get("slack"):
-            return sign * unit.number(column) * unit.number("scaling", 1) / base
-        return sign * float(unit.results.get(column, unit.cells.get(column, 0.0))) / base
+        """Slacks that share the balance start from their schedules, and not from old results."""
+        shares = net.options.distributed_slack or len(slacks) > 1
+        is_scheduled = column in unit.cells and not is_slack(unit)
+        if is_scheduled or (column == "p_mw" and shares) or column not in unit.results:
+            return sign * unit.number(column, 0) * unit.number("scaling", 1) / base
+        return sign * float(unit.results[column]) / base
 
     def limits(column: str) -> list[float]:
         ends = unit.number(f"min_{column}", -inf), unit.number(f"max_{column}", inf)
@@ -114,9 +152,10 @@ def _generator(net: Net, bus: int, unit: NetRow, costs: Costs) -> Generator:
     if unit.table != "ext_grid":
         unit.number("p_mw")
     p = output("p_mw")
-    is_slack = unit.table == "ext_grid" or unit.cells.get("slack")
-    is_held = not (is_slack or is_controllable(unit))
-    if not (is_slack or is_held) and limits("p_mw") == [-inf, inf]:
+    weight = _slack_weight(net, unit, slacks)
+    balances = is_slack(unit) or weight > 0
+    is_held = not (balances or is_controllable(unit))
+    if not (balances or is_held) and limits("p_mw") == [-inf, inf]:
         is_held = not costs.has(unit)
         outcome = "and no cost, held at their p_mw" if is_held else "which may take any real power"
         net.counts[f"Controllable elements with no min_p_mw or max_p_mw, {outcome}"] += 1
@@ -132,6 +171,8 @@ def _generator(net: Net, bus: int, unit: NetRow, costs: Costs) -> Generator:
         p=p,
         q=output("q_mvar"),
         voltage_set_point=unit.positive("vm_pu", 1) if unit.table in ("ext_grid", "gen") else None,
+        slack_weight=weight,
+        participation=weight * _SLACK_FIRST or None,
         **unit.identity,
     )
 
@@ -144,7 +185,7 @@ def _load(net: Net, bus: int, load: NetRow) -> Load:
             load.number(f"const_{k}_{power}_percent", load.number(f"const_{k}_percent", 0)) / 100
             for k in "iz"
         )
-        if not net.options.get("voltage_depend_loads", True):
+        if not net.options.voltage_depend_loads:
             current = admittance = 0.0
         parts[power] = total * (1 - current - admittance)
         parts[f"{power}_current"], parts[f"{power}_admittance"] = (
@@ -184,6 +225,9 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
         ps, qs, pz, qz = (ward.number(c) / base for c in ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"))
         yield Load(bus, ps, qs, p_admittance=pz, q_admittance=qz, **ward.identity)
         if ward.table == "xward":
+            net.counts["Extended wards whose slack_weight is not followed"] += bool(
+                net.options.distributed_slack and ward.cells.get("slack_weight")
+            )
             inner, vm, name = next(numbers), ward.positive("vm_pu"), ward.identity["id"]
             va = radians(ward.results.get("va_internal_degree", 0.0))
             r, x = (ward.number(c) * base / net.kv(bus) ** 2 for c in ("r_ohm", "x_ohm"))
@@ -198,6 +242,7 @@ def wards(net: Net, numbers: Iterator[int]) -> Iterator[Element]:
                 q=(q / complex(r, -x)).imag if r or x else 0.0,
                 id=name,
                 voltage_set_point=vm,
+                slack_weight=0.0,
             )
 
 

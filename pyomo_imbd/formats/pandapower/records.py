@@ -9,6 +9,7 @@ from math import inf, isfinite
 from typing import Any
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.formats.pandapower.options import options_of
 from pyomo_imbd.network import Band
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -49,6 +50,13 @@ class NetRow:
         column = "max_loading_percent"
         return self.positive(column, inf) / 100 if self.number(column, inf) else inf
 
+    def outage_rating(self, size: float) -> float | None:
+        """The limit after an outage, which pandapower's own modules spell in two ways."""
+        for column in "max_loading_percent_nminus1", "max_loading_nminus1_percent":
+            if column in self.cells:
+                return size * self.positive(column, inf) / 100 if self.number(column, inf) else inf
+        return None
+
     def error(self, column: str, cause: str) -> InputError:
         return InputError(cause, f"net.{self.table}, index {self.index}", field=column)
 
@@ -73,7 +81,7 @@ class Net:
     def __init__(self, net: Any) -> None:
         self.net = net
         self.base_mva = NetRow("sn_mva", 0, dict(net)).positive("sn_mva")
-        self.options = net.get("user_pf_options", {})
+        self.options = options_of(net)
         self.counts: Counter[str] = Counter()
         self.bands: dict[tuple[str, int], Band] = {}
         self.buses = {bus.index: bus for bus in self.records("bus")}
@@ -108,10 +116,10 @@ class Net:
         record = self.buses.get(bus) or NetRow("bus", bus, self.net["bus"].loc[bus].to_dict())
         return record.positive("vn_kv")
 
-    def switches(self, table: str, index: int, buses: Container[int]) -> list[NetRow]:
-        """Those between a line or transformer and any of `buses`."""
+    def switches(self, table: str, index: int, buses: Container[int] | None = None) -> list[NetRow]:
+        """Those of a line or transformer, at any of `buses` or else at all."""
         found = self._switches.get((table, index), [])
-        return [switch for switch in found if switch.cells.get("bus") in buses]
+        return [switch for switch in found if buses is None or switch.cells.get("bus") in buses]
 
     @property
     def has_switches(self) -> bool:

@@ -12,18 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.pandapower.injections import SIGNS
+from pyomo_imbd.formats.edits import Edits, follows_set_points, warn_of_unwritten
+from pyomo_imbd.formats.pandapower.editing import Editor, put
+from pyomo_imbd.formats.pandapower.options import options_of
 from pyomo_imbd.formats.pandapower.records import Net
 from pyomo_imbd.formats.pandapower.transformers import Origin
 from pyomo_imbd.network import Branch, Network, State
 from pyomo_imbd.network.grid import PowerFlowRules
 
-_VOLTAGE_AGREEMENT = 1e-4
+_VOLTAGE_AGREEMENT, _SET_POINT_MET = 1e-4, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class PandapowerSource:
     net: Any = field(repr=False)
+    as_read: Network = field(repr=False)
     format: str = "pandapower net"
     paths: tuple[Path, ...] = ()
     rules = PowerFlowRules(fixes_source_voltages=True)
@@ -32,42 +35,42 @@ class PandapowerSource:
         """pandapower's own power flow fills in the result tables, and must find our voltages."""
         import pandapower
 
-        net, solved = deepcopy(self.net), state.store_in(network)
-        _set_injections(net, solved)
-        _set_shunts(net, solved)
+        net, edits = deepcopy(self.net), Edits(network, self.as_read)
+        solved, is_flow = state.store_in(edits.network), follows_set_points(network, state)
+        editor = Editor(net, edits, solved)
+        editor.write()
+        _set_injections(editor, solved, is_flow)
+        _set_shunts(editor, solved)
         for branch in solved.branches:
-            if isinstance(branch.origin, Origin):
+            if isinstance(branch.origin, Origin) and editor.keeps_its_row(branch):
                 _set_transformer(net, branch, branch.origin)
-        hanging = _set_switches(net, solved)
-        for table, index in hanging:
-            net[table].loc[index, "in_service"] = False
-        if not (fault := _why_not_reproduced(net, solved)):
-            if hanging:
-                _leave_energised(net, hanging)
-            return {"solved.json": pandapower.to_json(net).encode()}
-        warnings.warn(f"solved.json is not written, since {fault}.", stacklevel=2)
-        return {}
+        hanging = _set_switches(editor, solved)
+        for row in hanging:
+            put(net, row, in_service=False)
+        if fault := _why_not_reproduced(net, solved):
+            warnings.warn(f"solved.json is not written, since {fault}.", stacklevel=2)
+            return {}
+        if hanging:
+            _leave_energised(net, hanging)
+        if is_flow:
+            _restore_set_points(editor, solved)
+        warn_of_unwritten("solved.json", editor.unwritten)
+        return {"solved.json": pandapower.to_json(net).encode()}
 
 
-def _put(net: Any, origin: tuple[str, int], **cells: float) -> None:
-    table, index = origin
-    for column, value in cells.items():
-        if column in net[table]:
-            if value != round(value) and net[table][column].dtype != float:
-                net[table][column] = net[table][column].astype(float)
-            net[table].loc[index, column] = value
-
-
-def _set_switches(net: Any, solved: Network) -> list[tuple[str, int]]:
+def _set_switches(editor: Editor, solved: Network) -> list[tuple[str, int]]:
     """Open and close branches. Returns the rows that were opened, and have no switch at one end."""
     import pandapower
 
-    rows, hanging = Net(net), []
+    net, rows, hanging = editor.net, Net(editor.net), []
     states = (solved.branches, True), (solved.open_branches, False)
-    for branch, closed in ((b, closed) for group, closed in states for b in group if b.origin):
-        table, index = branch.origin[:2]
+    for branch, closed in ((b, closed) for group, closed in states for b in group):
+        if not editor.has_row(branch):
+            continue
+        table, index = editor.row(branch)
         if table == "switch":
-            net.switch.loc[index, "closed"] = closed
+            if net.switch.closed[index] != closed:
+                put(net, (table, index), closed=closed)
             continue
         switches = rows.switches(table, index, branch.key[:2])
         if closed == (net[table].in_service[index] and all(s.is_closed for s in switches)):
@@ -81,9 +84,8 @@ def _set_switches(net: Any, solved: Network) -> list[tuple[str, int]]:
             net[table].loc[index, "in_service"] = closed
         elif len({switch.cells["bus"] for switch in switches}) == 1:
             hanging.append((table, index))
-    for unit in solved.idle_generators:
-        if unit.origin is not None:
-            net[unit.origin[0]].loc[unit.origin[1], "in_service"] = False
+    for unit in filter(editor.has_row, solved.idle_generators):
+        put(net, editor.row(unit), in_service=False)
     return hanging
 
 
@@ -104,33 +106,58 @@ def _leave_energised(net: Any, hanging: list[tuple[str, int]]) -> None:
         )
 
 
-def _set_injections(net: Any, solved: Network) -> None:
-    base = solved.base_mva
+def _set_injections(editor: Editor, solved: Network, is_flow: bool) -> None:
+    net, base = editor.net, solved.base_mva
     voltage = {bus.number: bus for bus in solved.buses}
-    for unit in solved.generators:
-        if unit.origin is not None:
-            bus, mva = voltage[unit.bus], SIGNS[unit.origin[0]] * base
-            _put(net, unit.origin, p_mw=unit.p * mva, q_mvar=unit.q * mva, scaling=1.0)
-            _put(net, unit.origin, vm_pu=bus.vm, va_degree=degrees(bus.va))
-    for link in solved.dc_lines:
-        if link.origin is not None:
-            start, end = net.dcline.loc[link.origin[1], ["from_bus", "to_bus"]]
-            mw = link.p * base * (1 if start == link.from_bus else -1)
-            _put(net, link.origin, p_mw=mw, vm_from_pu=voltage[start].vm, vm_to_pu=voltage[end].vm)
-
-
-def _set_shunts(net: Any, solved: Network) -> None:
-    import pandapower
-
-    for shunt in solved.switched_shunts:
-        mvar = -shunt.b * solved.base_mva
-        if shunt.origin is None:
-            pandapower.create_shunt(net, shunt.bus, q_mvar=mvar, name=shunt.id)
+    is_distributed = options_of(net).distributed_slack
+    if is_distributed and not is_flow:
+        net.user_pf_options["distributed_slack"] = False
+        warnings.warn(
+            "In solved.json distributed_slack is off, since it would change the solved dispatch.",
+            stacklevel=3,
+        )
+    for unit, scheduled in zip(solved.generators, editor.edits.network.generators, strict=True):
+        if not editor.has_row(unit):
             continue
-        row = net.shunt.loc[shunt.origin[1]]
-        kv = net.bus.vn_kv[shunt.bus]
-        step = row.q_mvar * (1.0 if np.isnan(row.vn_kv) else (kv / row.vn_kv) ** 2)
-        _put(net, shunt.origin, step=round(mvar / step, 9))
+        row, bus, mva = editor.row(unit), voltage[unit.bus], editor.sign(unit) * base
+        p = scheduled.p if is_distributed and is_flow else unit.p
+        if row[0] == "ext_grid":
+            put(net, row, vm_pu=bus.vm, va_degree=degrees(bus.va))
+        elif row[0] == "gen":
+            put(net, row, p_mw=p * mva, vm_pu=bus.vm, scaling=1.0)
+        else:
+            put(net, row, p_mw=p * mva, q_mvar=unit.q * mva, scaling=1.0)
+    for link in solved.dc_lines:
+        row = editor.row(link)
+        start, end = (voltage[bus].vm for bus in link.key[:2][:: editor.sign(link)])
+        put(net, row, p_mw=link.p * base * editor.sign(link), vm_from_pu=start, vm_to_pu=end)
+
+
+def _restore_set_points(editor: Editor, solved: Network) -> None:
+    """Of the units that are on a reactive limit, which `runpp` must then enforce."""
+    vm = {bus.number: bus.vm for bus in solved.buses}
+    held = [
+        (editor.row(u), "vm_pu", u.bus, u.voltage_set_point)
+        for u in solved.generators
+        if u.voltage_set_point and editor.has_row(u)
+    ]
+    for link in solved.dc_lines:
+        columns = ("vm_from_pu", "vm_to_pu")[:: editor.sign(link)]
+        ends = zip(columns, link.key[:2], (link.from_set_point, link.to_set_point), strict=True)
+        held += [(editor.row(link), column, bus, target) for column, bus, target in ends if target]
+    for row, column, bus, target in held:
+        put(editor.net, row, **{column: target})
+        if abs(vm[bus] - target) > _SET_POINT_MET:
+            editor.net.setdefault("user_pf_options", {})["enforce_q_lims"] = True
+
+
+def _set_shunts(editor: Editor, solved: Network) -> None:
+    net = editor.net
+    for shunt in solved.switched_shunts:
+        row = editor.row(shunt)
+        cells, kv = net.shunt.loc[row[1]], net.bus.vn_kv[shunt.bus]
+        step = cells.q_mvar * (1.0 if np.isnan(cells.vn_kv) else (kv / cells.vn_kv) ** 2)
+        put(net, row, step=round(-shunt.b * solved.base_mva / step, 9))
 
 
 def _set_transformer(net: Any, branch: Branch, origin: Origin) -> None:
@@ -139,21 +166,18 @@ def _set_transformer(net: Any, branch: Branch, origin: Origin) -> None:
     for kind, setting in ("tap", branch.ratio), ("shift", branch.shift):
         if changer := origin.changers.get(kind):
             nearest = int(np.abs(np.subtract(changer.settings, setting)).argmin())
-            _put(net, row, **{changer.column: changer.positions[nearest]})
+            put(net, row, **{changer.column: changer.positions[nearest]})
             for column, value in changer.filled.items():
                 if column != changer.column:
-                    table = net[origin.table]
-                    if isinstance(value, str):
-                        table[column] = table[column].astype(object) if column in table else None
-                    table.loc[origin.row, column] = value
+                    put(net, row, **{column: value})
             reached[kind] = changer.settings[nearest]
     cells, side = net[origin.table].loc[origin.row], origin.side
     if side != "star" and abs(branch.ratio - reached["tap"]) > 1e-12:
-        _put(net, row, **{f"vn_{side}_kv": cells[f"vn_{side}_kv"] * branch.ratio / reached["tap"]})
+        put(net, row, **{f"vn_{side}_kv": cells[f"vn_{side}_kv"] * branch.ratio / reached["tap"]})
     column = "shift_degree" if origin.table == "trafo" else f"shift_{side}_degree"
     if column in cells and abs(branch.shift - reached["shift"]) > 1e-12:
         lag = degrees(branch.shift - reached["shift"]) * (1 if side == "hv" else -1)
-        _put(net, row, **{column: cells[column] + lag})
+        put(net, row, **{column: cells[column] + lag})
 
 
 def _why_not_reproduced(net: Any, solved: Network) -> str | None:
@@ -167,7 +191,7 @@ def _why_not_reproduced(net: Any, solved: Network) -> str | None:
     found = net.res_bus.vm_pu.reindex([bus.number for bus in buses])
     if np.allclose(found, [bus.vm for bus in buses], rtol=0, atol=_VOLTAGE_AGREEMENT):
         return None
-    cause = "Change the net itself rather than the Network read from it"
+    cause = "The net cannot hold all that was changed in the Network, or that the study freed"
     at_bus = Counter(element.bus for element in (*solved.loads, *solved.generators))
     for load in solved.loads:
         by_voltage = load.p_current or load.q_current or load.p_admittance or load.q_admittance

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.formats.pandapower.branches import Part, connected
+from pyomo_imbd.formats.pandapower.branches import UNLIMITED, Part, connected
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
-from pyomo_imbd.network import Branch, Bus, Control
+from pyomo_imbd.network import Branch, Bus, Control, FixedShunt
 from pyomo_imbd.network.settings import MAX_POSITIONS
 
 _SIDES = "hv", "mv", "lv"
@@ -21,6 +21,12 @@ _UNRATED = (
     "no rating; a max_loading_percent of 0 lifts that limit"
 )
 
+# pandapower takes no loading at a star point. No tap reaches this ratio, so it never binds there.
+_STAR_RATING = 2.0
+_SHORT_CIRCUIT = [
+    f"{vk}{side}_percent" for vk in ("vk", "vkr") for side in ("", "_hv", "_mv", "_lv")
+]
+
 _KINDS = "Ratio", "Symmetrical", "Ideal"
 _HELD = (
     "Tap changers held in place, since a step changes more than one of ratio, shift and impedance"
@@ -28,6 +34,10 @@ _HELD = (
 _COMPLETED = (
     "Tap changers that pandapower ignores for want of {}, taken as ratio changers that are at "
     "their neutral position"
+)
+_OUTDATED = (
+    "Transformers whose tap_dependent_impedance is ignored, as by pandapower, since their table "
+    "has a column tap_dependency_table"
 )
 _IGNORED = "Tap changers that are ignored, as by pandapower, for want of a {}"
 
@@ -42,13 +52,17 @@ class Changer(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A branch's row, the side that it starts from, its settings as read, and what moves them."""
+    """A branch's row, the side that it starts from, its settings as read, and what moves them.
+
+    `winding` is the first of its sides that is no star point.
+    """
 
     table: str
     row: int
     side: str
     as_read: dict[str, float]
     changers: dict[str, Changer]
+    winding: str
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,7 @@ def two_winding(net: Net, unit: NetRow) -> Iterator[Part]:
     if high.bus not in net.buses or low.bus not in net.buses:
         return
     unit = _at_present_step(net, unit)
-    low = replace(low, lag=radians(unit.number("shift_degree", 0)))
+    low = replace(low, lag=_lag(net, unit, "shift_degree"))
     size = unit.positive("sn_mva") * unit.positive("parallel", 1) / net.base_mva
     z = _short_circuit(unit, "") / size
     high_part = complex(
@@ -103,13 +117,16 @@ def three_winding(net: Net, numbers: Iterator[int]) -> Iterator[Bus | Part]:
             for k, side in enumerate(_SIDES)
         ]
         changers = list(_tap_of(net, unit, "tap", _SIDES))
-        loss_side = unit.cells.get("loss_side", "hv")
-        if loss_side not in _SIDES:
+        loss_side = unit.cells.get("loss_side", net.options.trafo3w_losses)
+        if loss_side not in (*_SIDES, net.options.trafo3w_losses):
             raise unit.error("loss_side", f"iron losses at {loss_side!r} are not modelled")
+        if net.options.trafo3w_losses == "star":
+            y = _magnetising(unit, sizes[0] * net.base_mva) * sizes[0] / star.turns**2
+            yield FixedShunt(star.bus, y.real, y.imag, id=f"{unit.identity['id']} core")
         for k, (end, size) in enumerate(zip(ends, sizes, strict=True)):
             if end.bus not in net.buses:
                 continue
-            end = replace(end, lag=radians(unit.number(f"shift_{end.side}_degree", 0)))
+            end = replace(end, lag=_lag(net, unit, f"shift_{end.side}_degree"))
             z = sum(pairs) / 2 - pairs[(k + 1) % 3]
             y = _magnetising(unit, size * net.base_mva) * size if end.side == loss_side else 0j
             taps = [tap for tap in changers if tap.side == end.side]
@@ -124,11 +141,38 @@ def _end(net: Net, unit: NetRow, side: str) -> _End:
     return _End(side, bus, unit.positive(f"vn_{side}_kv") / net.kv(bus))
 
 
+def _lag(net: Net, unit: NetRow, column: str) -> float:
+    return radians(unit.number(column, 0)) if net.options.calculate_voltage_angles else 0.0
+
+
 def _at_present_step(net: Net, unit: NetRow) -> NetRow:
+    net.counts[UNLIMITED] += "max_loading_percent" not in unit.cells
+    if _has_splines(net, unit):
+        return replace(unit, cells=unit.cells | dict(_from_splines(net, unit)))
     if not unit.cells.get("tap_dependency_table"):
+        net.counts[_OUTDATED] += bool(unit.cells.get("tap_dependent_impedance"))
         return unit
     step = net.characteristic(unit, "trafo_characteristic_table", "tap_pos")
     return replace(unit, cells=unit.cells | step)
+
+
+def _has_splines(net: Net, unit: NetRow) -> bool:
+    """As in version 2. pandapower 3 follows them only in a table without its own new column."""
+    is_old = "tap_dependency_table" not in net.net[unit.table]
+    return is_old and bool(unit.cells.get("tap_dependent_impedance"))
+
+
+def _from_splines(net: Net, unit: NetRow) -> Iterator[tuple[str, float]]:
+    named = [name for name in _SHORT_CIRCUIT if f"{name}_characteristic" in unit.cells]
+    if not named:
+        raise unit.error("tap_dependent_impedance", "this needs a characteristic of vk or vkr")
+    for name in named:
+        column = f"{name}_characteristic"
+        index, position = unit.number(column), unit.number("tap_pos")
+        try:
+            yield name, float(net.net["characteristic"].loc[index, "object"](position))
+        except (KeyError, TypeError, ValueError):
+            raise unit.error(column, f"net.characteristic has no curve {index:g}") from None
 
 
 def _short_circuit(unit: NetRow, suffix: str) -> complex:
@@ -146,7 +190,7 @@ def _magnetising(unit: NetRow, mva: float) -> complex:
 def _branch(
     net: Net, unit: NetRow, arms: dict[_End, complex], y: complex, taps: list[Tap], size: float
 ) -> Branch:
-    """The T of two `arms` and `y`, starting at the tapped end so that no step changes the rest."""
+    """The T or pi of two `arms` and `y`, from the tapped end so that no step changes the rest."""
     free = [(tap, *move) for tap in taps for move in _moves(net, unit, tap)]
     tapped = next((tap.side for tap, kind, _ in free if kind == "tap"), None)
     start, end = sorted(arms, key=lambda e: e.side != tapped)
@@ -170,8 +214,18 @@ def _branch(
     if "tap" in controls:
         controls["tap"] = controls["tap"].with_band(net.bands.get((unit.table, unit.index)))
 
-    scale, spread = abs(turns[end.side]) ** 2, arms[start] + arms[end] + arms[start] * arms[end] * y
+    if net.options.trafo_model == "pi":
+        arms, bridged = dict.fromkeys(arms, sum(arms.values()) / 2), 0j
+    else:
+        bridged = arms[start] * arms[end] * y
+    scale, spread = abs(turns[end.side]) ** 2, arms[start] + arms[end] + bridged
     near, far = (y * (arms[e] / spread if spread else 0.5) / scale for e in (end, start))
+    by_current = net.options.trafo_loading == "current"
+
+    def rating_factor(at: _End) -> float:
+        """A winding's rated current is its power over its own rated voltage, not its bus's."""
+        return (_STAR_RATING if at.side == "star" else 1.0) / (at.turns if by_current else 1.0)
+
     return Branch(
         start.bus,
         end.bus,
@@ -185,11 +239,13 @@ def _branch(
         tap_changer=controls.get("tap"),
         phase_shifter=controls.get("shift"),
         rating=size * unit.max_loading,
-        current_limited=True,
+        emergency_rating=unit.outage_rating(size),
+        rating_factors=(rating_factor(start), rating_factor(end)),
+        current_limited=by_current,
         transformer=True,
         name=unit.name,
         id=unit.identity["id"],
-        origin=Origin(unit.table, unit.index, start.side, as_read, changers),
+        origin=Origin(unit.table, unit.index, start.side, as_read, changers, next(iter(arms)).side),
     )
 
 
@@ -260,7 +316,8 @@ def _tap_of(net: Net, unit: NetRow, prefix: str, sides: tuple[str, ...]) -> Iter
         return cmath.rect(1, steps * angle if angle else 2 * asin(steps * step / 2))
 
     present = neutral if filled else unit.number(f"{prefix}_pos")
-    yield Tap(prefix, side, present, factor, filled=filled)
+    movable = not (prefix == "tap" and _has_splines(net, unit))
+    yield Tap(prefix, side, present, factor, movable, filled)
 
 
 def _moves(net: Net, unit: NetRow, tap: Tap) -> Iterator[tuple[str, list[float]]]:
