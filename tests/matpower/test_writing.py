@@ -6,6 +6,7 @@ from matpower_samples import CASE, changed, read_text
 from pypower import api as pypower
 from scipy.io import loadmat, savemat
 
+from pyomo_imbd import power_flow, solve
 from pyomo_imbd.formats import read
 from pyomo_imbd.network import (
     Bank,
@@ -15,6 +16,7 @@ from pyomo_imbd.network import (
     Generator,
     Load,
     Piecewise,
+    Polynomial,
     State,
     SwitchedShunt,
 )
@@ -99,9 +101,74 @@ def test_edits_made_in_python_are_written(tmp_path, layout):
         DcLine(7, 20, loss_share=0.1),
     )
     state = shaken(network, 0)
-    again = read(written(network, state, tmp_path))
+    with pytest.warns(UserWarning, match="p_admittance, as of load 1 at bus 7"):
+        again = read(written(network, state, tmp_path))
     assert_same_flows(network, state, again)
     assert again.find(Generator, 7).cost == cost
+
+
+def test_open_branches_can_be_closed_and_closed_ones_opened(tmp_path):
+    case = pypower.case9()
+    case["branch"][4, 10], case["bus"][:, 6] = 0, [1, 1, 1, 2, 2, 2, 3, 3, 3]
+    network = read(case)
+    assert [branch.key for branch in network.open_branches] == [(6, 7, "1")]
+    assert [(bus.area, bus.zone) for bus in network.buses[2:4]] == [(1, 1), (2, 1)]
+    switched = network.replace(
+        branches=[*network.branches[:-1], *network.open_branches],
+        open_branches=[network.branches[-1], Branch(1, 2, x=0.3)],
+        generators=network.generators[:2],
+        idle_generators=network.generators[2:],
+    )
+    again = read(written(switched, State.stored_in(switched), tmp_path))
+    assert [branch.key[:2] for branch in again.open_branches] == [(9, 4), (1, 2)]
+    assert (len(again.branches), len(again.generators)) == (8, 2)
+
+
+@pytest.mark.parametrize("is_priced", [True, False])
+def test_limits_and_costs_given_in_python_are_written(tmp_path, is_priced):
+    case = pypower.case9()
+    if not is_priced:
+        del case["gencost"]
+    network = read(case, costs=[{"bus": 2, "price": 0.5, "fixed": 7}])
+    unit = Generator(5, 0, 0.4, -0.1, 0.1, Piecewise(((0, 3), (0.2, 5), (0.4, 90))))
+    network = (
+        network.change(network.find(Branch, 8, 2), rating=1.2, emergency_rating=1.3)
+        .change(network.buses[4], vmax=1.03)
+        .change(network.generators[2], pmax=0.6, reactive_cost=Polynomial((0, 0, 40)))
+        .add(replace(unit, voltage_set_point=1.0))
+    )
+    result = solve(network)
+    again = read(written(result.network, result.state, tmp_path))
+    assert solve(again).objective == pytest.approx(result.objective, rel=1e-7)
+    ours, theirs = (power_flow(n, contingencies="all") for n in (again, as_dispatched(result)))
+    assert ours.state.vm == pytest.approx(result.state.vm, abs=1e-6)
+    assert ours.contingencies.status.tolist() == theirs.contingencies.status.tolist()
+    assert again.find(Branch, 8, 2).emergency_rating == pytest.approx(1.3)
+    assert again.find(Generator, 5).voltage_set_point == pytest.approx(result.buses.vm[5])
+
+
+def as_dispatched(result):
+    network, vm = result.state.store_in(result.network), result.buses.vm
+    units = [replace(unit, voltage_set_point=vm[unit.bus]) for unit in network.generators]
+    return network.replace(generators=units)
+
+
+def test_a_written_power_flow_keeps_its_set_points(tmp_path):
+    case = pypower.case9()
+    case["gen"][1, 3] = 2
+    result = power_flow(case, voltage=(0.99, 1.01), rating="none")
+    assert result.buses.vm[2] < case["gen"][1, 5] - 1e-3
+    again, original = read(written(result.network, result.state, tmp_path)), read(case)
+    kept = ("generators", "voltage_set_point"), ("buses", "vmin"), ("branches", "rating")
+    for table, name in kept:
+        np.testing.assert_allclose(again.column(table, name), original.column(table, name))
+    assert power_flow(again).state.vm == pytest.approx(result.state.vm)
+
+
+def test_a_held_dispatch_leaves_the_limits_of_the_case(tmp_path):
+    result = solve(pypower.case9(), hold_dispatch=True)
+    again = read(written(result.network, result.state, tmp_path))
+    assert again.column("generators", "pmax").tolist() == [2.5, 3.0, 2.7]
 
 
 @pytest.mark.parametrize("as_structure", [True, False])
