@@ -8,9 +8,7 @@ from dataclasses import MISSING, fields, replace
 from math import inf
 from typing import Any
 
-import numpy as np
-
-from pyomo_imbd.network import Branch, Bus, DcLine, Generator, Network, State, SwitchedShunt
+from pyomo_imbd.network import Branch, Bus, DcLine, Generator, Network, SwitchedShunt
 from pyomo_imbd.network.editing import hold_dispatch
 from pyomo_imbd.network.elements import Element
 from pyomo_imbd.network.grid import TABLES
@@ -23,8 +21,6 @@ _NO_EDITS: dict[type, set[str]] = {
     SwitchedShunt: {"b", "bank"},
     DcLine: {"p", "q_from", "q_to"},
 }
-# A power flow meets its set points and limits more closely than this, in per unit.
-_MET = 1e-7
 
 
 class Edits:
@@ -99,27 +95,6 @@ def warn_of_unwritten(file: str, unwritten: Mapping[str, str]) -> None:
         warnings.warn(
             f"{file} has the solved state, but its format cannot hold this: {listed}.", stacklevel=3
         )
-
-
-def follows_set_points(network: Network, state: State) -> bool:
-    """Whether `state` is the network's own power flow, whose written case keeps the set points.
-
-    A unit on a reactive limit has left its set point, and returns to it when it can.
-    """
-    column, at = network.column, network.places("generators")
-    balances = np.isin(column("generators", "bus"), network.references)
-    balances |= network.column("buses", "reference", bool)[at]
-    balances |= column("generators", "slack_weight") > 0
-    if (abs(state.pg - column("generators", "p")) > _MET)[~balances].any():
-        return False
-    targets = column("generators", "voltage_set_point")
-    regulates = ~np.isnan(targets)
-    above = state.vm[at] - targets
-    follows = abs(above) < _MET
-    follows |= (above < 0) & (state.qg > column("generators", "qmax") - _MET)
-    follows |= (above > 0) & (state.qg < column("generators", "qmin") + _MET)
-    # Of the units at one bus, one set point applies.
-    return bool(regulates.any() and np.isin(at[regulates], at[follows]).all())
 
 
 def _is_held_or_freed(source: Generator | DcLine) -> bool:

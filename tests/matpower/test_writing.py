@@ -156,9 +156,9 @@ def as_dispatched(result):
 def test_a_written_power_flow_keeps_its_set_points(tmp_path):
     case = pypower.case9()
     case["gen"][1, 3] = 2
-    result = power_flow(case, voltage=(0.99, 1.01), rating="none")
+    result = power_flow(case, voltage=(0.99, 1.01), rating="none", out=tmp_path)
     assert result.buses.vm[2] < case["gen"][1, 5] - 1e-3
-    again, original = read(written(result.network, result.state, tmp_path)), read(case)
+    again, original = read(tmp_path / "solved.m"), read(case)
     kept = ("generators", "voltage_set_point"), ("buses", "vmin"), ("branches", "rating")
     for table, name in kept:
         np.testing.assert_allclose(again.column(table, name), original.column(table, name))

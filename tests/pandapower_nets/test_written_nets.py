@@ -76,11 +76,11 @@ def test_a_line_that_stays_energised_is_named(net):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_written_power_flow_is_the_same_net(seed):
+def test_a_written_power_flow_is_the_same_net(seed, tmp_path):
     net = random_net(seed)
     net.gen["min_q_mvar"], net.gen["max_q_mvar"] = [-99.0, -2.0], [99.0, 2.0]
-    before = imbd.power_flow(net)
-    again = written(before)
+    before = imbd.power_flow(net, out=tmp_path)
+    again = pp.from_json(str(tmp_path / "solved.json"))
     assert again.gen.vm_pu.tolist() == net.gen.vm_pu.tolist()
     after = imbd.power_flow(again)
     assert after.state.vm == approx(before.state.vm, abs=1e-7)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from pyomo_imbd.formats.matpower.elements import build_network
 from pyomo_imbd.formats.matpower.m_file import MFile, new_file, rewrite
 from pyomo_imbd.formats.matpower.solution import solved_tables
 from pyomo_imbd.network import Network, State
-from pyomo_imbd.network.grid import PowerFlowRules
+from pyomo_imbd.network.grid import Kept, PowerFlowRules
 from pyomo_imbd.network.settings import Floats
 
 SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
@@ -31,6 +31,7 @@ class MatpowerSource:
     paths: tuple[Path, ...]
     content: TextFile | bytes | Case = field(repr=False)
     rating: str = "A"
+    keeps_set_points: bool = False
     rules = PowerFlowRules()
 
     def case(self) -> Case:
@@ -40,10 +41,13 @@ class MatpowerSource:
             return mat_file.load(self.content, self.paths[0])
         return self.content
 
+    def keeping(self, kept: Kept) -> MatpowerSource:
+        return replace(self, keeps_set_points=kept.set_points)
+
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         def solved(case: Case) -> dict[str, Floats]:
             edits = Edits(network, build_network(case, network.name, self, self.rating))
-            return solved_tables(case, edits, state, self.rating)
+            return solved_tables(case, edits, state, self.rating, self.keeps_set_points)
 
         content = self.content
         if isinstance(content, TextFile):

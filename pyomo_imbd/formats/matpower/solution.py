@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.edits import Edits, follows_set_points, warn_of_unwritten
+from pyomo_imbd.formats.edits import Edits, warn_of_unwritten
 from pyomo_imbd.formats.matpower.case import (
     ISOLATED,
     PIECEWISE,
@@ -68,13 +68,14 @@ def same(a: Floats, b: Floats) -> Any:
     return np.isclose(a, b, rtol=1e-13, atol=0, equal_nan=True)
 
 
-def solved_tables(case: Case, edits: Edits, state: State, rating: str) -> dict[str, Floats]:
+def solved_tables(
+    case: Case, edits: Edits, state: State, rating: str, keeps_set_points: bool
+) -> dict[str, Floats]:
     network, tables, base = edits.network, case.tables, case.base_mva
     bus = _Rows(tables["bus"], edits, network.buses)
     gen = _Rows(tables["gen"], edits, network.generators, network.idle_generators)
     branch = _Rows(tables["branch"], edits, network.branches, network.open_branches)
     dc = _Rows(tables["dcline"], edits, network.dc_lines)
-    keeps_set_points = follows_set_points(network, state)
     _buses(bus, network, state)
     _bus_types(bus, gen)
     _generators(gen, network, state, keeps_set_points)

@@ -5,20 +5,20 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import degrees
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyomo_imbd.formats.edits import Edits, follows_set_points, warn_of_unwritten
+from pyomo_imbd.formats.edits import Edits, warn_of_unwritten
 from pyomo_imbd.formats.pandapower.editing import Editor, put
 from pyomo_imbd.formats.pandapower.options import options_of
 from pyomo_imbd.formats.pandapower.records import Net
 from pyomo_imbd.formats.pandapower.transformers import Origin
 from pyomo_imbd.network import Branch, Network, State
-from pyomo_imbd.network.grid import PowerFlowRules
+from pyomo_imbd.network.grid import Kept, PowerFlowRules
 
 _VOLTAGE_AGREEMENT, _SET_POINT_MET = 1e-4, 1e-7
 
@@ -29,14 +29,18 @@ class PandapowerSource:
     as_read: Network = field(repr=False)
     format: str = "pandapower net"
     paths: tuple[Path, ...] = ()
+    is_of_a_power_flow: bool = False
     rules = PowerFlowRules(fixes_source_voltages=True)
+
+    def keeping(self, kept: Kept) -> PandapowerSource:
+        return replace(self, is_of_a_power_flow=kept.set_points)
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         """pandapower's own power flow fills in the result tables, and must find our voltages."""
         import pandapower
 
         net, edits = deepcopy(self.net), Edits(network, self.as_read)
-        solved, is_flow = state.store_in(edits.network), follows_set_points(network, state)
+        solved, is_flow = state.store_in(edits.network), self.is_of_a_power_flow
         editor = Editor(net, edits, solved)
         editor.write()
         _set_injections(editor, solved, is_flow)
