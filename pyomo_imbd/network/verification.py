@@ -51,6 +51,8 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         )
         for unit, p, q in zip(units, state.pg, state.qg, strict=True)
     ]
+    is_current = network.column("generators", "current_limited", bool)
+    reactive = state.qg / np.where(is_current, state.vm[network.places("generators")], 1)
     dc = [
         outside(state.dc_p, "dc_lines", "pmin", "pmax"),
         outside(state.dc_q_from, "dc_lines", "q_from_min", "q_from_max"),
@@ -66,7 +68,7 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         "angle": Excess(branches, outside(spread, "branches", "angle_min", "angle_max")),
         "tie": Excess(branches, flow.tie_gap),
         "real output": Excess(units, outside(state.pg, "generators", "pmin", "pmax")),
-        "reactive output": Excess(units, outside(state.qg, "generators", "qmin", "qmax")),
+        "reactive output": Excess(units, outside(reactive, "generators", "qmin", "qmax")),
         "capability": Excess(units, np.array(off_curve)),
         "dc line": Excess(links, np.max(dc, axis=0)),
     }

@@ -76,6 +76,24 @@ def test_a_statcom_is_limited_in_current():
     assert state.qg[1] == approx(0.2 * state.vm[1]) and state.vm[1] < 0.85
 
 
+def test_an_optimum_keeps_a_statcom_within_its_current():
+    result = imbd.solve(CASES / "statcom.raw", voltage=(0.8, 1.0))
+    assert result.status == "solved" and result.state.qg[1] == approx(
+        0.2 * result.state.vm[1], abs=1e-5
+    )
+
+
+def test_a_power_flow_and_keep_bands_write_the_bands_unchanged(tmp_path):
+    text = (CASES / "shared_remote.raw").read_text()
+    (case := tmp_path / "a.raw").write_text(
+        text.replace("0,0,1.1,0.9,1.1,0.9,33", "1,2,1.1,0.9,1.2,1.19,33")
+    )
+    imbd.power_flow(case, out=tmp_path / "flow")
+    imbd.solve(case, fixed=True, keep_bands=True, out=tmp_path / "solve")
+    for name in ("flow", "solve"):
+        assert imbd.read(tmp_path / name).branches[-1].tap_changer.band.low == 1.19
+
+
 def test_in_go_challenge_1_only_the_outages_areas_respond():
     listed = {"contingencies": CASES / "go1_areas/case.con"}
     with ThreadPoolExecutor(1) as pool:
