@@ -6,6 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import isfinite
 
+ENERGY_NOT_KEPT = (
+    "A single solve does not limit a storage unit's output by the energy that it holds. A schedule "
+    "does."
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Storage:
