@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_imbd.common.steps import Step
@@ -310,6 +310,23 @@ class Switching(Group):
     )
     move_cost: float = option(
         0.0, kinds.AMOUNT, "the price of an operation, in the objective's unit", metavar="COST"
+    )
+
+
+@dataclass(frozen=True)
+class Linking(Group):
+    """What links the dispatch of a schedule's periods."""
+
+    SECTION = "problem"
+
+    storage: Any = option(
+        None, kinds.FILE, "a CSV or .xlsx table of storage units to add", python=_OR_ROWS
+    )
+    free_end: bool = option(False, SWITCH, "let storage end with less energy than it began with")
+    ramp: float | None = option(
+        None,
+        replace(kinds.SHARE, expected="a share of a unit's largest output, 0 or more"),
+        "the most that a unit's output changes in an hour, as a share of its largest",
     )
 
 
