@@ -189,3 +189,20 @@ def test_the_pictures_show_branches_that_are_in_only_one_of_the_networks():
     loadings = imbd.plot.before_after(found).axes[1].get_xticklabels()
     assert len(loadings) == len(found.branches) + len(found.opened)
     pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "kilowatts"),
+    [("formats/matpower/case33bw.m", 139.551), ("feeders/case118zh.m", 869.730)],
+)
+def test_it_finds_the_published_least_losses(shared, name, kilowatts):
+    found = imbd.reconfigure(shared / f"cases/{name}")
+    assert 1000 * found.losses_mw == pytest.approx(kilowatts, abs=5e-4)
+
+
+@pytest.mark.slow
+def test_two_substations_stay_apart(shared):
+    found = imbd.reconfigure(shared / "cases/feeders/case70da.m")
+    assert found.status == "solved" and len(found.before.violations) > 0
+    assert sorted(found.network.references) == [1, 70] and len(found.branches) == 68
