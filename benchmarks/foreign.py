@@ -3,19 +3,22 @@
     python benchmarks/foreign.py --log foreign.jsonl
     python benchmarks/foreign.py hs dae minlp_simple 'rsv_*'
 
-The families are hs (Hock-Schittkowski), mindtpy, dae and egret. The peer is CasADi's IPOPT with
-default options and CasADi's derivatives. It relaxes integers, so on a model that has some, our
-objective is compared with the published one instead of the peer's.
+The families are hs (Hock-Schittkowski), mindtpy, dae, egret, gdp and generated. The peer is
+CasADi's IPOPT with default options and CasADi's derivatives. It relaxes integers, so on a model
+that has some, our objective is compared with the published one instead. For gdp and generated the
+peer is SCIP, and an objective is the same if it is at most 0.1 % worse than SCIP's.
 
-same           We say optimal, Pyomo finds the point feasible, and the objectives agree.
-other optimum  They differ, but the peer, restarted at our point, finds nothing better nearby.
-false optimal  We say optimal, and the point is infeasible or the peer finds a better one nearby.
-unchecked      We say optimal, the objectives differ, and the restarted peer does not converge.
-missed         The peer converges and we do not, or the run crashes or runs out of time.
-neither        Neither converges.
+same              We say optimal, Pyomo finds the point feasible, and the objectives agree.
+other optimum     They differ, but IPOPT, restarted at our point, finds nothing better nearby.
+false optimal     We say optimal, and the point is infeasible or the peer has a better one nearby.
+false infeasible  We say infeasible, and the peer has a solution.
+unchecked         We say optimal, the objectives differ, and the restarted peer does not converge.
+missed            The peer converges and we do not, or the run crashes or runs out of time.
+neither           Neither converges.
 """
 
 import sys
+import time
 from functools import partial
 from importlib import import_module
 from math import isclose
@@ -23,15 +26,17 @@ from statistics import median
 
 import harness
 import pyomo.environ as pyo
-from foreign_models.peer import Peer
+from foreign_models.peer import Ending, Peer
 from harness import shown
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_imbd  # noqa: F401 (registers the solver)
 
 FAMILIES = {"hs": "hock_schittkowski", "mindtpy": "mindtpy", "dae": "dae", "egret": "egret_opf"}
-FAULTS = "missed", "false optimal", "unchecked"
+FAMILIES |= {"gdp": "gdp", "generated": "generated"}
+FAULTS = "missed", "false optimal", "false infeasible", "unchecked"
 VERDICTS = "same", "other optimum", *FAULTS
-MOST_VIOLATION = 1e-5
+MOST_VIOLATION, SCIP_SECONDS, WITHIN_SCIP = 1e-5, 30, 1e-3
 # A barrier leaves an objective about 1e-8 off for each active bound, which matters near zero.
 agree = partial(isclose, rel_tol=1e-5, abs_tol=1e-6)
 # Some optima are published with four digits.
@@ -64,29 +69,50 @@ def judge(model, peer, is_same):
     return "false optimal" if better else "other optimum", f"{nearby.objective:.8g} nearby"
 
 
+def by_scip(model):
+    """Its best solution within its time."""
+    limits = {"limits/time": SCIP_SECONDS, "timing/clocktype": 1}
+    solver = SolverFactory("scip_direct")
+    found = solver.solve(
+        model,
+        solver_options=limits,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    best = found.incumbent_objective
+    return Ending(found.termination_condition.name, best is not None, best, 0)
+
+
 def compare(problem):
     model = problem.build()
     peer = Peer(model)
-    theirs = peer.solve()
+    theirs = by_scip(problem.reference()) if problem.reference else peer.solve()
     discrete = any(x.is_integer() for x in peer.symbols)
 
     def is_same(objective):
-        if discrete:
+        if problem.reference and theirs.converged:
+            loss = peer.sign * (objective - theirs.objective)
+            return loss <= max(WITHIN_SCIP * abs(theirs.objective), 1e-5)
+        if discrete and problem.published is not None:
             return agree_as_published(objective, problem.published)
         return theirs.converged and agree(objective, theirs.objective)
 
+    began = time.process_time()
     ours = pyo.SolverFactory("imbd").solve(model)
     if pyo.check_optimal_termination(ours):
         verdict, evidence = judge(model, peer, is_same)
         objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
     else:
         verdict = "missed" if theirs.converged else "neither"
+        if theirs.converged and ours.solver.termination_condition == "infeasible":
+            verdict = "false infeasible"
         evidence, objective = " ".join(ours.solver.message.split())[:100], None
     return {
         "verdict": verdict,
         "status": str(ours.solver.termination_condition),
         "objective": objective,
         "iterations": ours.solver.iterations,
+        "seconds": time.process_time() - began,
         "evidence": evidence,
         "published": problem.published,
     } | {f"peer_{name}": figure for name, figure in theirs._asdict().items()}

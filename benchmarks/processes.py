@@ -26,7 +26,7 @@ def imbd(arguments, folder, timeout):
     split, is_go = folder / "split.json", Path(arguments[0]).is_dir()
     out = ["--out", folder / "out"] if is_go else []
     command = [HERE / "timed_imbd.py", split, "solve", *arguments, "--json", *out]
-    row, answer = _measure(command, folder, timeout)
+    row, answer = measure(command, folder, timeout)
     row |= {name: answer[name] for name in _FIGURES if answer}
     if split.exists():
         row["split"] = json.loads(split.read_text())
@@ -36,13 +36,13 @@ def imbd(arguments, folder, timeout):
 def release(arguments, folder, timeout):
     """The command of the last release."""
     command = ["-m", "pyomo_imbd", "solve", *arguments, "--json"]
-    row, answer = _measure(command, folder, timeout, is_release=True)
+    row, answer = measure(command, folder, timeout, is_release=True)
     return row | {name: answer[name] for name in _FIGURES if answer}
 
 
 def notebook(arguments, folder, timeout, is_release=False):
     """With the seconds of the solve alone."""
-    row, answer = _measure([HERE / "notebook_solves.py", *arguments], folder, timeout, is_release)
+    row, answer = measure([HERE / "notebook_solves.py", *arguments], folder, timeout, is_release)
     return row | answer
 
 
@@ -58,7 +58,7 @@ def _released_source():
 
 def casadi(arguments, folder, timeout):
     command = [TOOLS / "peer.py", arguments[0], "--out", folder / SOLUTION]
-    row, answer = _measure(command, folder, timeout)
+    row, answer = measure(command, folder, timeout)
     if answer:
         last = answer["discrete"]
         solved = last["status"] in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
@@ -69,17 +69,17 @@ def casadi(arguments, folder, timeout):
 
 
 def plain_peer(tool, arguments, folder, timeout):
-    row, answer = _measure([HERE / "peers.py", tool, arguments[0]], folder, timeout)
+    row, answer = measure([HERE / "peers.py", tool, arguments[0]], folder, timeout)
     return row | answer
 
 
 def bare_imbd(arguments, folder, timeout):
     """With nothing wrapped, so that nothing is imported early."""
-    row, _ = _measure(["-m", "pyomo_imbd", *arguments], folder, timeout)
+    row, _ = measure(["-m", "pyomo_imbd", *arguments], folder, timeout)
     return row | ({"status": "done"} if row["exit code"] == 0 else {})
 
 
-def _measure(command, folder, timeout, is_release=False):
+def measure(command, folder, timeout, is_release=False):
     """A Python process's time and peak memory, and the JSON object that it printed."""
     output, errors = folder / "stdout", folder / "stderr"
     source = _released_source().name if is_release else str(HERE.parent)

@@ -22,7 +22,7 @@ from harness import (
     public_case,
     record,
 )
-from processes import HERE, _measure
+from processes import HERE, measure
 
 DATA = HERE.parent / "data"
 MOST_COST, MOST_SOLVES, MOST_MB, MOST_EXCESS = 25_349_300, 30, 4_000, 0.005
@@ -32,7 +32,7 @@ SHAPES = {"a tap, 2 banks": {}, "2 taps, a bank": {"regulator": True, "banks": 1
 
 def command(arguments, timeout):
     with tempfile.TemporaryDirectory() as folder:
-        row, answer = _measure(["-m", "pyomo_imbd", *arguments, "--json"], Path(folder), timeout)
+        row, answer = measure(["-m", "pyomo_imbd", *arguments, "--json"], Path(folder), timeout)
     return row | {name: answer.get(name) for name in ("status", "objective", "operations")}
 
 

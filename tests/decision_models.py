@@ -1,10 +1,10 @@
 """Seeded models with coupled decisions, and their optima by enumeration."""
 
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_imbd as imbd
 from pyomo_imbd import Branch, Bus, Generator, Load, Polynomial
@@ -79,6 +79,25 @@ def discs(seed, transformation="gdp.bigm"):
     return m
 
 
+def strip_packing(seed, size=4):
+    """Rectangles side by side or on top of each other, in the shortest strip."""
+    random, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    lengths, widths = random.integers(1, 7, (2, size)).tolist()
+    m.x = pyo.Var(range(size), bounds=(0, sum(lengths)))
+    m.y = pyo.Var(range(size), bounds=lambda m, i: (0, 8 - widths[i]))
+    m.length = pyo.Var(bounds=(0, sum(lengths)))
+    m.ends = pyo.Constraint(range(size), rule=lambda m, i: m.x[i] + lengths[i] <= m.length)
+
+    def apart(m, i, j):
+        axes = (m.x, lengths), (m.y, widths)
+        return [[at[a] + sizes[a] <= at[b]] for at, sizes in axes for a, b in ((i, j), (j, i))]
+
+    m.apart = Disjunction(list(combinations(range(size), 2)), rule=apart)
+    m.goal = pyo.Objective(expr=m.length)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    return m
+
+
 def meshed_grid(seed, size=5):
     """A ring with two chords, cheap power on one side, and ratings that bind."""
     random = np.random.default_rng(seed)
@@ -117,7 +136,7 @@ def capacitors(seed, size=8):
 
 
 def binaries_of(m):
-    every = m.component_data_objects(pyo.Var, descend_into=(pyo.Block, pyo.gdp.Disjunct))
+    every = m.component_data_objects(pyo.Var, descend_into=(pyo.Block, Disjunct))
     return list({id(v): v for v in every if v.is_binary() and not v.fixed}.values())
 
 

@@ -216,7 +216,7 @@ def test_another_solver_keeps_a_limit_on_operations(values, by_steps):
     m, wanted = pyo.ConcreteModel(), [1.5, 0.1, 1.4, 1.0, 0.2]
     m.x = pyo.Var(range(5), bounds=(0, 2))
     imbd.discrete(m.x, values, prior=0)
-    imbd.limit_operations(m.x, 3, max_step=2, count="steps" if by_steps else "changes")
+    imbd.limit_operations(m.x, 3, max_step=2, by_steps=by_steps)
     m.goal = pyo.Objective(expr=sum((m.x[t] - wanted[t]) ** 2 for t in m.x))
 
     def is_allowed(path):
