@@ -37,10 +37,8 @@ def after_rounding(
 
     That is `infeasible` only if these were all the settings, or all others are known to fail.
     """
-    choices = engine.program.choices
-    has_others = (engine.program.relaxed.free[choices.columns] & choices.discrete).any()
     advice = "try another rounding, k_adj, formulation or solver"
-    if are_all_settings or not has_others:
+    if are_all_settings or not engine.incumbent.may_move().any():
         finding = "the relaxed problem is feasible, but not at any of the allowed settings"
         return _rescued(engine, "stage2", problem, start, finding, advice)
     finding = "the relaxed problem is feasible, but the search found no feasible settings"

@@ -41,8 +41,12 @@ def dive(nodes: NodeSolver, node: Node, random: np.random.Generator | None = Non
             order = fractional[np.argsort(away[fractional], kind="stable")]
             sure = np.count_nonzero(abs(targets - values)[order] < choices.step[order] / 2)
             order = order[: max(int(share * sure), len(order) // tuning.LONGEST_DIVE, 1)]
-        child = _fixing(nodes, node, order, targets)
-        if child is None and len(order) > 1:
+        # Binaries that are at 1 already go along, or others would turn fractional without end.
+        arrived = np.flatnonzero(
+            is_open & (nearest == targets) & is_binary & (distance < tuning.WHOLE)
+        )
+        child = _fixing(nodes, node, np.r_[order, arrived], targets)
+        if child is None and len(order) + len(arrived) > 1:
             share, child = share / 2, _fixing(nodes, node, order[:1], targets)
         child = child or _other_branch(nodes, node, int(order[0]), float(targets[order[0]]))
         if child is None or (nodes.evaluator.best and nodes.evaluator.is_late()):

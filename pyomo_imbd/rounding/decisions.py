@@ -152,8 +152,11 @@ class DecisionSearch:
             return
         best = nodes.assignments[0]
         most = best.cost + self._engine.tie_break(best.cost)
+        slopes = self._relaxation.marginals(best.point)
         for k in np.flatnonzero(self._decisions & (abs(best.ranges.lower - unmoved) > 0)):
             settings = self._of_decisions(best.ranges.lower)
+            if best.cost + slopes[k] * (unmoved[k] - settings[k]) > most:
+                continue
             settings[k] = unmoved[k]
             ranges = nodes.tightened(nodes.root.ranges.holding(settings))
             if ranges is None or nodes.tried.get(ranges.key, -np.inf) > most or self._is_late():

@@ -118,6 +118,8 @@ class NodeSolver:
     ) -> Node | None:
         """From the `near` node's centred point, and if that fails and it `may_restart`, cold."""
         node = self._solved(ranges, near, to_beat, may_restart)
+        if node is None and self.engine.screen.release():  # it may need a penalty that was idle
+            node = self._solved(ranges, near, to_beat, may_restart)
         self.tried[ranges.key] = np.inf if node is None else node.cost
         if node and node.optimum and not (ranges.is_open & self.tier).any():
             self._keep(node)

@@ -20,7 +20,7 @@ from pyomo_imbd.declarations.roles import (
 )
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.grid import connected_components
-from pyomo_imbd.nlp.arrays import Floats, Indices
+from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.subproblems.choices import Choices
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solver import TOLERANCE, Solved
@@ -94,6 +94,15 @@ class Incumbent:
             may_close = (columns >= 0) & (program.relaxed.data.upper[columns] > 0.5)
             graphs.append((columns[may_close], ends[may_close]))
         return graphs
+
+    def may_move(self) -> Mask:
+        """The choices that are left more than one setting by their bounds and their budgets."""
+        choices = self._program.choices
+        movable = self._program.relaxed.free[choices.columns] & choices.discrete
+        for track in self.tracks:
+            if track.limit.most == 0 and track.start is not None:
+                movable[track.cells[track.cells != FIXED]] = False
+        return movable & ~choices.has_prior if self._max_moves == 0 else movable
 
     def within_budget(self, settings: Floats) -> bool:
         return self._program.choices.within_budget(settings, self._max_moves)

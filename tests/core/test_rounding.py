@@ -38,7 +38,7 @@ def test_it_finds_the_best_where_the_nearest_settings_are_infeasible(seed):
     network = coarse(seed)
     assert_near_the_best(network)
     plain = imbd.solve(network, **ROUND_AND_RESOLVE)
-    assert (plain.status, plain.objective) == ("infeasible", None)
+    assert (plain.status, plain.objective) == ("failed", None)
     assert "relaxed problem is feasible" in plain.message
 
 

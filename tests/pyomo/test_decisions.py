@@ -19,8 +19,9 @@ from pyomo_imbd.subproblems import stopping
 
 FAMILIES = {
     "selection": models.selection,
-    "siting": lambda seed: models.siting(seed, 5, 5),
-    "commitment": lambda seed: models.commitment(seed, 3, 2),
+    "siting": lambda seed: models.siting(seed, 7, 7),
+    "commitment": lambda seed: models.commitment(seed, 5, 3),
+    "packing": models.strip_packing,
     "big-M": models.discs,
     "hull": lambda seed: models.discs(seed, "gdp.hull"),
     "capacitors": models.capacitors,
@@ -58,10 +59,12 @@ def test_three_of_many_are_the_best_three(size):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_answer_is_that_of_enumeration(family, seed):
+def test_the_answer_is_the_optimum(family, seed):
+    """SCIP's, and for a grid that of enumeration."""
     m = FAMILIES[family](seed)
     reference = models.discs(seed) if family == "hull" else m
-    assert solved(m.clone()) == approx(models.enumerated(reference), rel=1e-3)
+    optimum = models.enumerated if hasattr(m, "vm") else by_scip
+    assert solved(m.clone()) == approx(optimum(reference), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -76,13 +79,16 @@ def test_switching_is_that_of_enumeration_over_connected_grids(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("without", ["MASTER_ROUNDS", "EXCHANGE_PATIENCE"])
-def test_a_large_model_needs_neither_the_tree_nor_every_phase(without, monkeypatch):
+def test_without_a_tree_each_phase_gains_and_the_master_problem_finds_the_optimum(monkeypatch):
     for name in ("TINY_VARIABLES", "SMALL_VARIABLES", "MEDIUM_VARIABLES", "BRANCHING_DECISIONS"):
         monkeypatch.setattr(tuning, name, 0)
-    monkeypatch.setattr(tuning, without, 0)
     m = models.siting(1, 8, 8)
-    assert solved(m.clone()) == approx(by_scip(m), rel=1e-3)
+    costs = [solved(m.clone())]
+    for phase in ("MASTER_ROUNDS", "EXCHANGE_PATIENCE"):
+        monkeypatch.setattr(tuning, phase, 0)
+        costs.append(solved(m.clone()))
+    assert costs[0] == approx(by_scip(m), rel=1e-5)
+    assert costs[0] <= costs[1] < costs[2] - 1e-3
 
 
 def test_uneven_values_keep_their_budget():
