@@ -1,5 +1,7 @@
 """Schedules: a day of a large case, the growth with the periods, SimBench, and exact optima.
 
+Each but the last is run with batteries too.
+
 opf-potpourri has bounds of its own on Python and pandas, so `--peer` names the Python that has it.
 """
 
@@ -27,6 +29,8 @@ from processes import HERE, measure
 DATA = HERE.parent / "data"
 MOST_COST, MOST_SOLVES, MOST_MB, MOST_EXCESS = 25_349_300, 30, 4_000, 0.005
 CAPPED = "--max-operations", "4", "--jobs", "1"
+# With batteries: the most time beside the unlinked day, and for ten times the periods.
+MOST_LINKED, MOST_LINKED_GROWTH = 5, 15
 SHAPES = {"a tap, 2 banks": {}, "2 taps, a bank": {"regulator": True, "banks": 1}}
 
 
@@ -36,7 +40,21 @@ def command(arguments, timeout):
     return row | {name: answer.get(name) for name in ("status", "objective", "operations")}
 
 
-def resampled_day(periods, timeout):
+def with_batteries(run, case, count):
+    """At the largest loads, each with half of its load's power for four hours."""
+    import pyomo_imbd as imbd
+
+    network = imbd.read(case)
+    largest = sorted(network.loads, key=lambda load: -load.p)[:count]
+    sizes = [(load.bus, network.base_mva * load.p / 2) for load in largest]
+    rows = [f"{bus},{mw:.2f},{4 * mw:.2f},0.5,0.95\n" for bus, mw in sizes]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "storage.csv")
+        path.write_text("bus,power_mw,capacity_mwh,soc,efficiency\n" + "".join(rows))
+        return run("--storage", path)
+
+
+def resampled_day(periods, timeout, *more):
     """The same day in shorter periods, so that no two are alike."""
     loads = np.loadtxt(DATA / "grid30/day.csv", delimiter=",", skiprows=1, usecols=1)
     hours = np.arange(periods) * 24 / periods
@@ -44,12 +62,12 @@ def resampled_day(periods, timeout):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "day.csv")
         np.savetxt(path, table, "%.6f", ",", header="time,load", comments="")
-        return command(["schedule", DATA / "grid6", "--profiles", path, *CAPPED], timeout)
+        return command(["schedule", DATA / "grid6", "--profiles", path, *CAPPED, *more], timeout)
 
 
-def simbench(python, tool, periods):
-    arguments = [python, HERE / "simbench_day.py", tool, str(periods)]
-    return json.loads(subprocess.run(arguments, stdout=subprocess.PIPE, check=True).stdout)
+def simbench(python, script, *arguments):
+    run = subprocess.run([python, HERE / script, *arguments], stdout=subprocess.PIPE, check=True)
+    return json.loads(run.stdout)
 
 
 def feeder(shape, seed):
@@ -80,8 +98,13 @@ def runs(options):
         "E day": partial(on_e, "schedule", "--profiles", options.day.resolve(), *CAPPED),
         **{f"grid6 {count}": partial(resampled_day, count, timeout) for count in (24, 240)},
     }
+    found["E day, batteries"] = lambda: with_batteries(found["E day"], public_case("paper/E"), 10)
+    for name in ("grid6 24", "grid6 240"):
+        found[f"{name}, batteries"] = partial(with_batteries, found[name], DATA / "grid6", 2)
     for tool, python in ("imbd", sys.executable), ("potpourri", options.peer):
-        found[f"SimBench 24 {tool}"] = partial(simbench, python, tool, 24)
+        found[f"SimBench 24 {tool}"] = partial(simbench, python, "simbench_day.py", tool, "24")
+        found[f"storage {tool}"] = partial(simbench, python, "simbench_storage.py", tool)
+    found["storage unlinked"] = partial(simbench, sys.executable, "simbench_storage.py", "unlinked")
     for shape in SHAPES:
         found |= {f"feeder {shape} {k}": partial(feeder, shape, k) for k in range(options.seeds)}
     return found
@@ -102,7 +125,10 @@ def report(rows):
     table(("E", "grid6"), [("objective", ",.0f"), ("operations", "d"), seconds, ("MB", ".0f")])
     checks = [("voltages apart", ".0e"), ("beyond limits", ".0e")]
     table("SimBench", [("losses MWh", ".4f"), ("operations", "d"), seconds, *checks])
+    table("storage", [("objective", ",.1f"), ("curtailed MWh", ".3f"), seconds, *checks])
     for name, row in rows.items():
+        if name == "storage potpourri" and row["status"] != "solved":
+            continue
         if not name.startswith("feeder") or row["status"] != "done":
             is_capped = name.endswith("potpourri") or (row.get("operations") or 0) <= 4
             yield f"{name} is solved, within its cap", row["status"] == "solved" and is_capped
@@ -117,9 +143,19 @@ def report(rows):
     for ours in (name for name in rows if name.endswith("imbd")):
         worst = max(rows[ours].get(name, inf) for name, _ in checks)
         yield f"pandapower confirms each period of {ours}", worst <= 1e-5
-        if (theirs := ours.replace("imbd", "potpourri")) in rows:
+        if rows.get(theirs := ours.replace("imbd", "potpourri"), {}).get("status") == "solved":
             share = ratio(ours, theirs)
             yield f"{ours} takes {share:.2f} of the peer's time, of at most half", share <= 0.5
+    for one, other, most in [
+        ("storage imbd", "storage unlinked", MOST_LINKED),
+        ("E day, batteries", "E day", MOST_LINKED),
+        ("grid6 240, batteries", "grid6 24, batteries", MOST_LINKED_GROWTH),
+    ]:
+        if {one, other} <= rows.keys():
+            times = ratio(one, other)
+            yield f"{one} takes {times:.1f} times {other}, of at most {most}", times <= most
+    if day := rows.get("E day, batteries"):
+        yield f"With batteries, E takes at most {MOST_MB:,} MB", day.get("MB", inf) <= MOST_MB
     yield from report_feeders([row for row in rows.values() if "losses" in row])
 
 

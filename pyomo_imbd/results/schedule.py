@@ -23,7 +23,16 @@ from pyomo_imbd.results.table import Table
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-FIGURES = "objective", "periods", "operations", "total_operations", "hours", "losses_mwh", "seconds"
+FIGURES = (
+    "objective",
+    "periods",
+    "operations",
+    "total_operations",
+    "hours",
+    "losses_mwh",
+    "curtailed_mwh",
+    "seconds",
+)
 _MOST_NAMED = 5
 _NETWORK_FIELDS = [each.name for each in fields(Network) if each.name != "source"]
 
@@ -58,6 +67,21 @@ class Schedule(storage.StudyResult):
         return math.fsum(losses) if losses else None
 
     @cached_property
+    def curtailed_mwh(self) -> float | None:
+        """What was available from curtailable units, and not used."""
+        return math.fsum(map(sum, self._plan.curtailment.values())) if self.results else None
+
+    @cached_property
+    def energy(self) -> DataFrame:
+        """Periods by storage units: MWh at the end of each period."""
+        return schedule_tables.energy(self._plan).frame()
+
+    @cached_property
+    def curtailment(self) -> DataFrame:
+        """Periods by curtailable units: the MWh that were available and not used."""
+        return schedule_tables.curtailment(self._plan).frame()
+
+    @cached_property
     def settings(self) -> DataFrame:
         """Periods by devices: ratios in per unit, shifts in degrees and shunts in Mvar."""
         return schedule_tables.settings(self._plan).frame()
@@ -83,6 +107,7 @@ class Schedule(storage.StudyResult):
             "total_operations": sum(counts) if self.results else None,
             "hours": math.fsum(self._plan.hours),
             "losses_mwh": self.losses_mwh,
+            "curtailed_mwh": self.curtailed_mwh,
             "seconds": self.seconds,
         }
         return {
@@ -175,6 +200,16 @@ class Schedule(storage.StudyResult):
         elif toll:
             yield "Objective", f"{money(cost)} MWh{of_which}"
         yield "Losses", f"{money(self.losses_mwh or 0.0)} MWh"
+        if stores := self._plan.stores:
+            base, held = self.results[0].network.base_mva, periods["stored_mwh"]
+            first = base * sum(unit.storage.energy for unit in stores if unit.storage)
+            course = f"{money(first)} MWh at the start, {money(held[-1])} at the end"
+            yield (
+                "Storage",
+                f"{counted(len(stores), 'unit')}: {course}, at most {money(max(first, *held))}",
+            )
+        if self._plan.curtailment:
+            yield "Curtailed", f"{money(round(self.curtailed_mwh or 0.0, 4))} MWh"
         moved = sorted(filter(self._counts.get, self._counts), key=lambda d: -self._counts[d])
         yield (
             "Operations",

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_imbd.network import Device, Network, State, physics
+from pyomo_imbd.network import Device, Generator, Network, State, links, physics
 from pyomo_imbd.network.devices import operations as operations_of
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.settings import Floats
@@ -23,8 +23,9 @@ from pyomo_imbd.results.table import Table
 class Plan:
     """`solutions` has a verified one for each period, or none. `times` may be empty.
 
-    `move_cost` is an operation's part in the cost. A new field needs a default, which the
-    schedules of earlier releases then load with.
+    `move_cost` is an operation's part in the cost. `curtailable` has the keys of the units whose
+    `pmax` is what is available. A new field needs a default, which the schedules
+    of earlier releases then load with.
     """
 
     status: Status
@@ -38,6 +39,7 @@ class Plan:
     notices: Sequence[str] = ()
     seconds: float = 0.0
     stopped: str | None = None
+    curtailable: Sequence[tuple[int, str]] = ()
 
     @property
     def minimises_losses(self) -> bool:
@@ -64,6 +66,40 @@ class Plan:
         """Of each device, in each period."""
         pairs = zip(self.devices, self.paths, strict=True)
         return {device.label: operations_of(device, path) for device, path in pairs}
+
+    @cached_property
+    def stores(self) -> list[Generator]:
+        return links.storage_units([network for network, _ in self.states])
+
+    @cached_property
+    def energy(self) -> dict[str, Floats]:
+        """Of each storage unit, in MWh at the end of each period."""
+        outputs = links.outputs_of(self.stores, self.states)
+        held = links.energies(self.stores, outputs, self.hours).clip(0)
+        return {
+            u.label: self.states[0][0].base_mva * e
+            for u, e in zip(self.stores, held.T, strict=True)
+        }
+
+    @cached_property
+    def curtailment(self) -> dict[str, Floats]:
+        """Of each curtailable unit, in MWh in each period."""
+        keys, unused = set(self.curtailable), dict[str, Floats]()
+        for period, (network, state) in enumerate(self.states if keys else ()):
+            for unit, output in zip(network.generators, state.pg.tolist(), strict=True):
+                if unit.key in keys:
+                    if unit.label not in unused:
+                        unused[unit.label] = np.zeros(len(self.hours))
+                    unused[unit.label][period] = network.base_mva * max(unit.pmax - output, 0.0)
+        return {label: power * self.hours for label, power in unused.items()}
+
+
+def energy(plan: Plan) -> Table:
+    return Table({"period": np.arange(len(plan.solutions)), **plan.energy})
+
+
+def curtailment(plan: Plan) -> Table:
+    return Table({"period": np.arange(len(plan.solutions)), **plan.curtailment})
 
 
 def settings(plan: Plan) -> Table:
@@ -94,7 +130,8 @@ def periods(plan: Plan) -> Table:
         "vm_high": np.array([vm.max() for vm in voltages]),
         "operations": sum(plan.operations.values(), np.zeros(count, int)),
     }
-    return Table(columns)
+    totals = {"stored_mwh": plan.energy, "curtailed_mwh": plan.curtailment}
+    return Table(columns | {name: sum(each.values()) for name, each in totals.items() if each})
 
 
 def of(plan: Plan) -> dict[str, Table]:
@@ -105,7 +142,8 @@ def of(plan: Plan) -> dict[str, Table]:
     for period, solution in enumerate(plan.solutions):
         for name, table in tables.of(solution).items():
             parts.setdefault(name, {})[period] = table
-    own = {table.__name__: table(plan) for table in (periods, settings, operations)}
+    present = [energy] * bool(plan.energy) + [curtailment] * bool(plan.curtailment)
+    own = {table.__name__: table(plan) for table in (periods, settings, operations, *present)}
     return own | {name: _stacked(by_period) for name, by_period in parts.items()}
 
 

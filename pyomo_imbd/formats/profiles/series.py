@@ -5,7 +5,7 @@ Each period's net is read as any other is, so a series means what it does in pan
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
 from typing import Any
@@ -15,15 +15,14 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import pandapower
 from pyomo_imbd.formats.pandapower.solution import PandapowerSource
-from pyomo_imbd.formats.profiles.table import timing_of_index
-from pyomo_imbd.formats.profiles.times import Timing
+from pyomo_imbd.formats.profiles.table import Profiles, timing_of_index
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.grid import TABLES
 
+_SOURCES = "sgen", "gen"
 
-def read(
-    network: Network, series: Mapping[Any, Any]
-) -> tuple[Callable[[int], Network], Timing, list[str]]:
+
+def read(network: Network, series: Mapping[Any, Any]) -> Profiles:
     if not isinstance(network.source, PandapowerSource):
         raise InputError("series by (table, column) need a pandapower net as the case", "profiles")
     source, whole = network.source, network.source.net
@@ -33,16 +32,46 @@ def read(
     frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
     timing, original = timing_of_index(_common_index(frames)), pandapower.read(net)
 
+    available = _available(net, frames, original)
+
     def network_of(period: int) -> Network:
         tables = {table: net[table].copy() for table, _ in frames}
         for (table, column), frame in frames.items():
             tables[table].loc[frame.columns, column] = frame.iloc[period].to_numpy()
+        for table, index in available.items():
+            _limit_to_series(tables[table], index)
         own = copy(whole)  # for the period's solved case
         own.update(tables)
         changed = _with_changes(network, original, pandapower.read(net | tables))
         return changed.replace(source=replace(source, net=own), interval_hours=timing.hours[period])
 
-    return network_of, timing, []
+    limited = {(t, k) for (t, c), frame in frames.items() if c == "max_p_mw" for k in frame.columns}
+    limited |= {(table, k) for table, index in available.items() for k in index}
+    units = (u for u in network.generators if u.origin in limited and u.origin[0] in _SOURCES)
+    return Profiles(network_of, timing, [], [unit.key for unit in units])
+
+
+def _available(net: Mapping[str, Any], frames: Mapping[Any, Any], read: Network) -> dict[str, Any]:
+    """By table, the controllable generators with a series of `p_mw`, which is what is available.
+
+    A `gen` is controllable by default, so one that was read as held keeps to its series.
+    """
+    found = {}
+    for table in (table for table in _SOURCES if (table, "p_mw") in frames):
+        units = {u.origin[1]: u for u in read.generators if u.origin and u.origin[0] == table}
+        free = [k for k, unit in units.items() if table == "sgen" or unit.pmin < unit.pmax]
+        rows = net[table].loc[frames[table, "p_mw"].columns.intersection(free)]
+        found[table] = rows.index[~rows["slack"].astype(bool)] if "slack" in rows else rows.index
+    return found
+
+
+def _limit_to_series(table: Any, index: Any) -> None:
+    rows = (
+        table.loc[index].reindex(columns=["p_mw", "scaling", "min_p_mw", "max_p_mw"]).astype(float)
+    )
+    most = np.fmin(rows["p_mw"] * rows["scaling"].fillna(1.0), rows["max_p_mw"])
+    table.loc[index, "max_p_mw"] = most
+    table.loc[index, "min_p_mw"] = np.minimum(rows["min_p_mw"].fillna(0.0), most)
 
 
 def _checked(net: Mapping[str, Any], key: Any, frame: Any) -> Any:

@@ -53,6 +53,15 @@ _NOT_LOADS = "sgen", "asymmetric_sgen", "storage"
 _NO_NETWORK = Network([Bus(0)])
 
 
+class Profiles(NamedTuple):
+    """What a reader of profiles gives. `network_of` makes one period's network."""
+
+    network_of: Callable[[int], Network]
+    timing: Timing
+    notices: list[str]
+    curtailable: list[tuple[int, str]]
+
+
 class ProfileSheet(Sheet):
     """Any one column makes a table. Those that name `elements` keep their own headings."""
 
@@ -107,8 +116,7 @@ class ProfileSheet(Sheet):
         return found[-1] if found else super().find_header(file)
 
 
-def read(network: Network, profiles: Any) -> tuple[Callable[[int], Network], Timing, list[str]]:
-    """A function that makes a period's network, the periods' timing, and notices."""
+def read(network: Network, profiles: Any) -> Profiles:
     sheet = ProfileSheet(_as_rows(profiles), network)
     if not sheet.rows:
         raise InputError("the table has no periods", sheet.path)
@@ -129,7 +137,9 @@ def read(network: Network, profiles: Any) -> tuple[Callable[[int], Network], Tim
                 elements[place] = _changed(elements[place], quantity, own[period], network.base_mva)
         return network.replace(**tables, interval_hours=timing.hours[period])
 
-    return network_of, timing, sheet.notices
+    places = (k for each in found.values() if each.quantity == "available" for k in each.places)
+    units = (network.generators[place] for place in places)
+    return Profiles(network_of, timing, sheet.notices, [u.key for u in units if not u.storage])
 
 
 def timing_of_index(index: Any) -> Timing:
@@ -222,8 +232,9 @@ def _column_of(heading: str, network: Network) -> Column:
     places = [
         k for k, e in at_bus.items() if wanted in ([], re.findall(r"[^\W_]+", e.id.casefold()))
     ]
-    if table == "loads" and not wanted:
-        places = [k for k in places if _is_a_load(at_bus[k])] or places
+    if not wanted:
+        is_meant = _is_a_load if table == "loads" else lambda unit: not unit.storage
+        places = [k for k in places if is_meant(at_bus[k])] or places
     ids = ", ".join(element.id for element in at_bus.values())
     if not places:
         cause = f"bus {found[2]} has no {noun} in service"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.links import storage_units
 from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.results.moves import UNITS, scales
 from pyomo_imbd.results.plots.canvas import BLUE, GREY, canvas, literal
@@ -22,19 +23,28 @@ _MOST_DEVICES = 6
 
 
 def schedule(plan: Schedule) -> Figure:
-    """The load, the voltages in their limits, and the settings of the busiest devices as steps."""
+    """The load, the voltages in their limits, the busiest devices' settings, and the charge."""
     if not plan.results:
         raise InputError(f"there is no schedule to draw, because the status is {plan.status}")
     network, periods = plan.results[0].network, plan.periods
     edges = np.r_[0, periods["hours"].cumsum()]
     busiest = sorted(network.devices, key=lambda device: -plan.operations[device.label])
     kinds = {kind: some for kind in NOUNS if (some := [d for d in busiest if d.kind == kind])}
-    size = 8, 3.6 + 1.6 * len(kinds)
+    count = len(kinds) + ("stored_mwh" in periods)
+    size = 8, 3.6 + 1.6 * count
     title = f"{network.name}: schedule"
-    figure, (load, voltage, *panels) = canvas(title, 2 + len(kinds), size, sharex=True)
+    figure, (load, voltage, *panels) = canvas(title, 2 + count, size, sharex=True)
     load.stairs(periods["load_mw"], edges, baseline=None, color=GREY, linewidth=1.5)
     load.set_ylabel("Load (MW)")
+    if "curtailed_mwh" in periods:
+        load.patches[0].set_label("Load")
+        unused = periods["curtailed_mwh"] / periods["hours"]
+        load.stairs(unused, edges, baseline=None, color=BLUE, linewidth=1.5, label="Curtailed")
+        load.set_ylabel("Power (MW)")
+        _legend(load)
     _draw_voltages(voltage, plan, edges)
+    if "stored_mwh" in periods:
+        _draw_charge(panels.pop(), plan, edges)
     for panel, (kind, devices) in zip(panels, kinds.items(), strict=True):
         _draw_settings(panel, plan, devices, edges)
         panel.set_ylabel(f"{NOUNS[kind].capitalize()}s\n({UNITS[kind]})")
@@ -65,6 +75,25 @@ def _draw_settings(panel: Any, plan: Schedule, devices: list[Device], edges: Any
         panel.stairs(path, edges, baseline=None, linewidth=2.6 - 0.35 * rank, label=label)
     shown = f", {_MOST_DEVICES} of {len(devices):,}" if len(devices) > _MOST_DEVICES else ""
     _legend(panel, title=f"Operations in brackets{shown}", title_fontsize=7, alignment="left")
+
+
+def _draw_charge(panel: Any, plan: Schedule, edges: Any) -> None:
+    """Each unit's, or the sum of many. Each line begins at the starting charge."""
+    networks = [result.network for result in plan.results]
+    lines = {
+        unit.label.removeprefix("generator "): np.r_[
+            networks[0].base_mva * unit.storage.energy, plan.energy[unit.label]
+        ]
+        for unit in storage_units(networks)
+        if unit.storage
+    }
+    if len(lines) > _MOST_DEVICES:
+        lines = {f"All {len(lines):,} units": sum(lines.values())}
+    for name, held in lines.items():
+        panel.plot(edges, held, linewidth=1.8, label=literal(name))
+    panel.set_ylabel("Charge (MWh)")
+    panel.set_ylim(bottom=0)
+    _legend(panel)
 
 
 def _legend(panel: Any, **details: Any) -> None:

@@ -63,7 +63,8 @@ class CostSample(NamedTuple):
 class CostOracle:
     """Each solve starts from `point`. Costs are the minimised objective, times `weight`.
 
-    `size` is the part of the objective that varies, and `variables` counts the free ones.
+    `size` is the part of the objective that varies, and `variables` counts the free ones. A
+    proximal term that the `problem` has on other variables is part of the cost.
     """
 
     def __init__(
@@ -141,7 +142,7 @@ class CostOracle:
         bounds = np.count_nonzero(point.z_lower) + np.count_nonzero(point.z_upper)
         bounds += np.count_nonzero(point.y[np.isfinite(self._engine.program.margins)])
         gap = float(self._unit * (point.barrier or 0.0) * bounds)
-        cost = self._unit * solved.cost + self._constant
+        cost = self._unit * (solved.cost + self._problem.extra_objective(point.x)) + self._constant
         return CostSample((point.x[columns] - origins) / steps, cost, slopes, barrier_gap=gap)
 
     def _solve_centred(self, stage: Stage, problem: Subproblem, start: Point) -> Solved:
@@ -160,11 +161,11 @@ class CostOracle:
         return self._engine.solve("search", problem, solved.point, replace(goal, fail_fast=False))
 
     def _proximal_problem(self, centres: Floats, weights: Floats) -> Subproblem:
-        level_map, (weight, centre) = self._level_map, np.zeros((2, len(self.point.x)))
+        level_map, problem = self._level_map, self._problem
+        weight, centre = problem.proximal_weight.copy(), problem.proximal_centre.copy()
         weight[level_map.columns] = weights / self._unit / level_map.steps**2
         centre[level_map.columns] = level_map.settings(centres)
-        free = self._problem.free
-        return self._problem.replace(proximal_weight=weight * free, proximal_centre=centre)
+        return problem.replace(proximal_weight=weight * problem.free, proximal_centre=centre)
 
 
 class ExactSettingsOracle(CostOracle):

@@ -126,6 +126,11 @@ class TrajectoryEvaluator:
             self.best = total
         return total
 
+    def infeasible_periods(self) -> list[int]:
+        """Of the best trajectories."""
+        assert self.best is not None
+        return [k for k, each in enumerate(self.samples(self.best.trajectories)) if not each.solved]
+
     def solve_proximal(self, centres: Floats, weights: Floats) -> Linearisation:
         rows = zip(centres, weights, strict=True)
         calls = [partial(CostOracle.solve_proximal, centres=c, weights=w) for c, w in rows]

@@ -4,29 +4,31 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pyomo_imbd import recipe
-from pyomo_imbd.engine import Stopped, Stopper, Unsolved
+from pyomo_imbd.engine import Solved, Stopped, Stopper, Unsolved
 from pyomo_imbd.formats.profiles import Periods
 from pyomo_imbd.network import Network
-from pyomo_imbd.network.devices import operations
-from pyomo_imbd.network.faults import MOST_FINDINGS, Finding
+from pyomo_imbd.network.links import Links, outputs_of
+from pyomo_imbd.network.storage import ENERGY_NOT_KEPT
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.options import Switching, Workers
-from pyomo_imbd.recipe import solve_network
+from pyomo_imbd.options import Linking, Switching, Workers
 from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.results.schedule_tables import Plan
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.rounding.trajectories.dynamic_programming import TIE_BREAK, TrajectorySpace
 from pyomo_imbd.rounding.trajectories.oracle import CostOracle, CostSample
+from pyomo_imbd.studies.schedule import diagnosis
 from pyomo_imbd.studies.schedule.evaluation import TrajectoryEvaluator
+from pyomo_imbd.studies.schedule.linked_search import LinkedSearch
 from pyomo_imbd.studies.schedule.periods import (
     DeviceGroup,
     PeriodProblem,
@@ -37,91 +39,92 @@ from pyomo_imbd.studies.schedule.periods import (
 from pyomo_imbd.studies.schedule.search import ScheduleSearch
 from pyomo_imbd.studies.schedule.workers import PeriodSolver
 
-_BEST_SO_FAR = "this is the best verified schedule so far"
 # A period is compared with this many of the latest models, so that time is linear in the periods.
 _RECENT_MODELS = 8
-# Any settings will do to show that a period has some.
-_ANY_GAP = 1.0
+
+
+class Task(NamedTuple):
+    """`networks` are those of the `given` periods: all of them, unless the run is out of time."""
+
+    networks: Sequence[Network]
+    given: Periods
+    switching: Switching
+    linking: Linking
+    workers: Workers
+
+
+def best_plan(task: Task, request: Request, stopper: Stopper) -> Plan:
+    horizon = Horizon(task, request, stopper)
+    found = horizon.search()
+    if isinstance(found, list):
+        times = task.given.times
+        return horizon.ending(
+            **diagnosis.cap_or_grid(task.networks, times, found, task.switching, request)
+        )
+    if found.status != "violating" or found.stopped:
+        return found
+    # Breaking a limit has a price, which may be less than that of keeping it.
+    request = replace(request, posing=replace(request.posing, soft=False))
+    strict = Horizon(task, request, stopper).search()
+    if isinstance(strict, list):
+        return found
+    if strict.status != "solved" and strict.stopped:
+        return replace(found, message=_cut_short(stopper), stopped=strict.stopped)
+    return strict if strict.status == "solved" else found
 
 
 class Horizon:
-    """`networks` are those of the `given` periods: all of them, unless the `stopper` is due."""
+    """A search ends with a plan, or else with the periods that got no feasible settings."""
 
-    def __init__(
-        self,
-        networks: Sequence[Network],
-        given: Periods,
-        switching: Switching,
-        workers: Workers,
-        request: Request,
-        stopper: Stopper,
-    ) -> None:
-        self._given, self._switching, self._request = given, switching, request
-        self._networks, self._workers, self._stopper = networks, workers, stopper
+    def __init__(self, task: Task, request: Request, stopper: Stopper) -> None:
+        self._networks, self._given, self._switching, linking, self._workers = task
+        self._request, self._stopper = request, stopper
+        self._links = Links(self._networks, linking.ramp, linking.free_end)
         self._groups: list[DeviceGroup] = []
         self._periods: list[PeriodProblem] = []
-        self._evaluator: TrajectoryEvaluator | None = None
+        self._search: TrajectoryEvaluator | LinkedSearch | None = None
 
-    def plan(self) -> Plan:
-        found = self._search_within_any_cap()
-        if isinstance(found, list):
-            return self._ending(
-                **_diagnosed(
-                    self._networks, self._given.times, found, self._switching, self._request
-                )
-            )
-        if found.status != "violating" or found.stopped:
-            return found
-        # Breaking a limit has a price, which may be less than that of keeping it.
-        request = replace(self._request, posing=replace(self._request.posing, soft=False))
-        strict = Horizon(
-            self._networks, self._given, self._switching, self._workers, request, self._stopper
-        )._search_within_any_cap()
-        if isinstance(strict, list):
-            return found
-        if strict.status != "solved" and strict.stopped:
-            return replace(
-                found, message=f"{strict.message}; {_BEST_SO_FAR}", stopped=strict.stopped
-            )
-        return strict if strict.status == "solved" else found
-
-    def _search_within_any_cap(self) -> Plan | list[int]:
-        """The search is a local one, and may miss a schedule that it finds under a lower cap."""
-        found = lower = self._search(inf)
+    def search(self) -> Plan | list[int]:
+        """It is a local search, and may miss a schedule that it finds under a lower cap."""
+        found = lower = self._search_within(inf)
         most = max((cap_of(d, self._switching) for d in self._networks[0].devices), default=0)
-        while isinstance(lower, list) and self._evaluator is not None and most > 0:
+        while not _is_final(lower) and self._has_relaxation and most > 0:
             most = most // 2 if most < inf else 0
-            lower = self._search(most)
-        return lower if isinstance(lower, Plan) and (lower.solutions or lower.stopped) else found
+            lower = self._search_within(most)
+        return lower if _is_final(lower) else found
 
-    def _search(self, most_operations: float) -> Plan | list[int]:
-        """A plan, or else the periods for which no feasible settings were found."""
-        networks = self._networks
+    @property
+    def _has_relaxation(self) -> bool:
+        search = self._search
+        return search.is_relaxed if isinstance(search, LinkedSearch) else search is not None
+
+    def _search_within(self, most_operations: float) -> Plan | list[int]:
+        networks, stopper = self._networks, self._stopper
         self._groups = device_groups(networks[0], self._switching, most_operations)
-        self._periods, self._evaluator = [], None
+        self._periods, self._search = [], None
         for group in self._groups:
             if not group.graph.can_start:
-                return self._ending(**_gang_apart(group))
+                return self.ending(**diagnosis.gang_apart(group))
         with ExitStack() as stack:
-            solver = PeriodSolver(networks, self._workers, self._request, self._stopper, stack)
+            solver = PeriodSolver(networks, self._workers, self._request, stopper, stack)
             try:
-                with self._stopper.running():
-                    suspects = self._find_trajectories(solver)
+                with stopper.running():
+                    obstacle = self._find_schedule(solver)
             except Stopped:
-                self._stopper.cut_short = True
-            if (evaluator := self._evaluator) and evaluator.best and evaluator.best.is_feasible:
-                samples = evaluator.samples(evaluator.best.trajectories)
-                calls = [partial(CostOracle.solve_to_optimum, sample=sample) for sample in samples]
-                with suppress(Stopped), self._stopper.running():
-                    return self._verified(solver.samples(self._periods, calls))
-                self._stopper.cut_short = True
-        if self._stopper.cut_short:
-            message = f"{self._cause}, before any schedule was found"
-            return self._ending(status="failed", message=message, stopped=self._stop)
-        return suspects
+                stopper.cut_short = True
+            try:
+                with stopper.running():
+                    if optima := self._optima(solver):
+                        return self._verified(optima)
+            except Stopped:
+                stopper.cut_short = True
+        if stopper.cut_short:
+            message = f"{_cause(stopper)}, before any schedule was found"
+            return self.ending(status="failed", message=message, stopped=self._stop)
+        return obstacle
 
-    def _find_trajectories(self, solver: PeriodSolver) -> list[int]:
-        """Returns the periods for which nothing feasible was found."""
+    def _find_schedule(self, solver: PeriodSolver) -> Plan | list[int]:
+        """Leaves the best in `_search`. Returns what stands in the way, if there is none."""
         for period, network in enumerate(self._networks):
             self._stopper.check()
             if recipe.ruled_out(network, self._request):
@@ -131,18 +134,58 @@ class Horizon:
             self._pose_periods(TrajectorySpace(graphs, 0.0).reach(len(self._networks)))
         except Unsolved:
             return [len(periods)]
-        relaxed: list[CostSample] = []
-        for sample in solver.samples(periods, [CostOracle.solve_relaxed] * len(periods)):
-            if sample is None:
-                return [len(relaxed)]
-            relaxed.append(sample)
+        if len(relaxed := self._relaxed(solver)) < len(periods):
+            return [len(relaxed)]
         part = np.mean([period.size for period in periods]) / max(len(graphs), 1)
         space = TrajectorySpace(graphs, self._switching.move_cost + TIE_BREAK * float(part))
-        self._evaluator = evaluator = TrajectoryEvaluator(periods, relaxed, space, solver)
+        if self._links.units:
+            return self._find_linked_schedule(space, solver)
+        self._search = evaluator = TrajectoryEvaluator(periods, relaxed, space, solver)
         ScheduleSearch(evaluator, self._request.method.gap, self._stopper).run()
-        assert evaluator.best is not None
-        samples = evaluator.samples(evaluator.best.trajectories)
-        return [period for period, sample in enumerate(samples) if not sample.solved]
+        return evaluator.infeasible_periods()
+
+    def _find_linked_schedule(
+        self, space: TrajectorySpace, solver: PeriodSolver
+    ) -> Plan | list[int]:
+        periods, gap = self._periods, self._request.method.gap
+
+        def new_evaluator() -> TrajectoryEvaluator | None:
+            if len(relaxed := self._relaxed(solver)) < len(periods):
+                return None
+            return TrajectoryEvaluator(periods, relaxed, space, solver)
+
+        self._search = search = LinkedSearch(periods, self._links, space, gap, self._stopper)
+        message = (
+            "the periods have solutions on their own, but the solver found none that links them"
+        )
+        try:
+            search.run(new_evaluator)
+        except Unsolved as unsolved:
+            message += f": {unsolved.message}"
+        if search.shortfalls:
+            is_sure = not search.is_relaxed
+            return self.ending(
+                **diagnosis.broken_links(search.shortfalls, self._given.times, is_sure)
+            )
+        return search.suspects or self.ending(status="failed", message=message)
+
+    def _relaxed(self, solver: PeriodSolver) -> list[CostSample]:
+        """Up to the first period that has no solution with continuous settings."""
+        samples = solver.samples(self._periods, [CostOracle.solve_relaxed] * len(self._periods))
+        return cast(list[CostSample], list(takewhile(lambda each: each is not None, samples)))
+
+    def _optima(self, solver: PeriodSolver) -> list[Solved]:
+        """Each period's, in the best feasible schedule, if there is one."""
+        search = self._search
+        if isinstance(search, LinkedSearch):
+            return search.solutions() if search.best else []
+        if not (search and search.best and search.best.is_feasible):
+            return []
+        samples = search.samples(search.best.trajectories)
+        calls = [partial(CostOracle.solve_to_optimum, sample=sample) for sample in samples]
+        return [
+            each.solved for each in solver.samples(self._periods, calls) if each and each.solved
+        ]
 
     def _pose_periods(self, reach: Floats) -> None:
         models: deque[SharedModel] = deque(maxlen=_RECENT_MODELS)
@@ -157,36 +200,42 @@ class Horizon:
                     model.relax()
             self._periods.append(PeriodProblem(network, model, ends, path))
 
-    def _verified(self, samples: Iterable[CostSample | None]) -> Plan:
-        """Check each period against its network's equations, and count the operations afresh."""
+    def _verified(self, optima: Sequence[Solved]) -> Plan:
+        """Check each period against its network's equations, and then what links the periods."""
         solutions = []
-        for number, (period, sample) in enumerate(zip(self._periods, samples, strict=True)):
-            assert sample is not None and sample.solved is not None
-            outcome, m = period.outcome(sample.solved), period.model.m
+        for number, (period, solved) in enumerate(zip(self._periods, optima, strict=True)):
+            outcome, m = period.outcome(solved), period.model.m
             solution = recipe.verified(m, period.network, outcome, period.path.steps, self._request)
             if solution.status not in VERIFIED:
-                where = _period_name(number, self._given.times)
-                return self._ending(status="failed", message=f"in {where}, {solution.message}")
-            solutions.append(solution)
+                where = diagnosis.period_name(number, self._given.times)
+                return self.ending(status="failed", message=f"in {where}, {solution.message}")
+            notices = [notice for notice in solution.notices if notice != ENERGY_NOT_KEPT]
+            solutions.append(replace(solution, notices=notices))
         is_violating = any(solution.status == "violating" for solution in solutions)
-        plan = self._ending(status="violating" if is_violating else "solved", solutions=solutions)
+        plan = self.ending(status="violating" if is_violating else "solved", solutions=solutions)
         plan = replace(plan, notices=[*plan.notices, *_first_notices(solutions)])
         for device, counts in zip(plan.devices, plan.operations.values(), strict=True):
             if counts.sum() > cap_of(device, self._switching):
-                return self._ending(status="failed", message=f"{device.label} breaks its cap")
+                return self.ending(status="failed", message=f"{device.label} breaks its cap")
+        for limit, unit, at, _ in self._links.breaches(outputs_of(self._links.units, plan.states)):
+            where = diagnosis.period_name(at, self._given.times)
+            return self.ending(
+                status="failed", message=f"in {where}, {unit.label} breaks its {limit} limit"
+            )
         if self._stopper.cut_short or self._stopper.interrupted:
-            return replace(plan, message=f"{self._cause}; {_BEST_SO_FAR}", stopped=self._stop)
+            return replace(plan, message=_cut_short(self._stopper), stopped=self._stop)
         return plan
 
-    def _ending(self, message: str = "", **findings: Any) -> Plan:
-        networks, (_, hours, times, notices) = self._networks, self._given
+    def ending(self, message: str = "", **findings: Any) -> Plan:
+        networks, given = self._networks, self._given
         return Plan(
             message=message,
             name=networks[0].name,
-            hours=[*map(float, hours)],
-            times=times,
+            hours=[*map(float, given.hours)],
+            times=given.times,
+            curtailable=given.curtailable,
             move_cost=float(self._switching.move_cost),
-            notices=[*dict.fromkeys(n for each in networks for n in each.notices), *notices],
+            notices=[*dict.fromkeys(n for each in networks for n in each.notices), *given.notices],
             **findings,
         )
 
@@ -194,9 +243,17 @@ class Horizon:
     def _stop(self) -> str:
         return "interrupt" if self._stopper.interrupted else "time limit"
 
-    @property
-    def _cause(self) -> str:
-        return "interrupted" if self._stopper.interrupted else "the time limit cut the search short"
+
+def _is_final(found: Plan | list[int]) -> bool:
+    return isinstance(found, Plan) and bool(found.solutions or found.stopped)
+
+
+def _cause(stopper: Stopper) -> str:
+    return "interrupted" if stopper.interrupted else "the time limit cut the search short"
+
+
+def _cut_short(stopper: Stopper) -> str:
+    return f"{_cause(stopper)}; this is the best verified schedule so far"
 
 
 def _first_notices(solutions: Sequence[Solution]) -> Iterable[str]:
@@ -206,66 +263,3 @@ def _first_notices(solutions: Sequence[Solution]) -> Iterable[str]:
         for notice in solution.notices:
             first.setdefault(notice.partition(":")[0], f"Period {period}: {notice}")
     return first.values()
-
-
-def _period_name(period: int, times: Sequence[str]) -> str:
-    return f"period {period} ({times[period]})" if times else f"period {period}"
-
-
-def _gang_apart(group: DeviceGroup) -> dict[str, Any]:
-    gang = group.units[0].settings.gang
-    message = (
-        f"the cap is to blame: the units of gang {gang} stand too far apart to share a position "
-        "in period 0"
-    )
-    finding = Finding(f"units of gang {gang} that cannot meet", "period 0", len(group.units), "")
-    return {"status": "infeasible", "message": message, "diagnosis": [finding]}
-
-
-def _diagnosed(
-    networks: Sequence[Network],
-    times: Sequence[str],
-    suspects: Sequence[int],
-    switching: Switching,
-    request: Request,
-) -> dict[str, Any]:
-    """The fields of a `Plan` that say why there is no schedule: the caps, or the grid.
-
-    Each suspect period is solved on its own, with its devices free.
-    """
-    request = replace(request, method=replace(request.method, gap=_ANY_GAP))
-    free = {}
-    for period in suspects:
-        free[period] = solve_network(networks[period], request).solution
-        if free[period].status not in VERIFIED:
-            return _unsolvable_period(_period_name(period, times), free[period])
-    where, devices = _period_name(suspects[0], times), networks[0].devices
-    if switching.max_step is None and all(cap_of(device, switching) == inf for device in devices):
-        message = f"the search found no settings for {where}, though it has some on its own"
-        return {"status": "failed", "message": message}
-    findings = []
-    for period, solution in free.items():
-        assert solution.state is not None
-        settings = ((device, solution.state.setting(device)) for device in solution.network.devices)
-        count = max((int(operations(device, [at])[0]) for device, at in settings), default=0)
-        kind = "the longest move of its own solution"
-        findings.append(Finding(kind, _period_name(period, times), count, "operations"))
-    limits = "operations" if switching.max_step is None else "operations, or longer steps"
-    message = (
-        f"the cap is to blame, not the grid: {where} has a solution on its own, but no schedule "
-        f"within the cap was found that serves it too. Allow more {limits}"
-    )
-    return {"status": "infeasible", "message": message, "diagnosis": findings[:MOST_FINDINGS]}
-
-
-def _unsolvable_period(where: str, solution: Solution) -> dict[str, Any]:
-    is_sure = solution.status == "infeasible"
-    verdict = f"the grid is to blame: {where} has no solution however the devices move"
-    return {
-        "status": solution.status,
-        "message": f"{verdict}; {solution.message}"
-        if is_sure
-        else f"in {where}, {solution.message}",
-        "diagnosis": [f._replace(element=f"{where}, {f.element}") for f in solution.diagnosis],
-        "stopped": solution.stopped,
-    }

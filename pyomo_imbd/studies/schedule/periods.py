@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, fields
 from functools import cache
 from math import inf
@@ -17,7 +17,7 @@ from pyomo_imbd.homotopy.stage1 import relax
 from pyomo_imbd.network import Device, Generator, Network
 from pyomo_imbd.network.costs import first_price, with_first_price
 from pyomo_imbd.network.grid import TABLES
-from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.model import Data
 from pyomo_imbd.nlp.problem import Point, Subproblem
 from pyomo_imbd.opf.devices import variable_of
@@ -32,7 +32,7 @@ _GENERATOR_LIMITS = "pmin", "pmax", "qmin", "qmax"
 # For each table, the fields that are parameters of the model, or only a stored state.
 _MAY_DIFFER = {
     "buses": ("vmin", "vmax", "vm", "va"),
-    "generators": (*_GENERATOR_LIMITS, "p", "q", "cost", "voltage_set_point"),
+    "generators": (*_GENERATOR_LIMITS, "p", "q", "cost", "voltage_set_point", "storage"),
     "loads": ("p", "q"),
     "dc_lines": ("p", "q_from", "q_to"),
 }
@@ -115,6 +115,9 @@ class SharedModel:
         self.start, self.variables = relaxation.start, relaxation.variables
         self.size = relaxation.size * self.program.scale
 
+    def output_columns(self, units: Iterable[tuple[int, str]]) -> Indices:
+        return self.program.model.columns_of(self.m.pg[key] for key in units)
+
     def fits(self, network: Network) -> bool:
         own = self.network
         return (
@@ -165,6 +168,19 @@ def _alike_but_for_price(one: Generator, other: Generator) -> bool:
     return is_same_kind and np.allclose(first, second, rtol=1e-10, atol=1e-9)
 
 
+class Pull(NamedTuple):
+    """A proximal term on the variables in these `columns`."""
+
+    columns: Indices
+    weights: Floats
+    centres: Floats
+
+    def on(self, problem: Subproblem) -> Subproblem:
+        weight, centre = np.zeros((2, len(problem.free)))
+        weight[self.columns], centre[self.columns] = self.weights, self.centres
+        return problem.replace(proximal_weight=weight * problem.free, proximal_centre=centre)
+
+
 class PeriodJob(NamedTuple):
     """One solve of a period, with all that a worker needs for it."""
 
@@ -172,10 +188,12 @@ class PeriodJob(NamedTuple):
     hours: float
     start: Point | None
     call: OracleCall
+    pull: Pull | None
 
     def run(self, model: SharedModel, last: Point) -> tuple[CostSample | None, Point]:
         """The sample, and the period's next start. Without a `start`, it begins from `last`."""
         problem, start = model.program.relaxed.replace(data=self.data), self.start or last
+        problem = self.pull.on(problem) if self.pull else problem
         oracle = CostOracle(
             model.engine, problem, model.level_map, start, model.size, model.variables, self.hours
         )
@@ -183,17 +201,33 @@ class PeriodJob(NamedTuple):
 
 
 class PeriodProblem:
-    """One period's data and last point. `ends` are each group's lowest and highest levels."""
+    """One period's data and last point. `ends` are each group's lowest and highest levels.
+
+    Where the periods are linked, the `pull` on its outputs stands in for the others.
+    """
 
     def __init__(self, network: Network, model: SharedModel, ends: Floats, path: Path) -> None:
         self.network, self.model, self.path = network, model, path
         self.size = model.size * network.interval_hours
         self.point: Point | None = None
+        self.pull: Pull | None = None
         bounds = map(model.level_map.settings, ends)
         self._data = model.problem_of(network).bounded(model.level_map.columns, *bounds).data
 
     def job(self, call: OracleCall) -> PeriodJob:
-        return PeriodJob(self._data, self.network.interval_hours, self.point, call)
+        return PeriodJob(self._data, self.network.interval_hours, self.point, call, self.pull)
+
+    def problem(self, levels: Floats | None = None) -> Subproblem:
+        """With the settings fixed at these levels, or else continuous."""
+        problem, level_map = (
+            self.model.program.relaxed.replace(data=self._data),
+            self.model.level_map,
+        )
+        return (
+            problem
+            if levels is None
+            else problem.fixing(level_map.columns, level_map.settings(levels))
+        )
 
     def outcome(self, solved: Solved) -> Outcome:
         """Also loads this period's parameters into the shared model, for the verification."""
