@@ -80,8 +80,9 @@ class Peer:
         return Ending(run["return_status"], run["success"], objective, run["iter_count"])
 
     def _translated(self, node):
-        if is_fixed(node):
-            return float(pyo.value(node))
+        # Zero times a variable counts as fixed, even if that has no value.
+        if is_fixed(node) and (number := pyo.value(node, exception=False)) is not None:
+            return float(number)
         if node.is_variable_type():
             return self.symbols.setdefault(node, casadi.SX.sym("x"))
         arguments = [self._translated(argument) for argument in node.args]

@@ -44,10 +44,11 @@ def outer_approximation(nodes: NodeSolver, may_go_on: Callable[[], bool]) -> Non
     """Solve the master problem and then its assignment, until that gains nothing for a while."""
     is_linear = not nodes.engine.program.linear.is_curved.any()
     master, failures = _Master(nodes), 0
+    patience = max(tuning.MASTER_PATIENCE, tuning.IDLE_ROUNDS / nodes.tier.sum())
     for known in (nodes.root, *nodes.assignments):
         master.linearise(known.optimum or known.centred, is_feasible=True)
     for _ in range(1 if is_linear else tuning.MASTER_ROUNDS):
-        if failures == tuning.MASTER_PATIENCE or not may_go_on():
+        if failures >= patience or not may_go_on():
             return
         before = nodes.to_beat
         settings = master.proposal(before, tuning.LINEAR_NODES if is_linear else tuning.MILP_NODES)
