@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from pyomo_imbd.common.text import Summary, SummaryRow, counted, money
 from pyomo_imbd.network import Network
-from pyomo_imbd.results import schedule_tables, storage
+from pyomo_imbd.results import schedule_tables, storage, summaries
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
 from pyomo_imbd.results.manifest import RECORD, SUMMARY
 from pyomo_imbd.results.result import FORMAT_VERSION, Result
@@ -128,6 +128,9 @@ class Schedule(storage.StudyResult):
     def tables(self) -> dict[str, Table]:
         return schedule_tables.of(self._plan)
 
+    def case_in_brief(self) -> str:
+        return self.results[0].case_in_brief() if self.results else ""
+
     def pictures(self) -> list[str]:
         return ["schedule"] if self.results else []
 
@@ -181,7 +184,7 @@ class Schedule(storage.StudyResult):
         return f"{lengths}, from {times[0]}" if times else lengths
 
     def summary(self) -> Summary:
-        rows = [("Outcome", self.message)] if self.message else []
+        rows = summaries.outcome_rows(self.message, self.stopped)
         rows.append(("Periods", self._lengths))
         for k, (kind, element, amount, unit) in enumerate(self.diagnosis):
             rows.append(("" if k else "Diagnosis", f"{element}: {kind}, {amount:.4g} {unit}"))
