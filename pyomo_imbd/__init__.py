@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         Network,
         Piecewise,
         Polynomial,
+        Storage,
         SwitchedShunt,
     )
     from pyomo_imbd.opf.model import build_model
@@ -56,6 +57,7 @@ __all__ = [
     "Piecewise",
     "Polynomial",
     "Result",
+    "Storage",
     "SwitchedShunt",
     "build_model",
     "compare",

@@ -341,7 +341,9 @@ _OF_ONE_SOLVE = (
     *("fixed", "forget_priors", "relaxed", "max_moves", "rounding", "start", "paper", "tee"),
     *("no_stage1", "no_stage2", "nu1_schedule", "nu2_schedule", "keep_bands", "path_tolerance"),
 )
-SCHEDULE = Keywords(Switching, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE)
+SCHEDULE = Keywords(
+    Switching, Linking, Reporting, Workers, Posing, Options, Reading, without=_OF_ONE_SOLVE
+)
 _DECISIONS = "switchable", "max_switches", "commit"
 SCHEDULE = SCHEDULE.refusing(_DECISIONS, "decide in solve, and schedule that result's network")
 RECONFIGURE = Keywords(Reporting, Reconfiguring, Reading)

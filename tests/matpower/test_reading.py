@@ -115,7 +115,7 @@ def test_an_isolated_bus_takes_what_touches_it(tmp_path):
     storage = "mpc.storage = [45 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 1];"
     network = read_text(tmp_path, changed("45\t1\t25", "45\t4\t25") + storage)
     assert (len(network.buses), len(network.branches), len(network.loads)) == (3, 3, 2)
-    assert "mpc.storage" in network.notices[-1]
+    assert not any(unit.storage for unit in network.generators)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,6 @@ def test_an_isolated_bus_takes_what_touches_it(tmp_path):
     [
         ("mpc.A = sparse(1, 2, 3);", "user constraints"),
         ("mpc.N = [1 2];", "user costs"),
-        ("mpc.storage = [45 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 1];", "storage"),
         ("mpc.switch = [10 20 0 0 1 100 1];", "switches"),
         ("mpc.bus3p = [1 3 12];", "three-phase"),
     ],

@@ -23,11 +23,21 @@ _NAMES = {
     " PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
     "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT"
     " LOSS0 LOSS1 MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT",
+    "storage": "STORAGE_BUS PS QS ENERGY ENERGY_RATING CHARGE_RATING DISCHARGE_RATING"
+    " CHARGE_EFFICIENCY DISCHARGE_EFFICIENCY THERMAL_RATING QMIN QMAX R X P_LOSS Q_LOSS STATUS",
     "gencost": "MODEL STARTUP SHUTDOWN NCOST COST",
     "dclinecost": "MODEL STARTUP SHUTDOWN NCOST COST",
 }
 COLUMNS = {table: tuple(names.split()) for table, names in _NAMES.items()}
-FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "gencost": 4, "dclinecost": 4}
+FEWEST_COLUMNS = {
+    "bus": 13,
+    "gen": 10,
+    "branch": 11,
+    "dcline": 17,
+    "storage": 17,
+    "gencost": 4,
+    "dclinecost": 4,
+}
 
 REGULATED, REFERENCE, ISOLATED = 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2

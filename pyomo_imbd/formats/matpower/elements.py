@@ -21,6 +21,7 @@ from pyomo_imbd.formats.matpower.case import (
     Case,
     Matrix,
 )
+from pyomo_imbd.formats.matpower.storage import storage_units
 from pyomo_imbd.network import (
     Branch,
     Bus,
@@ -48,7 +49,7 @@ _REFUSED = {
     **dict.fromkeys(("busdc", "dcbus", "convdc", "dcconv"), "DC grids"),
 }
 # PowerModels' tables: what they hold, the columns with buses, and the column with the status.
-_REFUSED_IN_SERVICE = {"storage": ("storage units", (0,), 16), "switch": ("switches", (0, 1), 6)}
+_REFUSED_IN_SERVICE = {"switch": ("switches", (0, 1), 6)}
 # These leave the power flow as it is, but would change the optimum.
 _DROPPED = {
     "if": "The limits on interface flows are dropped, so the result may exceed them",
@@ -70,7 +71,7 @@ def build_network(case: Case, name: str, source: Source, rating: str) -> Network
         buses=list(reader.buses()),
         loads=list(reader.at_buses(Load, "PD", "QD")),
         fixed_shunts=list(reader.at_buses(FixedShunt, "GS", "BS")),
-        generators=list(reader.generators()),
+        generators=[*reader.generators(), *reader.storage()],
         branches=list(reader.branches(rating)),
         open_branches=list(reader.branches(rating, are_open=True)),
         dc_lines=list(reader.dc_lines()),
@@ -125,6 +126,14 @@ class _Reader:
         for row, number in enumerate(self.numbers.tolist()):
             if (p[row] or q[row]) and number not in self.dead:
                 yield kind(number, p[row], q[row], origin=("bus", row))
+
+    def storage(self) -> list[Generator]:
+        """In a case without costs, its power has the same price as all other."""
+        cost = FREE if len(self.case.tables["gencost"]) else Polynomial((0.0, self.base))
+        table, buses = self.case.tables["storage"], set(self.numbers.tolist())
+        units, notices = storage_units(table, self.base, buses, self.dead, cost)
+        self.notices += notices
+        return units
 
     def generators(self) -> Iterator[Generator]:
         gen, costs = self.case.tables["gen"], self._costs("gen", blocks=(1, 2))

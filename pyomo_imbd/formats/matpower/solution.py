@@ -7,6 +7,8 @@ were changed, so that the case keeps its own spelling of the others.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -58,6 +60,7 @@ _LACKING = {
         "slack_weight",
         "q_per_p",
         "capability",
+        "storage",
     },
     Branch: {"current_limited", "rating_factors", "from_shunt", "to_shunt"},
 }
@@ -73,6 +76,7 @@ def solved_tables(
 ) -> dict[str, Floats]:
     network, tables, base = edits.network, case.tables, case.base_mva
     bus = _Rows(tables["bus"], edits, network.buses)
+    storage, network, state = _storage(tables["storage"], edits, state)
     gen = _Rows(tables["gen"], edits, network.generators, network.idle_generators)
     branch = _Rows(tables["branch"], edits, network.branches, network.open_branches)
     dc = _Rows(tables["dcline"], edits, network.dc_lines)
@@ -97,7 +101,7 @@ def solved_tables(
         unwritten |= edits.unwritten({Branch: {"angle_min", "angle_max"}})
     warn_of_unwritten("The written MATPOWER case", unwritten)
     return {
-        **{rows.table.name: rows.values for rows in (bus, gen, branch, dc)},
+        **{rows.table.name: rows.values for rows in (bus, gen, branch, dc, storage)},
         "gencost": _costs(tables["gencost"], gen, Polynomial((0.0, base)), base),
         "dclinecost": _costs(tables["dclinecost"], dc, FREE, base),
     }
@@ -197,6 +201,18 @@ def _set_points(rows: _Rows, column: str, name: str, vm: Floats, are_kept: bool)
         solved = np.where(np.isnan(own), solved, own)
     where = rows.edited(name) | (rows.in_service & (not are_kept))
     rows.put(where, **{column: np.nan_to_num(solved, nan=1)})
+
+
+def _storage(table: Matrix, edits: Edits, state: State) -> tuple[_Rows, Network, State]:
+    """The rows of the units that came from this table, and the network and state without them."""
+    network, origins = edits.network, {("storage", row) for row in range(len(table))}
+    is_own = np.array([unit.origin in origins for unit in network.generators], bool)
+    rows = _Rows(table, edits, list(compress(network.generators, is_own)))
+    rows.put(PS=-network.base_mva * state.pg[is_own], QS=-network.base_mva * state.qg[is_own])
+    rows.put_status("STATUS", list(network.bus_index), "STORAGE_BUS")
+    if is_own.any():
+        network = network.replace(generators=list(compress(network.generators, ~is_own)))
+    return rows, network, replace(state, pg=state.pg[~is_own], qg=state.qg[~is_own])
 
 
 def _generators(gen: _Rows, network: Network, state: State, keeps_set_points: bool) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.pandapower.records import Net, NetRow
+from pyomo_imbd.formats.pandapower.storage import storage_of
 from pyomo_imbd.network import (
     Bank,
     Branch,
@@ -173,6 +174,7 @@ def _generator(net: Net, bus: int, unit: NetRow, costs: Costs, slacks: list[NetR
         voltage_set_point=unit.positive("vm_pu", 1) if unit.table in ("ext_grid", "gen") else None,
         slack_weight=weight,
         participation=weight * _SLACK_FIRST or None,
+        storage=storage_of(net, unit) if unit.table == "storage" else None,
         **unit.identity,
     )
 
