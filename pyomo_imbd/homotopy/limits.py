@@ -15,6 +15,9 @@ from pyomo_imbd.subproblems.choices import RELAXED
 
 # So stiff a proximal term holds a choice still, yet lets one factorisation serve all.
 _STIFF = 1e8
+# A choice is coarse if one step moves some quantity by this share of the range between its limits.
+# On the paper's grids a tap of 33 positions moves one by 7 % at most, and one of 5 by about half.
+COARSE_EFFECT = 0.1
 
 
 class Limits(NamedTuple):
@@ -58,16 +61,31 @@ def sensitivities_holding(
 
 
 def step_effects(engine: Engine, problem: Subproblem, point: Point, which: Mask) -> Floats:
-    """For each of these choices, the most that one step of it alone moves a limited quantity.
-
-    It is a share of that quantity's range, so it has no unit, and only limits with two sides count.
-    """
-    choices = engine.program.choices
-    limits = every_limit(problem.bounded(choices.columns, -np.inf, np.inf), point.x)
+    """For each of these choices, the most that one step of it alone moves a limited quantity."""
+    choices, shares = engine.program.choices, _shares_of_ranges(engine, problem, point)
     sensitivities = sensitivities_holding(engine, problem, point, choices.discrete)
     effects = np.zeros(len(choices))
     for k in np.flatnonzero(which):
         engine.stopper.check()
-        changes = limits.slopes @ sensitivities.of(choices.columns[k])
-        effects[k] = np.fmax.reduce(abs(changes) / (limits.upper - limits.lower), initial=0.0)
+        effects[k] = np.fmax.reduce(abs(shares @ sensitivities.of(choices.columns[k])), initial=0.0)
     return effects * choices.step
+
+
+def joint_effects(engine: Engine, problem: Subproblem, point: Point, changes: Floats) -> Floats:
+    """How far each limited quantity moves, where the discrete choices all change by so much."""
+    choices = engine.program.choices
+    sensitivities = sensitivities_holding(engine, problem, point, choices.discrete)
+    forces = 2 * _STIFF * choices.discrete * changes / choices.span**2
+    moved = sensitivities.under(choices.columns, forces)
+    return abs(_shares_of_ranges(engine, problem, point) @ moved)
+
+
+def _shares_of_ranges(engine: Engine, problem: Subproblem, point: Point) -> sparse.csr_array:
+    """The slopes of each quantity between two limits, over its range, so that no unit counts.
+
+    The choices' own bounds are left out.
+    """
+    limits = every_limit(problem.bounded(engine.program.choices.columns, -np.inf, np.inf), point.x)
+    ranges = limits.upper - limits.lower
+    rows = np.flatnonzero(np.isfinite(ranges))
+    return sparse.csr_array(limits.slopes[rows].multiply(1 / ranges[rows, None]))

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_imbd.engine import Ending, Engine, Solved, Unsolved, restoration
 from pyomo_imbd.engine.engine import PATH_BARRIER
 from pyomo_imbd.engine.optimality import verified_optimum
-from pyomo_imbd.homotopy.limits import step_effects
+from pyomo_imbd.homotopy.limits import COARSE_EFFECT, step_effects
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.homotopy.stage1 import follow_nu1
 from pyomo_imbd.homotopy.step_control import StepControl
@@ -24,9 +24,6 @@ NU2_STEPS = StepControl(first_step=0.25, failures=4, effort=30)
 # The rounding takes its sensitivities at the last barrier. A decade higher, hardly a move seems to
 # break a limit; at the optimum, nearly every move does.
 _DESCENT = (1e-2, 1.0), (1e-3, 10.0), (1e-4, 100.0)
-# A choice is coarse if one step moves some quantity by this share of the range between its limits.
-# On the paper's grids a tap of 33 positions moves one by 7 % at most, and one of 5 by about half.
-_COARSE_EFFECT = 0.1
 
 
 def relax(engine: Engine) -> Relaxation:
@@ -72,7 +69,7 @@ def _coarse(engine: Engine, point: Point) -> Mask:
     weighed = choices.discrete & choices.has_prior & relaxed.free[choices.columns]
     if options.relaxed or not (options.k_adj and weighed.any()):
         return np.zeros(len(choices), bool)
-    return step_effects(engine, relaxed, point, weighed) > _COARSE_EFFECT
+    return step_effects(engine, relaxed, point, weighed) > COARSE_EFFECT
 
 
 def _centred(engine: Engine, problem: Subproblem, start: Point, barrier: float) -> Solved:

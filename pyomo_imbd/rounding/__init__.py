@@ -11,6 +11,7 @@ from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Options
 from pyomo_imbd.rounding import guided
+from pyomo_imbd.rounding.diving import dive
 from pyomo_imbd.rounding.sensitivity import sensitivity
 from pyomo_imbd.rounding.trajectories.linked import within_caps
 from pyomo_imbd.rounding.view import RelaxationView
@@ -47,7 +48,12 @@ def _named(options: Options) -> Strategy:
     if callable(rounding := options.rounding):
         return Strategy(lambda evaluator: rounding(RelaxationView(evaluator)))
     return {
-        "guided": Strategy(guided.first_settings, guided.search),
+        "guided": Strategy(_first_guided_settings, guided.search),
         "sensitivity": Strategy(sensitivity),
         "nearest": Strategy(lambda evaluator: evaluator.relaxation.nearest()),
     }["sensitivity" if options.paper and rounding == "guided" else rounding]
+
+
+def _first_guided_settings(evaluator: Evaluator) -> Floats:
+    settings = dive(evaluator)
+    return guided.first_settings(evaluator) if settings is None else settings
