@@ -28,6 +28,13 @@ def test_the_published_method_solves_a_star_as_the_paper_does(shared, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_dive_on_e_costs_less_than_round_and_resolve(shared, tmp_path):
+    """`tools/peer.py` ends at 97,732."""
+    case = shared / "cases/paper/E"
+    assert checked_cost(shared, case, imbd.solve(case), tmp_path) <= 97_729
+
+
+@pytest.mark.slow
 def test_a_is_solved_with_its_tap_priors_scrambled(shared, tmp_path):
     case, rng = shared / "cases/paper/A", random.Random(0)
     network = imbd.read(case)
