@@ -36,7 +36,7 @@ FAMILIES = {"hs": "hock_schittkowski", "mindtpy": "mindtpy", "dae": "dae", "egre
 FAMILIES |= {"gdp": "gdp", "generated": "generated"}
 FAULTS = "missed", "false optimal", "false infeasible", "unchecked"
 VERDICTS = "same", "other optimum", *FAULTS
-MOST_VIOLATION, SCIP_SECONDS, WITHIN_SCIP = 1e-5, 30, 1e-3
+MOST_VIOLATION, SCIP_SECONDS, WITHIN_SCIP = 1e-5, 20, 1e-3
 # A barrier leaves an objective about 1e-8 off for each active bound, which matters near zero.
 agree = partial(isclose, rel_tol=1e-5, abs_tol=1e-6)
 # Some optima are published with four digits.
@@ -71,7 +71,7 @@ def judge(model, peer, is_same):
 
 def by_scip(model):
     """Its best solution within its time."""
-    limits = {"limits/time": SCIP_SECONDS, "timing/clocktype": 1}
+    limits = {"limits/time": SCIP_SECONDS, "timing/clocktype": 1, "display/verblevel": 0}
     solver = SolverFactory("scip_direct")
     found = solver.solve(
         model,

@@ -17,6 +17,8 @@ import pyomo_imbd as imbd
 from pyomo_imbd.rounding import tuning
 from pyomo_imbd.subproblems import stopping
 
+# A long log fills the pipe that Pyomo reads it from, and SCIP then waits for ever.
+QUIET = {"display/verblevel": 0}
 FAMILIES = {
     "selection": models.selection,
     "siting": lambda seed: models.siting(seed, 7, 7),
@@ -38,7 +40,7 @@ def solved(m, **options):
 def by_scip(m):
     minlp = pyo.TransformationFactory("imbd.integers").create_using(m)
     pytest.importorskip("pyscipopt")
-    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(minlp))
+    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(minlp, options=QUIET))
     return pyo.value(next(minlp.component_data_objects(pyo.Objective, active=True)))
 
 
@@ -248,7 +250,7 @@ def test_another_solver_sees_the_taps_and_cannot_split_the_grid():
         expr=sum(minlp.closed.values()) + 1e4 * (minlp.tap[tap.key] - between) ** 2
     )
     pytest.importorskip("pyscipopt")
-    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(minlp))
+    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(minlp, options=QUIET))
     assert minlp.tap[tap.key].value == approx(tap.settings.values[0])
     kept = [
         b.key[:2]
