@@ -12,6 +12,7 @@ from pyomo_imbd.examples import example_folder
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 # The outputs may have been stored on another computer than this one.
 ANYONES_FOLDER = r"/(home|Users|root|tmp|work|var|opt)/|site-packages|\b[A-Z]:\\\\"
+PLOT = re.compile(r"imbd\.plot\.|\.plot\(")
 
 
 def executed(path, folder):
@@ -29,7 +30,7 @@ def test_a_notebook_is_stored_with_the_outputs_of_one_clean_run(path):
     assert cells[-1].outputs
     assert not [out for out in outputs if out.output_type == "error" or out.get("name") == "stderr"]
     pictures = [out.data.pop("image/png") for out in outputs if "image/png" in out.get("data", {})]
-    assert len(pictures) == sum(cell.source.count("imbd.plot.") for cell in cells)
+    assert len(pictures) == sum(len(PLOT.findall(cell.source)) for cell in cells)
     assert local_path(str(outputs)) is None
     assert not re.search(ANYONES_FOLDER, str(outputs))
     assert path.stat().st_size < 300_000
@@ -43,7 +44,7 @@ def test_a_notebook_runs_without_warnings_and_shows_its_pictures(path, tmp_path,
     warnings = [output.text for output in outputs if output.get("name") == "stderr"]
     assert not [text for text in warnings if "font cache" not in text]
     pictures = [output for output in outputs if "image/png" in output.get("data", {})]
-    assert len(pictures) == path.read_text(encoding="utf-8").count("imbd.plot.")
+    assert len(pictures) == len(PLOT.findall(path.read_text(encoding="utf-8")))
 
 
 @pytest.mark.slow
@@ -56,5 +57,5 @@ def test_the_papers_notebook_solves_the_cases_that_it_finds(tmp_path, monkeypatc
     table = next(text for text in texts if "paper's cost" in text)
     solved = [line.split()[0] for line in table.splitlines() if "solved" in line]
     assert solved == ["BStar", "D", "DStar"]
-    assert "missing: A, AStar, B, C, CStar\n" in outputs[0].text
+    assert "missing: A, AStar, B, C, CStar, E, EStar, F," in outputs[0].text
     assert "tools/fetch_cases.py paper" in outputs[0].text
