@@ -23,6 +23,7 @@ class Published(NamedTuple):
     path: Path
     nodes: int
     cost: float
+    soc_gap: float  # in percent
 
 
 @cache
@@ -33,8 +34,8 @@ def published():
     cases = {}
     for line in (folder / "BASELINE.md").read_text().splitlines():
         if line.startswith("| pglib_opf_case"):
-            name, nodes, _edges, _dc, ac, *_ = map(str.strip, line.strip("|").split("|"))
-            case = Published(paths[name], int(nodes), float(ac))
+            name, nodes, _edges, _dc, ac, _qc, soc, *_ = map(str.strip, line.strip("|").split("|"))
+            case = Published(paths[name], int(nodes), float(ac), float(soc.replace("--", "nan")))
             cases[name.removeprefix("pglib_opf_case")] = case
     return cases
 

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.opf.operations import limit_operations
     from pyomo_imbd.results.loading import load_result
     from pyomo_imbd.results.result import Result
+    from pyomo_imbd.studies.bound import lower_bound
     from pyomo_imbd.studies.checking import result_of
     from pyomo_imbd.studies.compare import compare
     from pyomo_imbd.studies.flow import power_flow
@@ -65,6 +66,7 @@ __all__ = [
     "example",
     "limit_operations",
     "load_result",
+    "lower_bound",
     "plot",
     "power_flow",
     "read",
@@ -87,6 +89,7 @@ _MODULES = {
     "example": "examples",
     "limit_operations": "opf.operations",
     "load_result": "results.loading",
+    "lower_bound": "studies.bound",
     "power_flow": "studies.flow",
     "read": "formats",
     "reconfigure": "studies.reconfigure",

@@ -333,7 +333,7 @@ class Linking(Group):
 READ = Keywords(Reading)
 FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["keep_bands"])
 METHOD = Keywords(Options)
-SOLVE = Keywords(Reporting, Outages, Posing, Options, Reading, without=["tee"])
+SOLVE = Keywords(Reporting, Outages, Posing, Options, Bounding, Reading, without=["tee"])
 _OF_THE_SEARCH = Options.declared().keys() - {"relaxed", "max_moves", "time_limit"}
 BOUND = Keywords(Outages, Posing, Options, Reading, without=_OF_THE_SEARCH)
 # A schedule has its own search, and counts from the case's own settings.
@@ -353,5 +353,6 @@ VOLTVAR_DEFAULTS = {"objective": "losses"} | dict.fromkeys(
 VOLTVAR = SOLVE.with_defaults(VOLTVAR_DEFAULTS).refusing(
     _DECISIONS, "use reconfigure, or solve with the objective losses and the dispatch held"
 )
+VOLTVAR = VOLTVAR.refusing(["bound"], "use solve with the objective losses and the dispatch held")
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

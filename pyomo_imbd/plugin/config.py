@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigValue, NonNegativeFloat, NonNegativeInt, PositiveInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
-from pyomo_imbd.options import Options, Reporting, kinds
+from pyomo_imbd.options import Bounding, Options, Reporting, kinds
 
 # Pyomo's domains also read text, as its options strings need. `Options` checks the other kinds.
 _DOMAINS = {
@@ -23,6 +23,7 @@ _DOMAINS = {
 _COMMON = "solver_options", "time_limit", "tee"
 _METHOD = {name: option for name, option in Options.declared().items() if name not in _COMMON}
 _TEE, _ON_INTERRUPT = Options.declared()["tee"], Reporting.declared()["on_interrupt"]
+_BOUND = Bounding.declared()["bound"]
 
 # Each one's default, domain and description.
 _DECLARED: dict[str, tuple[Any, Any, str]] = {
@@ -30,6 +31,7 @@ _DECLARED: dict[str, tuple[Any, Any, str]] = {
     "rel_gap": (None, NonNegativeFloat, "Pyomo's name for gap."),
     "warmstart": (False, Bool, "Start from the variables' values, unless start says otherwise."),
     "on_interrupt": (_ON_INTERRUPT.default, _ON_INTERRUPT.checked, _ON_INTERRUPT.description),
+    "bound": (None, _BOUND.checked, f"{_BOUND.description} For a model from build_model."),
     "solver_tee": (_TEE.default, Bool, _TEE.description),
 }
 

@@ -109,7 +109,7 @@ def _legacy_results(model: Any, results: Results) -> Any:
     problem.number_of_constraints = problem.number_of_variables = float("nan")
     for objective in objectives:
         problem.sense, found = objective.sense, results.incumbent_objective
-        bounds = (None, found) if objective.sense == minimize else (found, None)
+        bounds = (results.objective_bound, found) if objective.sense == minimize else (found, None)
         problem.lower_bound, problem.upper_bound = bounds
     return legacy
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 import time
 from datetime import datetime, timezone
@@ -20,7 +21,8 @@ from pyomo_imbd.plugin.loader import Loader
 from pyomo_imbd.plugin.log import Log
 
 if TYPE_CHECKING:
-    from pyomo_imbd.engine import Outcome
+    from pyomo_imbd.bounds import Prover
+    from pyomo_imbd.engine import Outcome, Stopper
 
 # By the name of the engine's `Ending`, which is not imported before the first solve.
 _CONDITIONS = {
@@ -36,7 +38,10 @@ _CONDITIONS = {
 
 
 class Imbd(SolverBase):
-    """Finds a local optimum of a smooth model with discrete variables. It proves no bound."""
+    """Finds a local optimum of a smooth model with discrete variables.
+
+    It proves a bound only for an OPF from `build_model`, and with the option `bound`.
+    """
 
     CONFIG = ImbdConfig()
 
@@ -79,12 +84,14 @@ class Imbd(SolverBase):
 
     def _run(self, model: Any, config: ImbdConfig) -> Results:
         # Imported here, since every script that imports Pyomo after us also imports this module.
+        from pyomo_imbd.engine import Stopper
         from pyomo_imbd.method import Homotopy
 
         results, began = Results(), time.perf_counter()
         results.timing_info.start_timestamp = datetime.now(timezone.utc)
         log = Log(config.tee, config.callback)
         options: dict[str, Any] = config.method_keywords() | {"callback": log.step}
+        prover = _prover(model, config)
         run = Homotopy(model, **options)
         outcome = run.solve(load=False)
         log.end(outcome)
@@ -102,8 +109,30 @@ class Imbd(SolverBase):
         results.extra_info.relaxed_objective = outcome.relaxed_objective
         results.extra_info.gap = outcome.gap
         results.extra_info.iteration_count = sum(step.iterations for step in run.steps)
+        if prover is not None and outcome.stopped != "interrupt":
+            _add_bound(results, prover, Stopper(config.time_limit, began))
         results.timing_info.wall_time = time.perf_counter() - began
         return results
+
+
+def _prover(model: Any, config: ImbdConfig) -> Prover | None:
+    if config.bound is None:
+        return None
+    from pyomo_imbd.bounds import Prover
+    from pyomo_imbd.bounds.models import problem_of_model
+
+    return Prover(problem_of_model(model, continuous=config.relaxed), config.bound)
+
+
+def _add_bound(results: Results, prover: Prover, stopper: Stopper) -> None:
+    proof = prover.prove(stopper)
+    if results.solution_status != SolutionStatus.noSolution:
+        proof = proof.beside(results.incumbent_objective)
+    results.objective_bound = proof.value
+    if stopper.interrupted:
+        results.termination_condition = TerminationCondition.interrupted
+    elif proof.value == math.inf:
+        results.termination_condition = TerminationCondition.provenInfeasible
 
 
 def _solution_status(outcome: Outcome) -> SolutionStatus:

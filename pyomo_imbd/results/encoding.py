@@ -15,6 +15,7 @@ from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.storage import Storage
 from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.security import Securing
@@ -27,6 +28,7 @@ PARTS: tuple[type[Part], ...] = (
     BeforeAfter,
     Switched,
     Committed,
+    Bound,
 )
 
 RECORDS = {

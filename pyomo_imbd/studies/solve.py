@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, overload
 
 from pyomo.core.base.block import BlockData
@@ -14,7 +15,7 @@ from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_coupled_block
 from pyomo_imbd.opf.transfer import load_random_start
-from pyomo_imbd.options import SOLVE, Outages
+from pyomo_imbd.options import SOLVE, Bounding, Outages
 from pyomo_imbd.recipe import solve_model, solve_network
 from pyomo_imbd.recipe.conclusion import solution_on
 from pyomo_imbd.recipe.request import Request, requested
@@ -45,23 +46,32 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
     if seed is not None:
         keywords = keywords | {"start": "case", "no_stage1": True}
     with requested("solve", SOLVE, keywords) as request:
-        is_model = isinstance(case, BlockData)
-        if is_model and seed is not None:
+        if isinstance(case, BlockData) and seed is not None:
             load_random_start(case, seed)
-        found: Solution | BlockResults
-        if (listed := Outages.among(keywords)).contingencies is not None:
-            from pyomo_imbd.studies.security.dispatch import solve_securely
-
-            advice = "decide first, and solve that result's network with the contingencies"
-            recipe.refuse_decisions(case, request, "contingencies", advice)
-            found = solve_securely(case, request, listed)
-        elif is_model and not is_opf(case):
-            found = solve_blocks(case, request)
+        listed = Outages.among(keywords)
+        solve = partial(_solve_any, listed=listed, seed=seed)
+        if (relaxation := Bounding.among(keywords).bound) is None:
+            found = solve(case, request)
         else:
-            found = solve_case(case, request, seed)
+            from pyomo_imbd.studies.bound import solve_with_bound
+
+            found = solve_with_bound(solve, case, request, relaxation, listed)
     if isinstance(found, BlockResults):
         return request.deliver(found)
     return recipe.delivered(found, request)
+
+
+def _solve_any(case: Any, request: Request, listed: Outages, seed: Sequence[int] | None) -> Any:
+    """A `Solution`, or for a model of blocks their results."""
+    if listed.contingencies is not None:
+        from pyomo_imbd.studies.security.dispatch import solve_securely
+
+        advice = "decide first, and solve that result's network with the contingencies"
+        recipe.refuse_decisions(case, request, "contingencies", advice)
+        return solve_securely(case, request, listed)
+    if isinstance(case, BlockData) and not is_opf(case):
+        return solve_blocks(case, request)
+    return solve_case(case, request, seed)
 
 
 def solve_case(case: Any, request: Request, seed: Sequence[int] | None = None) -> Solution:
