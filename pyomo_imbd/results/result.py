@@ -15,6 +15,7 @@ from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.grid import Kept, solved_files
 from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
 from pyomo_imbd.results.before_after import BeforeAfter
+from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
 from pyomo_imbd.results.manifest import RECORD, SUMMARY, solved_names
@@ -73,6 +74,10 @@ class Result(StudyResult):
         self.notices = list(dict.fromkeys((*solution.network.notices, *solution.notices)))
         securing = solution.part(security.Securing)
         self.cost_of_security = securing.cost if securing else None
+        bound = solution.part(Bound)
+        self.lower_bound = bound.value if bound else None
+        self.certified_gap = bound.gap(self.objective) if bound else None
+        self.proved_infeasible = bound.proved_infeasible if bound else None
 
     @classmethod
     def from_solution(cls, solution: Solution) -> Result:

@@ -13,6 +13,7 @@ from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import extra_load
 from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.results import tables
+from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
 
@@ -27,6 +28,7 @@ def of_solution(solution: Solution, notices: Sequence[str]) -> Summary:
     if solution.objective is None:
         title = f"{solution.network.name}: no solution found ({solution.status})"
         rows += findings("Diagnosis", solution.diagnosis)
+        rows += bound.rows(solution) if (bound := solution.part(Bound)) else []
     else:
         relaxed = ", settings are not discrete" if solution.status == "relaxed" else ""
         title = f"{solution.network.name}: {solution.verdict}{relaxed}"

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
-from pyomo_imbd.common.text import NOT_THE_NETWORK, counted
+from pyomo_imbd.common.text import NOT_THE_NETWORK, counted, money
+from pyomo_imbd.results.bound import percent_at_most
 
 Tone = Literal["good", "doubtful", "bad", "plain"]
 _STATUS_TONES: dict[str, Tone] = {"solved": "good", "infeasible": "bad", "failed": "bad"}
@@ -27,7 +28,7 @@ class Tile(NamedTuple):
 
 def tiles(figures: Mapping[str, Any]) -> list[Tile]:
     """From those keys of `--json` that the result has."""
-    kinds = _status, _limits, _outages, _losses, _changes
+    kinds = _status, _gap, _limits, _outages, _losses, _changes
     return [tile for kind in kinds for tile in kind(figures)]
 
 
@@ -39,6 +40,12 @@ def _status(figures: Mapping[str, Any]) -> Iterator[Tile]:
     tone = _STATUS_TONES.get(status, "doubtful")
     tone = "doubtful" if doubts and tone == "good" else tone
     yield Tile("Status", status.capitalize(), "; ".join(doubts), tone)
+
+
+def _gap(figures: Mapping[str, Any]) -> Iterator[Tile]:
+    if (gap := figures.get("certified_gap")) is not None:
+        remark = f"no solution is below {money(figures['lower_bound'])}"
+        yield Tile("Proved gap", percent_at_most(gap), remark)
 
 
 def _limits(figures: Mapping[str, Any]) -> Iterator[Tile]:
