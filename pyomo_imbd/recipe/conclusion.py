@@ -15,6 +15,7 @@ from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.editing import without_soft_limits
 from pyomo_imbd.network.objectives import objective_at
 from pyomo_imbd.network.parallel import split_groups
+from pyomo_imbd.network.storage import ENERGY_NOT_KEPT
 from pyomo_imbd.network.switching import with_states
 from pyomo_imbd.network.verification import (
     TOLERANCE,
@@ -219,6 +220,8 @@ def left_undone(solution: Solution, fixed: bool) -> Iterator[str]:
         return
     if solution.status == "violating":
         yield _PRICED_VIOLATIONS
+    if any(unit.storage and unit.pmin < unit.pmax for unit in network.generators):
+        yield ENERGY_NOT_KEPT
     if not solution.bands:
         yield from _bands_left(network, state)
     if not fixed and (split := split_groups(network, state)):
