@@ -9,6 +9,7 @@ from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.rounding import tuning
+from pyomo_imbd.rounding.diving import step_impacts
 from pyomo_imbd.rounding.local_search import LocalSearch
 from pyomo_imbd.rounding.proximal import ProximalRounding
 from pyomo_imbd.rounding.trials import FIXED, Trial, Trials
@@ -104,10 +105,6 @@ class _CoarseToFine:
 
 def _coarse(relaxation: Relaxation, margins: Floats) -> Mask:
     """The choices whose step upsets the rows, lazy ones aside, nearly as much as is usual."""
-    problem, choices, x = relaxation.problem, relaxation.choices, relaxation.start.x
-    functions = problem.functions(problem.kept & np.isinf(margins))
-    slopes = np.zeros(len(x))
-    np.maximum.at(slopes, functions.jacobian_entries[1], np.nan_to_num(abs(functions.jacobian(x))))
-    impact: Floats = slopes[choices.columns] * choices.step
+    impact = step_impacts(relaxation, margins)
     usual = np.median(impact[relaxation.movable])
     return relaxation.movable & (impact >= tuning.COARSE_SHARE * usual)
