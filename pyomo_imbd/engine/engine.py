@@ -259,7 +259,13 @@ class Engine:
         except Stopped:
             self._end_stopped()
         except Unsolved as unsolved:
-            self._end_unsolved(unsolved)
+            is_rescued = (
+                unsolved.ending is not Ending.UNBOUNDED
+                and self._may_fall_back_on_initial_values()
+                and self._end_on_the_best("the relaxed problem was not solved", Ending.STALLED)
+            )
+            if not is_rescued:
+                self._end_unsolved(unsolved)
 
     def end_optimal(self, status: Status, message: str, solved: Solved) -> None:
         """For a run that came to its end. The outcome says where the point falls short."""
@@ -314,13 +320,23 @@ class Engine:
         ending = Ending.INTERRUPT if is_interrupt else Ending.TIME_LIMIT
         message = "interrupted" if is_interrupt else "the time limit was reached"
         message += f" in {self.place}" if self._last else ""
-        if self.options.relaxed or (best := self.incumbent.best) is None:
+        if not self._end_on_the_best(message, ending):
             self._end_unsolved(Unsolved(ending, message))
-        else:
-            best = best._replace(
-                optimality_error=self.optimality_error(best.point, hold_settings=True)
-            )
-            self.end_on("solved", f"{message}; {_BEST_SO_FAR}", best, ending)
+
+    def _end_on_the_best(self, message: str, ending: Ending) -> bool:
+        """Says whether there is a solution to end on."""
+        if self._may_fall_back_on_initial_values():
+            self.incumbent.offer_initial_values()
+        if self.options.relaxed or (best := self.incumbent.best) is None:
+            return False
+        best = best._replace(optimality_error=self.optimality_error(best.point, hold_settings=True))
+        self.end_on("solved", f"{message}; {_BEST_SO_FAR}", best, ending)
+        return True
+
+    def _may_fall_back_on_initial_values(self) -> bool:
+        """Only where Stage I did not end: from then on, the search has tried them."""
+        is_default = self.options.rounding == "guided" and not self.options.paper
+        return is_default and self.relaxed is None and bool(self.program.decisions.any())
 
     def _end_unsolved(self, unsolved: Unsolved) -> None:
         last, is_infeasible = unsolved.last, unsolved.ending is Ending.INFEASIBLE

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_imbd.engine import TOLERANCE, Solved
+from pyomo_imbd.engine import Solved
 from pyomo_imbd.engine.engine import WORKING_BARRIER
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.rounding import tuning
 from pyomo_imbd.rounding.trials import Trials
 from pyomo_imbd.rounding.tuning import Size, Targets
@@ -40,16 +39,10 @@ def try_priors(evaluator: Evaluator, targets: Targets) -> None:
 def try_initial_values(evaluator: Evaluator) -> None:
     """Where the model came with a feasible point, that is a solution to beat."""
     engine, relaxation = evaluator.engine, evaluator.relaxation
-    program = engine.program
-    if relaxation.known is not None or not engine.incumbent.admits(x := program.initial):
-        return
-    rows, start = program.rows(x), program.cold_at(x)
-    violation = np.nan_to_num(program.relaxed.excess(rows)[program.relaxed.kept], nan=np.inf)
-    cost = program.cost(rows[OBJECTIVE])
-    if violation.max(initial=0.0) <= TOLERANCE:
-        engine.incumbent.offer(Solved(start, True, cost, violation.max(initial=0.0), 0, ""))
-        goal = replace(engine.final_goal(cost, tuning.COLD_NODE_EFFORT), starts_near=True)
-        engine.solve("rounding", relaxation.fixed_at(relaxation.choices.at(start)), start, goal)
+    if relaxation.known is None and (given := engine.incumbent.offer_initial_values()):
+        goal = replace(engine.final_goal(given.cost, tuning.COLD_NODE_EFFORT), starts_near=True)
+        problem = relaxation.fixed_at(relaxation.choices.at(given.point))
+        engine.solve("rounding", problem, given.point, goal)
 
 
 def least_cost(relaxation: Relaxation, solved: Solved, settings: Floats) -> float:

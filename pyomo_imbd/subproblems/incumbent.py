@@ -21,6 +21,7 @@ from pyomo_imbd.declarations.roles import (
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.grid import connected_components
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.subproblems.choices import Choices
 from pyomo_imbd.subproblems.program import Program
 from pyomo_imbd.subproblems.solver import TOLERANCE, Solved
@@ -48,6 +49,17 @@ class Incumbent:
             return
         if (self.best is None or solved.cost <= self.best.cost) and self.admits(solved.point.x):
             self.best = solved
+
+    def offer_initial_values(self) -> Solved | None:
+        """The point that the model came with, if it is a solution."""
+        program, x = self._program, self._program.initial
+        if not self.admits(x):
+            return None
+        rows = program.rows(x)
+        excess = np.nan_to_num(program.relaxed.excess(rows)[program.relaxed.kept], nan=np.inf)
+        cost, violation = program.cost(rows[OBJECTIVE]), float(excess.max(initial=0.0))
+        self.offer(given := Solved(program.cold_at(x), True, cost, violation, 0, ""))
+        return given if given.is_feasible and np.isfinite(cost) else None
 
     def prefer(self, solved: Solved | None) -> None:
         """Take a solution that is as good as the best one, even if it costs a hair more."""

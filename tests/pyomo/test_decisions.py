@@ -159,6 +159,21 @@ def test_a_search_that_finds_nothing_has_failed_and_initial_values_help_it(littl
     assert solved(m) == approx(10 + 0.01 * secret.sum())
 
 
+@pytest.mark.parametrize(
+    ("options", "stopped"),
+    [({"time_limit": 0}, "time limit"), ({"solver_options": {"max_iter": 0}}, "stalled")],
+)
+def test_feasible_initial_values_outlast_a_relaxation_that_is_not_solved(options, stopped):
+    m = choosing(10)
+    m.z.set_values({i: int(i < 3) for i in m.z})
+    given, outcome = pyo.value(m.goal), imbd.Homotopy(m, **options).solve()
+    assert (outcome.status, outcome.stopped, outcome.objective) == (
+        "solved",
+        stopped,
+        approx(given),
+    )
+
+
 def test_a_poor_rounding_does_not_make_a_model_infeasible():
     run = imbd.Homotopy(choosing(10), rounding="nearest")
     assert run.solve().status == "failed"
