@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -47,7 +49,7 @@ def whole(edges: Mapping[Pair, float]) -> Extension:
     while _BYTES_PER_ENTRY * _rows(cap) ** 2 < memory:
         cap += 1
     # One clique of that size would fill the memory, so the elimination need not make any larger.
-    found = extension(edges, cap)
+    found = extension(edges, cap, split=False)
     needed = _BYTES_PER_ENTRY * sum(_rows(len(clique)) ** 2 for clique in found.cliques)
     if needed > memory or not found.is_chordal:
         largest = max(map(len, found.cliques))
@@ -71,7 +73,9 @@ def _work(found: Extension) -> float:
 
 
 def _memory() -> float:
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):  # as on Windows
-        return _ASSUMED_MEMORY
+    """The machine's, or a container's limit where that is less."""
+    memory = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no `sysconf`.
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        memory = min(memory, float(Path("/sys/fs/cgroup/memory.max").read_bytes()))
+    return memory

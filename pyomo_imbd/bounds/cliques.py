@@ -23,11 +23,14 @@ class Extension(NamedTuple):
     is_chordal: bool
 
 
-def extension(edges: Mapping[Pair, float], cap: float = math.inf) -> Extension:
+def extension(
+    edges: Mapping[Pair, float], cap: float = math.inf, *, split: bool = True
+) -> Extension:
     """Eliminate the node of least degree, and join its neighbours, until none is left.
 
     If they are too many for one clique, they are joined in groups, as in Dechter's mini-buckets.
-    Any set of cliques gives a valid relaxation, and a chordal one gives the tightest.
+    Any set of cliques gives a valid relaxation, and a chordal one gives the tightest. Without
+    `split`, the first clique that is too large is the last.
     """
     graph: dict[int, dict[int, float]] = defaultdict(dict)
     for (a, b), length in edges.items():
@@ -41,6 +44,8 @@ def extension(edges: Mapping[Pair, float], cap: float = math.inf) -> Extension:
             continue
         around = graph.pop(node)
         is_chordal &= degree < cap
+        if not (is_chordal or split):
+            return Extension([*cliques, [node, *around]], lengths, False)
         for other, length in around.items():
             del graph[other][node]
             lengths[min(node, other), max(node, other)] = length

@@ -41,6 +41,12 @@ def problem_of_model(m: Any, *, continuous: bool = False) -> Problem:
             raise _refusal(change)
         network = network_of(m)
 
+    for device in m.homotopy.network.value.devices:
+        variable = variable_of(m, device)
+        if variable.fixed and getattr(device.element, "correction", None) is not None:
+            available = device.prior, device.settings.nearest(variable.value)
+            if all(abs(variable.value - setting) > 1e-9 for setting in available):
+                raise _refusal(f"fixes {device.label}, with its correction, between two settings")
     closed, switchable = _decisions(m, "closed")
     committed, committable = _decisions(m, "committed")
     if continuous and (switchable or committable):

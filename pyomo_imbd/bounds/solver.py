@@ -60,7 +60,12 @@ def multipliers_of(program: ConicProgram, must_stop: Callable[[], bool]) -> Floa
         curvature, program.linear / scale, sparse.csc_matrix(matrix), offset, cones, settings
     )
     solver.set_termination_callback(lambda info: must_stop())
-    done = solver.solve()
+    try:
+        done = solver.solve()
+    except BaseException as error:  # A failed eigenvalue routine makes it panic, in Rust's way.
+        if type(error).__name__ != "PanicException":
+            raise
+        return np.zeros(len(program.offset))
     return np.asarray(scale * (to_real.T @ np.array(done.z)[: to_real.shape[0]]))
 
 
