@@ -45,12 +45,12 @@ def folder_of(name):
     return harness.public_case(f"go/{name}" if name in ("617", "ieee14") else f"paper/{name}")
 
 
-def solve(name, scramble=False, **options):
+def solve(name, scramble=False, bound=None, **options):
     folder = folder_of(name)
     network = imbd.read(folder, dialect="go2")
     if scramble:
         network, _ = scrambled(network, random.Random(0))
-    result = imbd.solve(network, **options)
+    result = imbd.solve(network, bound=bound, **options)
     row = result.to_dict()
     if result.status == "solved":
         row |= check(folder, result)
@@ -72,21 +72,22 @@ def restart(result, factor):
     return [imbd.solve(network, start=start).to_dict() for start in ("case", "flat")]
 
 
-def run(log, timeout, label):
+def run(log, timeout, bound, label):
     name, options, _ = RUNS[label]
-    harness.record(log, {"case": label}, partial(solve, name, **options), timeout)
+    harness.record(log, {"case": label}, partial(solve, name, bound=bound, **options), timeout)
 
 
 def print_costs(rows):
     table = []
     for label, row in rows.items():
-        figures = [""] * 5
+        figures = [""] * 6
         if "cost" in row:
             cost, relaxed = row["cost"], row["relaxed_objective"] * row["interval_hours"]
             figures = f"{cost:,.1f}", f"{relaxed:,.1f}", f"{cost / relaxed - 1:.3%}"
+            figures += (shown(row.get("certified_gap"), ".3%"),)
             figures += shown(row["percent_adjusted"], ".1f"), row["iterations"]
         table.append((label, row["status"], *figures))
-    header = "Case", "Status", "Cost", "Relaxed", "Gap", "% moved", "Iterations"
+    header = "Case", "Status", "Cost", "Relaxed", "Gap", "Proved gap", "% moved", "Iterations"
     harness.print_table(header, table)
 
 
@@ -116,13 +117,15 @@ def conditions(rows):
 def main():
     parser = harness.parser(__doc__, timeout=1800)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--bound", choices=("auto", "cone"), help="prove a gap too")
     options = parser.parse_args()
     labels = harness.chosen(RUNS, options.cases)
     with harness.open_log(options.log) as log:
         if not options.report:
             for label in labels:  # a missing case stops the run before it begins
                 folder_of(RUNS[label][0])
-            harness.in_parallel(partial(run, log, options.timeout), labels, options.jobs)
+            one = partial(run, log, options.timeout, options.bound)
+            harness.in_parallel(one, labels, options.jobs)
         rows = {label: row for label in labels for row in log.rows(case=label)}
     print_costs(rows)
     print_restarts(rows)
