@@ -141,8 +141,7 @@ class DecisionSearch:
         return [(ExchangeSearch(nodes, tier, complete), tier) for tier in tiers]
 
     def _branch(self) -> None:
-        is_large = self._targets.size is Size.LARGE
-        most = tuning.BRANCHING_NODES / 10 if is_large else 2 * tuning.BRANCHING_NODES
+        most = tuning.BRANCHING_NODES * tuning.TREE_FACTORS[self._targets.size]
         self._is_closed = Tree(self._nodes, self._targets).search(self._nodes.root, most)
 
     def _undo_idle_moves(self) -> None:

@@ -83,6 +83,7 @@ BUDGET_PATIENCE = 300  # the same for pairs, where a count or a budget forbids m
 UPHILL_FAILURES = 3  # one that was not expected to gain counts as this many
 MOST_LEADERS, MOST_PARTNERS = 500, 20  # pairs of steps: far more than patience will try
 BRANCHING_DECISIONS = 20  # with more, and a model that is not small, the tree seldom closes
+TREE_FACTORS = 10, 2, 2, 0.1  # on `BRANCHING_NODES`, for each size: some seconds in all
 MASTER_ROWS = 60  # nonlinear rows: with more, a proposal takes seconds
 MASTER_ROUNDS, MASTER_PATIENCE = 25, 3  # in all, and the fewest in a row that may gain nothing
 IDLE_ROUNDS = 200  # times the decisions: with few a proposal is quick, and more rounds may be idle
