@@ -107,7 +107,9 @@ def _with_changes(network: Network, before: Network, after: Network) -> Network:
     for table in TABLES:
         if (old := getattr(before, table)) != (new := getattr(after, table)):
             tables[table] = _merged(getattr(network, table), old, new)
-    return network.replace(**tables)
+    outdated = set(before.notices) - set(after.notices)
+    notices = [*network.notices, *(each for each in after.notices if each not in before.notices)]
+    return network.replace(**tables, notices=[each for each in notices if each not in outdated])
 
 
 def _merged(own: Sequence[Any], before: Sequence[Any], after: Sequence[Any]) -> list[Any]:

@@ -101,7 +101,8 @@ def _check_storage(network: Network, is_first: bool) -> None:
 
 def _storage_notices(networks: Sequence[Network]) -> Iterator[str]:
     charging = {u.key for n in networks for u in n.generators if u.storage and u.pmin < 0}
-    if stuck := [unit for unit in storage_units(networks) if unit.key not in charging]:
+    free = (unit for unit in storage_units(networks) if unit.pmin < unit.pmax)
+    if stuck := [unit for unit in free if unit.key not in charging]:
         example = f"such as {stuck[0].label}"
         yield f"Storage units whose limits do not let them charge: {len(stuck):,}, {example}."
     if held := {e.key for n in networks for e in n.loads if e.p and e.id.startswith("storage")}:
