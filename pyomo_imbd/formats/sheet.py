@@ -22,6 +22,8 @@ Rows = PathLike | Iterable[Mapping[str, Any]]
 _REMARKS = {"", "name", "note", "notes", "comment", "comments", "description"}
 _TEXT_COLUMNS = "id", "gang"
 _HEADER_WITHIN = 50
+# A spreadsheet's error in the first cell must not make its row a comment.
+_COMMENT = re.compile(r"#(?!(N/A|NAME\?|(DIV/0|NULL|NUM|REF|SPILL|VALUE)!)$)")
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _OTHER_UNIT = re.compile(r"[(\[].*(kv|kw|gw|rad|cent)|[%‰]", re.IGNORECASE)
 _PERCENT = re.compile(r"%|per ?cent|pct", re.IGNORECASE)
@@ -120,7 +122,9 @@ class Sheet:
             )
         (line, cells), *body = sheets[name][starts[name] :]
         header = self.columns_of(map(from_text, cells), line)
-        rows = [self._row(header, cells, line) for line, cells in body if cells[0][:1] != "#"]
+        rows = [
+            self._row(header, cells, line) for line, cells in body if not _COMMENT.match(cells[0])
+        ]
         self.decimal_mark = _decimal_mark(rows, ",")
         return rows
 
@@ -134,7 +138,7 @@ class Sheet:
             header = self.columns_of(next(reader), line)
             line = start + reader.line_num + 1
             for cells in reader:
-                if "".join(cells).strip() and not cells[0].startswith("#"):
+                if "".join(cells).strip() and not _COMMENT.match(cells[0]):
                     rows.append(self._row(header, cells, line))
                 line = start + reader.line_num + 1
         except csv.Error as error:
