@@ -40,14 +40,12 @@ def command(arguments, timeout):
     return row | {name: answer.get(name) for name in ("status", "objective", "operations")}
 
 
-def with_batteries(run, case, count):
-    """At the largest loads, each with half of its load's power for four hours."""
+def with_batteries(run, case, count, mw):
+    """At the largest loads, each with this power for four hours."""
     import pyomo_imbd as imbd
 
-    network = imbd.read(case)
-    largest = sorted(network.loads, key=lambda load: -load.p)[:count]
-    sizes = [(load.bus, network.base_mva * load.p / 2) for load in largest]
-    rows = [f"{bus},{mw:.2f},{4 * mw:.2f},0.5,0.95\n" for bus, mw in sizes]
+    largest = sorted(imbd.read(case).loads, key=lambda load: -load.p)[:count]
+    rows = [f"{load.bus},{mw},{4 * mw},0.5,0.95\n" for load in largest]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "storage.csv")
         path.write_text("bus,power_mw,capacity_mwh,soc,efficiency\n" + "".join(rows))
@@ -98,9 +96,11 @@ def runs(options):
         "E day": partial(on_e, "schedule", "--profiles", options.day.resolve(), *CAPPED),
         **{f"grid6 {count}": partial(resampled_day, count, timeout) for count in (24, 240)},
     }
-    found["E day, batteries"] = lambda: with_batteries(found["E day"], public_case("paper/E"), 10)
+    found["E day, batteries"] = lambda: with_batteries(
+        found["E day"], public_case("paper/E"), 10, 100
+    )
     for name in ("grid6 24", "grid6 240"):
-        found[f"{name}, batteries"] = partial(with_batteries, found[name], DATA / "grid6", 2)
+        found[f"{name}, batteries"] = partial(with_batteries, found[name], DATA / "grid6", 2, 20)
     for tool, python in ("imbd", sys.executable), ("potpourri", options.peer):
         found[f"SimBench 24 {tool}"] = partial(simbench, python, "simbench_day.py", tool, "24")
         found[f"storage {tool}"] = partial(simbench, python, "simbench_storage.py", tool)

@@ -31,7 +31,8 @@ _LINK_PRICES = 1e2, 1e4, 1e6
 # price. A stiff pull finds settings that suit the last dispatch, and a weak one other dispatches.
 _STIFFNESS = 1.0, 0.01, 10.0, 0.1, 1.0, 100.0
 # A model of more variables than this ends with its first schedule, unless a gap is given.
-_SMALL, _SMALL_ROUNDS = 300, 4
+# A smaller one goes on for as long as a round gains.
+_SMALL = 300
 # A share of the cost: so near to the relaxation, neither other modes nor other settings are sought.
 _CLOSE = 1e-5
 # Modes are sought anew at most this often, and for at most this many units times periods.
@@ -94,8 +95,11 @@ class LinkedSearch:
             self._settle_modes(problems, last, space.operations_cost(resting))
             return
         is_small = max(period.model.variables for period in periods) <= _SMALL
+        before = np.inf
         for rounds, stiffness in enumerate(_STIFFNESS):
-            is_enough = self._gap is None and not (is_small and rounds < _SMALL_ROUNDS)
+            cost = self.best.cost if self.best else np.inf
+            has_gained, before = cost < before - _CLOSE * self._size, cost
+            is_enough = self._gap is None and not (is_small and has_gained)
             if self.best and (is_enough or self._is_close() or self._stopper.ends_search()):
                 return
             self._pull_toward(last, stiffness)
