@@ -42,14 +42,15 @@ class DecisionSearch:
         self._limit = self._engine.iterations + self._effort
 
     def run(self) -> None:
-        nodes = self._nodes
+        nodes, are_few = self._nodes, self._decisions.sum() <= tuning.BRANCHING_DECISIONS
         phases: tuple[tuple[Callable[[], object], Callable[[], object]], ...] = (
             (lambda: True, self._try_given_settings),
             (lambda: True, lambda: dive(nodes, nodes.root)),
             (lambda: not nodes.assignments, self._project),
             (lambda: nodes.assignments, self._exchange),
+            (lambda: are_few, self._branch),
             (self._suits_a_master_problem, self._outer_approximation),
-            (self._is_worth_branching, self._branch),
+            (lambda: not are_few and self._is_worth_branching(), self._branch),
         )
         for applies, run in phases:
             if not self._is_good() and not self._is_late() and applies():
@@ -85,8 +86,7 @@ class DecisionSearch:
         return bool(is_wanted and targets.size is not Size.LARGE)
 
     def _is_worth_branching(self) -> bool:
-        is_few = self._decisions.sum() <= tuning.BRANCHING_DECISIONS
-        return is_few or self._targets.size <= Size.SMALL or not self._nodes.assignments
+        return self._targets.size <= Size.SMALL or not self._nodes.assignments
 
     # The phases
 

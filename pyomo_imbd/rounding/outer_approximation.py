@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint
 
+from pyomo_imbd.common.highs import milp
 from pyomo_imbd.engine import Solved
 from pyomo_imbd.nlp.arrays import Floats, Indices
 from pyomo_imbd.nlp.compile.model import OBJECTIVE

@@ -1,6 +1,7 @@
 """Binaries with rows that couple them: the answers, the endings, and what other solvers get."""
 
 import logging
+import os
 from itertools import product
 from types import SimpleNamespace
 
@@ -91,6 +92,19 @@ def test_without_a_tree_each_phase_gains_and_the_master_problem_finds_the_optimu
         costs.append(solved(m.clone()))
     assert costs[0] == approx(by_scip(m), rel=1e-5)
     assert costs[0] <= costs[1] < costs[2] - 1e-3
+
+
+def test_nothing_that_highs_prints_reaches_the_standard_output(monkeypatch, capfd):
+    from scipy import optimize
+
+    def noisy(*arguments, **keywords):
+        written.append(os.write(1, b"debugging"))
+        return milp(*arguments, **keywords)
+
+    milp, written = optimize.milp, []
+    monkeypatch.setattr(optimize, "milp", noisy)
+    solved(choosing(41))
+    assert written and capfd.readouterr().out == ""
 
 
 def test_uneven_values_keep_their_budget():
