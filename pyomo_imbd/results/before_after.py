@@ -18,7 +18,7 @@ from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_OF_A_KIND = 8
-_DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1}
+_DIGITS = {"p.u.": 4, "degrees": 2, "Mvar": 1, "MW": 1}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class BeforeAfter(Part):
         old = _figures(self._as_it_was(solution), self.before)
         yield from _side_by_side(old, _figures(solution, solution.state))
         if self.network is None:
-            yield from _move_rows(self.moves(solution))
+            yield from move_rows(self.moves(solution))
 
     def _as_it_was(self, solution: Solution) -> Solution:
         return replace(solution, network=self.network or solution.network)
@@ -117,13 +117,13 @@ def _side_by_side(old: dict[str, Any], new: dict[str, Any]) -> Iterator[SummaryR
         yield label, "  ".join(cell.rjust(width) for cell in cells)
 
 
-def _move_rows(moves: Sequence[DeviceMove]) -> Iterator[SummaryRow]:
+def move_rows(moves: Sequence[DeviceMove]) -> Iterator[SummaryRow]:
     """The largest few of each kind."""
     by_kind = {kind: own for kind in KINDS if (own := [m for m in moves if m.kind == kind])}
     yield "Moves", ", ".join(counted(len(own), KINDS[k]) for k, own in by_kind.items()) or "none"
     for own in by_kind.values():
         for element, kind, before, after, unit, steps in own[:_MOST_OF_A_KIND]:
-            digits = _DIGITS[unit] + 2 * (abs(after - before) < 1 and unit == "Mvar")
+            digits = _DIGITS[unit] + 2 * (abs(after - before) < 1 and unit in ("Mvar", "MW"))
             way = "" if kind == "shunt" else " up" if after > before else " down"
             count = f", {counted(abs(steps), 'step')}{way}" if steps else ""
             yield "", f"{element}: {before:,.{digits}f} to {after:,.{digits}f} {unit}{count}"

@@ -16,6 +16,7 @@ from pyomo_imbd.results.table import Table
 _LEAST_MOVE = 1e-4
 UNITS = {"tap": "p.u.", "shift": "degrees", "shunt": "Mvar"}
 KINDS = {
+    "real power": "real output",
     "tap": "tap changer",
     "shift": "phase shifter",
     "shunt": "switched shunt",
@@ -35,11 +36,17 @@ class DeviceMove(NamedTuple):
     steps: int | None = None
 
 
-def moves(network: Network, before: State, after: State | None) -> list[DeviceMove]:
-    """By kind, and then the largest first. There are none without an `after`."""
+def moves(
+    network: Network, before: State, after: State | None, *, real: bool = False
+) -> list[DeviceMove]:
+    """By kind, and then the largest first. There are none without an `after`.
+
+    A reference that only takes up the change in the losses has not been moved, unless `real`.
+    """
     if after is None:
         return []
     found = [
+        *_of_dispatch(network, before, after, real),
         *_of_devices(network, before, after),
         *_of_plants(network, before, after),
         *_of_outputs(network, before, after),
@@ -59,6 +66,14 @@ def table(found: list[DeviceMove]) -> Table:
 def scales(network: Network) -> dict[str, float]:
     """For each kind of device, the factor from per unit or radians to its unit."""
     return {"tap": 1.0, "shift": math.degrees(1), "shunt": network.base_mva}
+
+
+def _of_dispatch(network: Network, before: State, after: State, real: bool) -> Iterator[DeviceMove]:
+    changed = np.flatnonzero(abs(after.pg - before.pg) > _LEAST_MOVE).tolist()
+    if real or not {network.generators[k].bus for k in changed} <= set(network.references):
+        for k in changed:
+            old, new = (network.base_mva * float(state.pg[k]) for state in (before, after))
+            yield DeviceMove(network.generators[k].label, "real power", old, new, "MW")
 
 
 def _of_devices(network: Network, before: State, after: State) -> Iterator[DeviceMove]:
