@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from pyomo_imbd.common.text import SummaryRow, counted
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.outages.outage import KINDS
+from pyomo_imbd.network.outages.violations import NEW, NO_VIOLATIONS, WORSE, LimitViolations
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
+from pyomo_imbd.results.violations import Locator
 
 _MOST_NAMED = 5
 NOT_ANALYSED = "not analysed"
+# What the tables call each kind of limit.
+KIND_WORDS = dict(
+    zip(KINDS, ("low voltage", "high voltage", "overload", *["voltage change"] * 2), strict=True)
+)
 
 
 @dataclass(frozen=True)
 class OutageResult:
     """`violations` are the worst few of `count`. `new` of them all hold in the intact grid,
-    and `worst_new` is the worst of those, with its `new_severity`.
+    and `worst_new` is the worst of those, with its `new_severity`. `worse` others are made worse
+    than in the intact grid. `listed` has their values, which older releases did not save.
 
     `worst` and `total` are excesses in per unit, of voltages and flows alike. `message` says why
     an outage is unsolved. The power that is lost is that of what was named or cut off.
@@ -40,6 +48,17 @@ class OutageResult:
     message: str = ""
     worst_new: Finding | None = None
     new_severity: float = 0.0
+    worse: int = 0
+    worst_worse: Finding | None = None
+    listed: LimitViolations = field(default=NO_VIOLATIONS, compare=False, repr=False)
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """For sorting: first by a new violation, or else by one made worse, or else by any."""
+        effect = NEW if self.new else WORSE if self.worse else 0
+        severities = self.listed.severity[self.listed.effect == effect]
+        unlisted = self.new_severity if self.new < self.count else self.worst
+        return -effect, -float(severities.max() if len(severities) else unlisted)
 
     def worst_in(self, unit: str) -> Finding:
         """The worst violation in this unit, or one of nothing."""
@@ -57,7 +76,7 @@ class OutageAnalysis(Part):
     """The part of a solution whose contingencies were studied."""
 
     key = "outages"
-    records = (OutageResult,)
+    records = (OutageResult, LimitViolations)
     pictures = ("contingencies",)
     outages: Sequence[OutageResult]
 
@@ -65,10 +84,18 @@ class OutageAnalysis(Part):
         return {"security": security(self.outages)}
 
     def rows(self, solution: Solution) -> Iterator[SummaryRow]:
-        return _summary_rows(self.outages)
+        return _summary_rows(self.outages, solution)
 
     def tables(self, solution: Solution) -> dict[str, Table]:
-        return {"contingencies": table(self.outages)}
+        found = {"contingencies": table(self.outages)}
+        if self.has_values:
+            found["outage_violations"] = violations_table(self.outages, solution)
+        return found
+
+    @property
+    def has_values(self) -> bool:
+        """False for the violations of an older release."""
+        return all(len(outage.listed) >= outage.new for outage in self.outages)
 
     def stored(self) -> dict[str, Any]:
         return {self.key: self.outages}
@@ -77,6 +104,19 @@ class OutageAnalysis(Part):
     def restored(cls, entries: dict[str, Any]) -> Part | None:
         outages = entries.pop(cls.key, None)
         return None if outages is None else cls(outages)
+
+
+def notices_on(outages: Sequence[OutageResult], new_only: bool) -> Iterator[str]:
+    if not new_only and any(outage.new < outage.count for outage in outages):
+        yield (
+            "The intact grid already breaks emergency limits, and so does nearly every outage; "
+            "the column new_violations counts what an outage adds."
+        )
+    if unlisted := sum(outage.count - len(outage.listed) for outage in outages):
+        yield (
+            f"The table outage_violations leaves out {unlisted:,} rows, for violations of the "
+            "intact grid that an outage makes no worse."
+        )
 
 
 def _in_words(finding: Finding | None, among: int = 1) -> str:
@@ -115,6 +155,38 @@ def table(outages: Sequence[OutageResult]) -> Table:
     return Table(columns)
 
 
+def violations_table(outages: Sequence[OutageResult], solution: Solution) -> Table:
+    """The new ones first and then those made worse, each by severity."""
+    found = LimitViolations.joined([outage.listed for outage in outages])
+    labels = np.array([outage.label for outage in outages], object)
+    labels = np.repeat(labels, [len(outage.listed) for outage in outages])
+    order = np.lexsort((-found.severity, -found.effect))
+    found, network = found[order], solution.network
+    scale = np.where(found.is_thermal, network.base_mva, 1.0)
+    elements = _elements(solution)
+    places, picks = np.unique(_places(found, solution), return_inverse=True)
+    with np.errstate(divide="ignore"):
+        percent = 100 * found.value / found.limit
+    columns = {
+        "contingency": labels[order],
+        "kind": np.array(list(KIND_WORDS.values()), object)[found.kind],
+        **Locator(solution).columns([elements[k] for k in places.tolist()], picks),
+        **{name: scale * getattr(found, name) for name in ("before", "after", "limit")},
+        "percent": percent,
+        "new": found.effect == NEW,
+    }
+    return Table(columns, keys=0, counts=("area",))
+
+
+def _elements(solution: Solution) -> list[Any]:
+    return [*solution.network.buses, *solution.network.branches, *solution.network.open_branches]
+
+
+def _places(found: LimitViolations, solution: Solution) -> Any:
+    """Among the `_elements`."""
+    return found.place + found.is_thermal * len(solution.network.buses)
+
+
 def security(outages: Sequence[OutageResult]) -> dict[str, Any]:
     return {
         "contingencies": len(outages),
@@ -130,7 +202,7 @@ def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
     return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
 
 
-def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[SummaryRow]:
+def _summary_rows(outages: Sequence[OutageResult], solution: Solution) -> Iterator[SummaryRow]:
     found = security(outages)
     skipped = sum(outage.message == NOT_ANALYSED for outage in outages)
     insecure, unsolved = len(found["insecure"]), len(found["unsolved"]) - skipped
@@ -141,16 +213,22 @@ def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[SummaryRow]:
     is_secure = not (insecure or unsolved or skipped)
     yield "Security", f"{counted(len(outages), 'outage')}: {'secure' if is_secure else verdict}"
     failing = [outage for outage in worst_first(outages) if outage.message != NOT_ANALYSED]
-    yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved")
+    yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved", unsolved)
+    ranked = sorted(failing[unsolved:], key=lambda outage: outage.rank)
     if all(outage.new == outage.count for outage in outages):
-        yield from _first_few([str(outage) for outage in failing[unsolved:]], "insecure")
+        yield from _worst_of_each(ranked, NEW, solution, "insecure")
     else:  # What the intact grid breaks would fill every line.
-        adding = sorted((one for one in outages if one.new), key=lambda one: -one.new_severity)
+        adding = [outage for outage in ranked if outage.new]
         yield (
             "Newly",
             f"a limit that the intact grid keeps breaks in {counted(len(adding), 'outage')}",
         )
-        yield from _first_few([f"{o.label}: {_in_words(o.worst_new, o.new)}" for o in adding], "")
+        yield from _worst_of_each(adding, NEW, solution)
+        if worse := [outage for outage in ranked if outage.worse]:
+            worse.sort(key=lambda one: -one.listed.severity[one.listed.effect == WORSE].max())
+            count = counted(len(worse), "outage")
+            yield "Worse", f"a violation that the intact grid has grows in {count}"
+            yield from _worst_of_each(worse, WORSE, solution)
     if splitting := [outage for outage in outages if outage.splitting]:
         most = max(splitting, key=lambda outage: outage.load_lost_mw)
         load = f"up to {most.load_lost_mw:,.1f} MW of load ({most.label})"
@@ -158,7 +236,31 @@ def _summary_rows(outages: Sequence[OutageResult]) -> Iterator[SummaryRow]:
         yield "Splitting", f"{counted(len(splitting), 'outage')}, cutting off {cut}"
 
 
-def _first_few(lines: list[str], of: str) -> Iterator[SummaryRow]:
+def _worst_of_each(
+    outages: Sequence[OutageResult], effect: int, solution: Solution, of: str = ""
+) -> Iterator[SummaryRow]:
+    lines = [f"{one.label}: {_described(one, effect, solution)}" for one in outages[:_MOST_NAMED]]
+    return _first_few(lines, of, len(outages))
+
+
+def _described(outage: OutageResult, effect: int, solution: Solution) -> str:
+    """The worst of its violations with this effect."""
+    if not len(found := outage.listed[outage.listed.effect == effect]):
+        return _in_words(outage.worst_new or next(iter(outage.violations), None), outage.new)
+    k = int(found.severity.argmax())
+    place = Locator(solution).of(_elements(solution)[_places(found, solution)[k]])
+    before, after, limit = found.before[k], found.after[k], found.limit[k]
+    if found.is_thermal[k]:
+        rating = f"{limit * solution.network.base_mva:,.4g} MVA"
+        values = f"{100 * before / limit:,.0f} to {100 * after / limit:,.0f} % of {rating}"
+    else:
+        values = f"{before:.3f} to {after:.3f} p.u."
+    where = place.element + f" ({place.name})" * bool(place.name)
+    more = f", and {len(found) - 1:,} more" * (len(found) > 1)
+    return f"{KIND_WORDS[KINDS[found.kind[k]]]} at {where}, from {values}{more}"
+
+
+def _first_few(lines: list[str], of: str, count: int) -> Iterator[SummaryRow]:
     yield from (("", line) for line in lines[:_MOST_NAMED])
-    if len(lines) > _MOST_NAMED:
-        yield "", f"and {len(lines) - _MOST_NAMED:,} more {of}".rstrip()
+    if count > _MOST_NAMED:
+        yield "", f"and {count - _MOST_NAMED:,} more {of}".rstrip()

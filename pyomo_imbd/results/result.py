@@ -13,7 +13,7 @@ from pyomo_imbd.common.text import Summary, counted
 from pyomo_imbd.network import State, physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.grid import Kept, solved_files
-from pyomo_imbd.results import moves, outages, security, storage, summaries, tables
+from pyomo_imbd.results import moves, outages, security, storage, summaries, tables, violations
 from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
@@ -145,13 +145,19 @@ class Result(StudyResult):
     @cached_property
     def violations(self) -> DataFrame:
         """Every limit that is broken, worst first."""
-        return tables.violations(self.solution).frame()
+        return violations.table(self.solution).frame()
 
     @cached_property
     def contingencies(self) -> DataFrame:
         """A row for each outage that was studied."""
         analysis = self.solution.part(outages.OutageAnalysis)
         return outages.table(analysis.outages if analysis else ()).frame()
+
+    @cached_property
+    def outage_violations(self) -> DataFrame:
+        """A row for each outage and limit that it breaks, the new ones first."""
+        analysis = self.solution.part(outages.OutageAnalysis)
+        return outages.violations_table(analysis.outages if analysis else (), self.solution).frame()
 
     @cached_property
     def binding_outages(self) -> DataFrame:
@@ -205,7 +211,7 @@ class Result(StudyResult):
         return {
             "status": self.status,
             **{name: _finite(getattr(self, name)) for name in FIGURES},
-            "violations": _listed(tables.broken_limits(self.solution)),
+            "violations": _listed(violations.broken_limits(self.solution)),
             **{k: v for p in self.solution.parts for k, v in p.figures(self.solution).items()},
             "diagnosis": _listed(self.diagnosis),
             "stopped": self.stopped,
@@ -217,7 +223,12 @@ class Result(StudyResult):
         return summaries.of_solution(self.solution, self.notices)
 
     def tables(self) -> dict[str, Table]:
-        return tables.of(self.solution)
+        found = tables.of(self.solution)
+        return (
+            found | {"violations": violations.table(self.solution)}
+            if self.objective is not None
+            else found
+        )
 
     def pictures(self) -> list[str]:
         if self.objective is None:

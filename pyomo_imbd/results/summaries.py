@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.objectives import extra_load
 from pyomo_imbd.network.summary import NOUNS
-from pyomo_imbd.results import tables
+from pyomo_imbd.results import tables, violations
 from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
@@ -56,7 +57,7 @@ def outcome_rows(message: str, stopped: str | None) -> list[SummaryRow]:
 def _checks(solution: Solution) -> Iterator[SummaryRow]:
     error = solution.optimality_error
     optimality = "" if error is None else f", optimality error {error:.1e}"
-    if solution.state and (solution.is_power_flow or tables.broken_limits(solution)):
+    if solution.state and (solution.is_power_flow or violations.broken(solution)):
         mismatch = abs(physics.flows(solution.network, solution.state).mismatch).max()
         yield "Checked", f"worst mismatch {mismatch:.1e} p.u.{optimality}"
     elif solution.matches_network:
@@ -67,18 +68,38 @@ def _checks(solution: Solution) -> Iterator[SummaryRow]:
 
 
 def _violations(solution: Solution, label: str) -> Iterator[SummaryRow]:
-    if broken := tables.broken_limits(solution):
-        yield label, f"{len(broken):,}"
-        yield from findings("", broken)
+    if count := len(table := violations.table(solution)):
+        criteria = violations.criteria_of(solution)
+        rows = [{name: cells[k] for name, cells in table.columns.items()} for k in range(count)]
+        marks = [
+            "new" if row["new"] else "worse" * violations.is_worse(row, criteria) for row in rows
+        ]
+        counts = [f"{marks.count(mark):,} {mark}" for mark in ("new", "worse") if mark in marks]
+        yield label, ", ".join([f"{count:,}", *counts])
+        for row, mark in zip(rows[:_MOST_FINDINGS], marks, strict=False):
+            yield "", _violation_in_words(row) + f", {mark}" * bool(mark)
+        if count > _MOST_FINDINGS:
+            yield "", f"and {count - _MOST_FINDINGS:,} more"
     elif solution.is_power_flow:
         yield label, "none"
+
+
+def _violation_in_words(row: dict[str, Any]) -> str:
+    value = {"overload": f"at {row['percent']:,.0f} %"}.get(row["kind"], "")
+    value = f"at {row['after']:.3f}" if row["unit"] == "p.u." and row["after"] > 0 else value
+    details = "; ".join(filter(None, [row["name"], value]))
+    text = f"{row['element']}: {row['kind']}, {_size(row['amount'])} {row['unit']}"
+    return text + f" ({details})" * bool(details)
+
+
+def _size(amount: float) -> str:
+    return f"{amount:,.1f}" if abs(amount) >= 100 else f"{amount:.3g}"
 
 
 def findings(label: str, found: Sequence[Finding]) -> Iterator[SummaryRow]:
     """The first few, a row each."""
     for k, (kind, element, amount, unit) in enumerate(found[:_MOST_FINDINGS]):
-        size = f"{amount:,.1f}" if abs(amount) >= 100 else f"{amount:.3g}"
-        yield "" if k else label, f"{element}: {kind}, {size} {unit}".rstrip()
+        yield "" if k else label, f"{element}: {kind}, {_size(amount)} {unit}".rstrip()
     if len(found) > _MOST_FINDINGS:
         yield "", f"and {len(found) - _MOST_FINDINGS:,} more"
 
@@ -136,7 +157,7 @@ def _operating_point(solution: Solution) -> Iterator[SummaryRow]:
 
 
 def _binding(solution: Solution, buses: Table, branches: Table) -> Iterator[SummaryRow]:
-    network, broken = solution.network, {f.element for f in tables.broken_limits(solution)}
+    network, broken = solution.network, {f.element for f in violations.broken_limits(solution)}
     full = [network.branches[k].label for k in np.flatnonzero(branches["at_limit"]).tolist()]
     high = buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]
     binding = [

@@ -13,7 +13,6 @@ from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import physics
 from pyomo_imbd.options import Reporting
-from pyomo_imbd.results import tables
 from pyomo_imbd.results.blocks import BlockResults
 from pyomo_imbd.results.comparison import Comparison, Row
 from pyomo_imbd.results.loading import load_result
@@ -24,6 +23,7 @@ from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.results.storage import Place, StudyResult
 from pyomo_imbd.results.sweep import Sweep
 from pyomo_imbd.results.table import Table
+from pyomo_imbd.results.violations import broken_limits, criteria_of
 
 # In per unit, or in degrees. Two solves of one problem may differ by less.
 _LEAST_CHANGE = 1e-4
@@ -86,7 +86,7 @@ class _Case:
 
     @cached_property
     def violations(self) -> dict[tuple[str, str], Any]:
-        return {(each.kind, each.element): each for each in tables.broken_limits(self.solution)}
+        return {(each.kind, each.element): each for each in broken_limits(self.solution)}
 
     @cached_property
     def statuses(self) -> dict[str, str]:
@@ -334,6 +334,12 @@ def _cautions(first: _Study, second: _Study, pairs: list[_Pair]) -> Iterator[str
                 parts = counted(lone, "period" if study.is_schedule else "block")
                 yield f"The {study.place} study has {parts} with no match in the other."
     for _, old, new in pairs:
+        if (was := criteria_of(old.solution)) != (now := criteria_of(new.solution)):
+            words = ["; ".join(each.stated) or "the case's own" for each in (was, now)]
+            yield (
+                "The studies have different criteria, so a violation may come or go with them. "
+                f"Before: {words[0]}. After: {words[1]}."
+            )
         if old.checks_bands != new.checks_bands:
             yield "Only one study checks the devices' bands, so those neither come nor go here."
         if not (old.result.matches_network and new.result.matches_network):

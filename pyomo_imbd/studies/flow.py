@@ -18,7 +18,7 @@ from pyomo_imbd.network.powerflow import solve_power_flow
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
 from pyomo_imbd.results import storage
-from pyomo_imbd.results.outages import OutageAnalysis
+from pyomo_imbd.results.outages import OutageAnalysis, notices_on
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
 from pyomo_imbd.workers.screening import Interrupted, outage_results
@@ -27,10 +27,6 @@ _SHARED = (
     "The reference bus alone cannot make up the balance of this dispatch, so all units share it."
 )
 _INTERRUPTED = "interrupted; the outages that were not analysed count as unsolved"
-_ALREADY_BROKEN = (
-    "The intact grid already breaks emergency limits, and so does nearly every outage; "
-    "the column new_violations counts what an outage adds."
-)
 
 
 @FLOW.shown_on
@@ -65,8 +61,7 @@ def power_flow(case: Any, **keywords: Any) -> Result:
         except Interrupted as interrupt:
             rows = interrupt.rows
             solution = replace(solution, message=_INTERRUPTED, stopped="interrupt")
-        stale = [_ALREADY_BROKEN] if any(row.new < row.count for row in rows) else []
-        solution = replace(solution, notices=[*solution.notices, *stale])
+        solution = replace(solution, notices=[*solution.notices, *notices_on(rows, False)])
         solution = solution.with_parts(OutageAnalysis(rows))
 
     result = Result(replace(solution, seconds=time.perf_counter() - began))

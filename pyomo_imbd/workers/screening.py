@@ -13,12 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_imbd.network import Network, State
+from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.grid import PowerFlowRules, rules_of
-from pyomo_imbd.network.outages import SECURE_WITHIN, Analysis, Contingency, Outage
+from pyomo_imbd.network.outages import Analysis, Contingency, Outage
+from pyomo_imbd.network.outages.outage import KINDS, THERMAL
+from pyomo_imbd.network.outages.violations import NEW, STANDING, WORSE, LimitViolations
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.options import Workers
-from pyomo_imbd.results.outages import NOT_ANALYSED, OutageResult
+from pyomo_imbd.results.outages import KIND_WORDS, NOT_ANALYSED, OutageResult
 from pyomo_imbd.workers.executors import WORKER_DIED, on_workers
 
 # Outages times buses. Less work than this, about 15 s, does not pay for starting processes.
@@ -27,6 +30,8 @@ _WORTH_PROCESSES = 5_000_000
 _FEWEST_TASKS, _LONGEST_TASK = 8, 500
 # Of each kind of violation, for each outage.
 _MOST_KEPT = 5
+# Rows of the table that only repeat the intact grid's violations. Saving this many takes 1 GB.
+MOST_REPEATED = 1_000_000
 
 
 class Interrupted(KeyboardInterrupt):
@@ -57,18 +62,21 @@ def outage_results(
     say: Callable[[str], None],
     *,
     scheduled: bool = False,
+    criteria: Criteria = DEFAULT_CRITERIA,
 ) -> tuple[OutageResult, ...]:
-    """In the list's order. `say` hears of the progress; `scheduled` is that of `Analysis`."""
+    """In the list's order. `say` hears of the progress; the keywords are `Analysis`'s."""
     count = len(contingencies)
     size = min(max(ceil(count / max(_FEWEST_TASKS, 2 * (workers.jobs or 0))), 1), _LONGEST_TASK)
     batches = {first: contingencies[first : first + size] for first in range(0, count, size)}
     is_small = count * len(network.buses) < _WORTH_PROCESSES
     done: Generator[tuple[int, list[OutageResult]], None, None]
+    analysis_of = partial(Analysis, state=state, scheduled=scheduled, criteria=criteria)
     if workers.jobs == 1 or (is_small and not workers.changed()):
-        done = _one_by_one(network, state, scheduled, contingencies)
+        done = _one_by_one(partial(analysis_of, network), contingencies)
     else:
         light = network.replace(source=_RulesOnly(rules_of(network)))
-        done = _on_workers(partial(_screen, light, state, scheduled), batches, workers, say)
+        screen = partial(_screen, partial(analysis_of, light), count)
+        done = _on_workers(screen, batches, workers, say)
     rows = [OutageResult(each.label, "unsolved", message=NOT_ANALYSED) for each in contingencies]
     is_shown, finished = count > _LONGEST_TASK or not is_small or workers.changed(), 0
     try:
@@ -83,29 +91,33 @@ def outage_results(
     return tuple(rows)
 
 
-def rows_of(analysis: Analysis, outages: Iterable[Outage]) -> list[OutageResult]:
-    return list(_each_row(analysis, outages))
+def rows_of(analysis: Analysis, outages: Iterable[Outage], count: int = 0) -> list[OutageResult]:
+    """`count` is the length of the whole list. See `_each_row`."""
+    return list(_each_row(analysis, outages, count))
 
 
-def _each_row(analysis: Analysis, outages: Iterable[Outage]) -> Iterator[OutageResult]:
-    intact = analysis.after(Contingency("", ())).excess
-    held = {kind: amounts <= SECURE_WITHIN for kind, amounts in intact.items()}
-    return (_row(analysis.network, outage, held) for outage in outages)
+def _each_row(analysis: Analysis, outages: Iterable[Outage], count: int) -> Iterator[OutageResult]:
+    """Where they would be too many, violations that an outage leaves as they are are not listed."""
+    intact = analysis.limits.intact
+    standing = sum(map(np.count_nonzero, intact.tolerated.values())) if intact else 0
+    lists_all = bool(standing * count <= MOST_REPEATED)
+    return (_row(analysis.network, outage, lists_all) for outage in outages)
 
 
 def _one_by_one(
-    network: Network, state: State, scheduled: bool, contingencies: Sequence[Contingency]
+    prepared: Callable[[], Analysis], contingencies: Sequence[Contingency]
 ) -> Generator[tuple[int, list[OutageResult]], None, None]:
-    analysis = Analysis(network, state, scheduled=scheduled)
-    for k, row in enumerate(_each_row(analysis, map(analysis.after, contingencies))):
+    analysis = prepared()
+    outages = map(analysis.after, contingencies)
+    for k, row in enumerate(_each_row(analysis, outages, len(contingencies))):
         yield k, [row]
 
 
 def _screen(
-    network: Network, state: State, scheduled: bool, batch: Sequence[Contingency]
+    prepared: Callable[[], Analysis], count: int, batch: Sequence[Contingency]
 ) -> list[OutageResult]:
-    analysis = Analysis(network, state, scheduled=scheduled)
-    return rows_of(analysis, map(analysis.after, batch))
+    analysis = prepared()
+    return rows_of(analysis, map(analysis.after, batch), count)
 
 
 def _on_workers(
@@ -126,41 +138,50 @@ def _on_workers(
             yield first, outcome
 
 
-def _row(network: Network, outage: Outage, held: dict[str, np.ndarray]) -> OutageResult:
-    """`held` marks the limits that the intact grid keeps."""
-    grid, excess = outage.grid, outage.excess
-    broken = {kind: np.flatnonzero(amounts > SECURE_WITHIN) for kind, amounts in excess.items()}
-    new = {kind: places[held[kind][places]] if held else places for kind, places in broken.items()}
-    new_severity, worst_new = max(_findings(network, outage, new, 1), default=(0.0, None))
-    worst = sorted(_findings(network, outage, broken, _MOST_KEPT), reverse=True)
+def _row(network: Network, outage: Outage, lists_all: bool) -> OutageResult:
+    grid, found = outage.grid, LimitViolations.after_outage(outage)
+    is_new, is_worse = found.effect == NEW, found.effect == WORSE
+    new_severity, worst_new = _worst(network, outage, found, is_new)
+    worst = sorted(_findings(network, outage, found.kind, found.place, _MOST_KEPT), reverse=True)
+    counting = [outage.gross_excess[kind][amounts > 0] for kind, amounts in outage.excess.items()]
     return OutageResult(
         outage.contingency.label,
         outage.status,
         outage.splits,
         tuple(finding for _, finding in worst),
-        count=sum(map(len, broken.values())),
-        new=sum(map(len, new.values())),
-        worst=outage.worst,
-        total=float(sum(amounts.clip(0).sum() for amounts in excess.values())),
+        count=len(found),
+        new=int(is_new.sum()),
+        worst=float(max(each.max(initial=0) for each in counting)) if len(found) else outage.worst,
+        total=float(sum(each.sum() for each in counting)),
         buses_cut_off=len(grid.cut_off),
         load_lost_mw=grid.load_lost * network.base_mva,
         generation_lost_mw=grid.generation_lost * network.base_mva,
         message=outage.message,
         worst_new=worst_new,
         new_severity=new_severity,
+        worse=int(is_worse.sum()),
+        worst_worse=_worst(network, outage, found, is_worse)[1],
+        listed=found if lists_all else found[found.effect != STANDING],
     )
 
 
+def _worst(
+    network: Network, outage: Outage, found: LimitViolations, among: np.ndarray
+) -> tuple[float, Finding | None]:
+    findings = _findings(network, outage, found.kind[among], found.place[among], 1)
+    return max(findings, default=(0.0, None))
+
+
 def _findings(
-    network: Network, outage: Outage, among: dict[str, np.ndarray], most: int
+    network: Network, outage: Outage, kinds: np.ndarray, places: np.ndarray, most: int
 ) -> Iterator[tuple[float, Finding]]:
     """The worst few of each kind, each with its severity."""
-    for kind, places in among.items():
-        amounts = outage.excess[kind]
-        for k in places[np.argsort(-amounts[places])[:most]].tolist():
+    for kind, amounts in outage.gross_excess.items() if len(kinds) else ():
+        own, word = places[kinds == KINDS.index(kind)], KIND_WORDS[kind]
+        for k in own[np.argsort(-amounts[own])[:most]].tolist():
             amount = float(amounts[k])
-            if kind == "thermal":
+            if kind == THERMAL:
                 label = network.branches[k].label
-                yield amount, Finding("overload", label, amount * network.base_mva, "MVA")
+                yield amount, Finding(word, label, amount * network.base_mva, "MVA")
             else:
-                yield amount / VOLTAGE_UNIT, Finding(kind, network.buses[k].label, amount, "p.u.")
+                yield amount / VOLTAGE_UNIT, Finding(word, network.buses[k].label, amount, "p.u.")

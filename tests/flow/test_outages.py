@@ -209,7 +209,8 @@ def test_what_an_outage_adds_is_told_from_what_the_intact_grid_breaks(tmp_path):
     table, added = result.contingencies, "overload at line 1-3 circuit 1, 30 MVA"
     assert set(table["overloaded_branch"]) == {"line 3-4 circuit 1"}
     assert list(table["worst_new_violation"]) == [added, ""]
-    assert f"{lost[0]}: {added}" in str(result) and lost[1] not in str(result)
+    line = f"{lost[0]}: overload at line 1-3 circuit 1, from 69 to 125 % of 120 MVA"
+    assert line in str(result) and lost[1] not in str(result)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid, Topology
 from pyomo_imbd.network.outages.outage import EmergencyLimits, Outage
@@ -50,6 +51,9 @@ class Analysis:
 
     With `scheduled` it is one from `solve_power_flow`, and they keep to their set points instead.
     A limit of a unit that such a state already breaks does not move the unit.
+
+    Outages are judged by the `criteria`. The `limits` of another analysis take their place, so that
+    an edited network is still compared with that one's intact grid.
     """
 
     def __init__(
@@ -59,6 +63,8 @@ class Analysis:
         *,
         scheduled: bool = False,
         tolerance: float = TOLERANCE,
+        criteria: Criteria = DEFAULT_CRITERIA,
+        limits: EmergencyLimits | None = None,
     ) -> None:
         self.network, self.scheduled, self.tolerance = network, scheduled, tolerance
         circuit = Circuit(network, state)
@@ -73,8 +79,19 @@ class Analysis:
         regulation = self._regulation(state, circuit, balance)
         dead = np.flatnonzero(balance.unfed)
         self.intact = Equations(circuit, balance, regulation, state, balance.slack_buses, dead)
-        self.limits, self.topology = EmergencyLimits.of(network), Topology(network, circuit, state)
+        self.criteria, self.topology = criteria, Topology(network, circuit, state)
         self._main_island = balance.island == np.bincount(balance.island).argmax()
+        if limits is None:
+            limits = EmergencyLimits.of(network, criteria)
+            limits = limits.relative_to(self.as_it_stands(limits), network, criteria)
+        self.limits = limits
+
+    def as_it_stands(self, limits: EmergencyLimits) -> Outage:
+        """The intact grid as an outage of nothing, with no solve."""
+        nothing, intact = Contingency("", ()), self.intact
+        grid = self.topology.without(intact, self.topology.places(nothing))
+        ending = NewtonResult(True, intact.start(), _first_sides(intact), 0)
+        return Outage(nothing, "", grid._replace(equations=intact), ending, limits)
 
     def after(self, contingency: Contingency) -> Outage:
         intact = self.intact

@@ -14,13 +14,14 @@ would say the same with a term for each of them, and hold for a far shorter step
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.analysis import Analysis
-from pyomo_imbd.network.outages.outage import SECURE_WITHIN, Limit, Outage
+from pyomo_imbd.network.outages.outage import SECURE_WITHIN, SIGNS, Limit, Outage
 from pyomo_imbd.network.outages.slopes import add_thermal
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.circuit import Places, summed
@@ -125,6 +126,8 @@ class Lineariser:
         sensitivities = _Sensitivities(self, outage)
         for limit in limits:
             direct, own, directions = sensitivities.of_limit(limit)
+            if outage.limits.is_relative(limit):
+                own = own - self._intact.of_limit(limit)[1]
             adjoint = factors.solve(direct, transposed=True)
             slopes = own + self._shortened(sensitivities.of_outage(adjoint, directions), terms)
             places = np.flatnonzero(abs(slopes) > 1e-9)
@@ -134,6 +137,10 @@ class Lineariser:
             if rest is not None:
                 constant -= np.r_[rest.real, rest.imag] @ adjoint[: 2 * len(rest)]
             yield Linear(float(constant), places, slopes[places])
+
+    @cached_property
+    def _intact(self) -> _Sensitivities:
+        return _Sensitivities(self, self.analysis.as_it_stands(self.analysis.limits))
 
     def _shortened(self, slopes: Floats, terms: int) -> Floats:
         worth = abs(slopes) * self.steps
@@ -210,8 +217,7 @@ class _Sensitivities:
             rating = limits.rating[place] * limits.factors[end, place]
             parts.vm[self.ends[end, place]] = -rating * limits.by_current[place]
         else:
-            sign = 1 if kind == "high voltage" else -1
-            parts.vm[place] = direct[equations.at.vm.start + place] = sign
+            parts.vm[place] = direct[equations.at.vm.start + place] = SIGNS[kind]
         direct[equations.idle] = 0
         return direct, own, directions
 

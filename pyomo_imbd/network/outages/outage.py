@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid
 from pyomo_imbd.network.physics import Complexes
@@ -18,34 +19,83 @@ from pyomo_imbd.network.settings import Floats
 # An outage is insecure where a limit is broken by more than this, in per unit.
 SECURE_WITHIN = 1e-3
 
+THERMAL = "thermal"
+# The kinds of `Limit`. The last two are on a voltage's change from the intact grid's.
+KINDS = "low voltage", "high voltage", THERMAL, "voltage drop", "voltage rise"
+# The slope of a voltage limit's excess in the voltage.
+SIGNS = {"low voltage": -1, "high voltage": 1, "voltage drop": -1, "voltage rise": 1}
+
 
 class Limit(NamedTuple):
-    """`kind` is `low voltage`, `high voltage` or `thermal`; `place` that of its bus or branch."""
+    """`kind` is one of `KINDS`, and `place` that of its bus or branch."""
 
     kind: str
     place: int
 
 
+class Intact(NamedTuple):
+    """The grid before any outage. By kind of limit, `tolerated` is 0 where it keeps the limit, and
+    elsewhere the excess that is no worse than its own.
+    """
+
+    vm: Floats
+    loading: Floats
+    tolerated: dict[str, Floats]
+
+
 class EmergencyLimits(NamedTuple):
+    """The criteria as arrays, which are infinite for what is not watched.
+
+    `changes` has a row of the largest drops of voltage and one of the largest rises.
+    """
+
     vmin: Floats
     vmax: Floats
     rating: Floats
     by_current: np.ndarray
     factors: Floats
+    changes: Floats | None = None
+    intact: Intact | None = None
+    new_only: bool = False
 
     @staticmethod
-    def of(network: Network) -> EmergencyLimits:
-        def column(table: str, name: str) -> Floats:
-            emergency = network.column(table, f"emergency_{name}")  # None becomes NaN.
-            return np.where(np.isnan(emergency), network.column(table, name), emergency)
-
+    def of(network: Network, criteria: Criteria = DEFAULT_CRITERIA) -> EmergencyLimits:
+        """Those that need no power flow. `relative_to` adds the others."""
+        vmin, vmax = criteria.emergency_voltages(network)
         return EmergencyLimits(
-            column("buses", "vmin"),
-            column("buses", "vmax"),
-            column("branches", "rating"),
+            vmin,
+            vmax,
+            criteria.emergency_ratings(network),
             network.column("branches", "current_limited", bool),
             network.column("branches", "rating_factors").reshape(-1, 2).T,
         )
+
+    def relative_to(self, intact: Outage, network: Network, criteria: Criteria) -> EmergencyLimits:
+        """`intact` is the grid with nothing out, judged by these limits."""
+        tolerated = {kind: np.zeros(len(self.vmin)) for kind in KINDS}
+        for kind, excess in intact.gross_excess.items():
+            margin: Floats | float = criteria.voltage_margin
+            if kind == THERMAL:
+                margin = criteria.loading_margin * np.nan_to_num(self.rating, posinf=0.0)
+            room = np.maximum(margin - SECURE_WITHIN, 0)
+            tolerated[kind] = np.where(excess > SECURE_WITHIN, excess + room, 0.0)
+        before = Intact(intact.vm, intact.loading(np.arange(len(self.rating))), tolerated)
+        changes = criteria.largest_changes(network)
+        return self._replace(changes=changes, intact=before, new_only=criteria.new_only)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return KINDS[: 3 if self.changes is None else None]
+
+    def of_kind(self, kind: str) -> Floats:
+        changes = () if self.changes is None else self.changes
+        return (self.vmin, self.vmax, self.rating, *changes)[KINDS.index(kind)]
+
+    def is_relative(self, limit: Limit) -> bool:
+        """Whether it moves with the intact grid's own flow or voltage."""
+        if self.new_only and self.intact and self.intact.tolerated[limit.kind][limit.place]:
+            return True
+        return limit.kind in KINDS[3:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +133,34 @@ class Outage:
         equations = self.grid.equations
         return equations.state(self.ending.x, equations.regulation.qmin, equations.regulation.qmax)
 
+    @property
+    def vm(self) -> Floats:
+        return self.ending.x[self.grid.equations.at.vm]
+
     @cached_property
     def excess(self) -> dict[str, Floats]:
+        """What counts of the `gross_excess`, by the criteria."""
+        if not (self.limits.new_only and (intact := self.limits.intact)):
+            return self.gross_excess
+        return {kind: gross - intact.tolerated[kind] for kind, gross in self.gross_excess.items()}
+
+    @cached_property
+    def gross_excess(self) -> dict[str, Floats]:
         """By kind of `Limit`, in per unit: negative where there is room, -inf for what is out."""
         if self.message:
             return {}
-        equations, limits = self.grid.equations, self.limits
-        vm, circuit = self.ending.x[equations.at.vm], equations.circuit
-        low, high = limits.vmin - vm, vm - limits.vmax
-        low[equations.dead] = high[equations.dead] = -np.inf
-        carries = circuit.closed
+        equations, limits, vm = self.grid.equations, self.limits, self.vm
+        carries = equations.circuit.closed
         if len(equations.dead):
-            carries = carries & ~np.isin(circuit.start, equations.dead)
+            carries = carries & ~np.isin(equations.circuit.start, equations.dead)
         thermal = np.where(carries, self.overloads().max(axis=0), -np.inf)
-        return {"low voltage": low, "high voltage": high, "thermal": thermal}
+        found = [limits.vmin - vm, vm - limits.vmax, thermal]
+        if limits.changes is not None and limits.intact:
+            rise = vm - limits.intact.vm
+            found += [-rise - limits.changes[0], rise - limits.changes[1]]
+        for amounts in (*found[:2], *found[3:]):
+            amounts[equations.dead] = -np.inf
+        return dict(zip(limits.kinds, found, strict=True))
 
     def broken(self, beyond: float = SECURE_WITHIN) -> list[tuple[Limit, float]]:
         """The limits with more excess than this, worst first. A negative one adds those near."""
@@ -116,10 +180,20 @@ class Outage:
 
     def overloads(self) -> Floats:
         """|S| less the rating, which is times vm where it limits current; by end, as above."""
-        equations, limits = self.grid.equations, self.limits
-        vm, circuit = self.ending.x[equations.at.vm], equations.circuit
-        scale = np.where(limits.by_current, [vm[circuit.start], vm[circuit.end]], 1)
-        return np.asarray(abs(self.power_in()) - limits.rating * limits.factors * scale)
+        return np.asarray(self._apparent - self.limits.rating * self._rating_scales(slice(None)))
+
+    def loading(self, branches: Places) -> Floats:
+        """What these branches carry at their fuller end, on the scale of their ratings."""
+        return np.asarray((self._apparent[:, branches] / self._rating_scales(branches)).max(axis=0))
+
+    @cached_property
+    def _apparent(self) -> Floats:
+        return np.asarray(np.abs(self.power_in()), float)
+
+    def _rating_scales(self, branches: Places | slice) -> Floats:
+        circuit, limits = self.grid.equations.circuit, self.limits
+        vm = [self.vm[circuit.start[branches]], self.vm[circuit.end[branches]]]
+        return np.where(limits.by_current[branches], vm, 1) * limits.factors[:, branches]
 
     @property
     def reactive_sides(self) -> Places:

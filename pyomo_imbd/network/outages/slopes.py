@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_imbd.network.grid import State
 from pyomo_imbd.network.outages.analysis import Analysis
-from pyomo_imbd.network.outages.outage import Limit, Outage
+from pyomo_imbd.network.outages.outage import SIGNS, Limit, Outage
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.powerflow.newton import Factorisation
 from pyomo_imbd.network.settings import Floats
@@ -20,7 +20,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
 
     They hold while every generator stays on its side of its limits. `vm` has slopes only at the
     buses that are still held, and `qg` only for units that hold none or share one. All the limits
-    of an outage take one factorisation.
+    of an outage take one factorisation. A limit relative to the intact grid counts as fixed.
     """
     if outage.message or analysis.scheduled:
         raise ValueError("slopes need a solved outage, at the state's own voltages")
@@ -40,7 +40,7 @@ def slopes(analysis: Analysis, outage: Outage, limits: Sequence[Limit]) -> list[
             weights[end, place] = np.exp(1j * np.angle(power[end, place]))
             add_thermal(direct, outage, place, end, weights[end, place])
         else:
-            direct[equations.at.vm.start + place] = {"high voltage": 1, "low voltage": -1}[kind]
+            direct[equations.at.vm.start + place] = SIGNS[kind]
         direct[equations.idle] = 0
         adjoint = factors.solve(direct, transposed=True)
         found.append(_in_controls(outage, adjoint, weights, by_setting, g_per_b))

@@ -167,7 +167,7 @@ def _draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
 def contingencies(result: Result) -> Figure:
     """The worst overload and voltage violation after the worst outages, with their elements.
 
-    Outages that add a violation come before those that only keep the intact grid's.
+    Outages that add a violation come first, and then those that make one worse.
     """
     require_solution(result)
     if (analysis := result.solution.part(OutageAnalysis)) is None:
@@ -176,10 +176,8 @@ def contingencies(result: Result) -> Figure:
     subject = f"{len(failing):,} of {counted(len(analysis.outages), 'outage')} not secure"
     figure, panels = canvas(heading(result, subject), 2, (8, 6), sharex=True)
     unsolved = [outage for outage in failing if outage.status == "unsolved"]
-    solved = sorted(
-        (outage for outage in failing if outage.status != "unsolved"),
-        key=lambda outage: (not outage.new, -outage.new_severity),
-    )
+    solved = [outage for outage in failing if outage.status != "unsolved"]
+    solved.sort(key=lambda outage: outage.rank)
     # However many are unsolved, they leave most of the room to those that have bars.
     blank = min(len(unsolved), max(_MOST_OUTAGES - len(solved), _MOST_OUTAGES // 4))
     shown = [*unsolved[:blank], *solved][:_MOST_OUTAGES]
@@ -202,7 +200,7 @@ def contingencies(result: Result) -> Figure:
 
 
 def _draw_outages(panel: Any, outages: list[OutageResult], unit: str, colour: str) -> None:
-    """A bar has the colour of what is new. Grey is an outage's worst, where that may not be."""
+    """What is new has a colour, and what is made worse a hatching. Grey is an outage's worst."""
     worst = [outage.worst_in(unit) for outage in outages]
     heights = np.nan_to_num([finding.amount for finding in worst])
     panel.bar(range(len(outages)), heights, color="0.85")
@@ -211,6 +209,10 @@ def _draw_outages(panel: Any, outages: list[OutageResult], unit: str, colour: st
         if new is not None and new.unit == unit and new.amount > 0:
             named = new
             panel.bar(place, new.amount, color=colour, label=f"New, in {unit}")
+        elif (worse := outage.worst_worse) is not None and worse.unit == unit:
+            named = new = worse
+            hatched = {"color": "white", "edgecolor": colour, "hatch": "//"}
+            panel.bar(place, worse.amount, label=f"Made worse, in {unit}", **hatched)
         if named.amount < heights[place] or (named is not new and named.amount > 0):
             panel.bar(place, 0, color="0.85", label="Worst of all, new or not")
         text = literal(f" {named.element[:_LONGEST_LABEL]}")

@@ -110,8 +110,10 @@ def _ranked(table: Table) -> tuple[NDArray[np.intp], str]:
         status = [_STATUS_ORDER.get(each, 2) for each in table["status"]]
         keys = [status, numbers("new_violations") == 0, -numbers("total_violation")]
         order = "the unsolved first, then those that add a violation, by their total"
+    elif has("new", "amount"):
+        return np.arange(len(table)), "the worst first, and limits before bands"
     elif has("new"):
-        keys, order = [-numbers("new")], "new ones first"
+        keys, order = [-numbers("new")], "new ones first, then those made worse, each by severity"
     elif has("loading_percent"):
         keys, order = [-numbers("loading_percent")], "the fullest first"
     elif has("vm", "vmin", "vmax"):
@@ -143,7 +145,7 @@ def _filled_columns(table: Table, picks: list[int]) -> Iterator[tuple[Column, li
         is_number = all(type(value) in (int, float) for value in filled)
         sizes = [abs(value) for value in filled if type(value) is float and math.isfinite(value)]
         # Beside a column of units, each cell has a scale of its own.
-        largest = None if "unit" in table.columns else max(sizes, default=0.0)
+        largest = None if {"unit", "limit"} & table.columns.keys() else max(sizes, default=0.0)
         is_whole = name in table.counts or (name == "base_kv" and not any(s % 1 for s in sizes))
         texts = [_text(value, largest, is_whole) for value in values]
         tones = [_tone(name, value) for value in values]

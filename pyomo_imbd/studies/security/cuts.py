@@ -9,15 +9,16 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.network import Network, State
+from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.outages import Analysis, Contingency, Limit, Outage
 from pyomo_imbd.network.outages.analysis import largest_part
 from pyomo_imbd.network.outages.factors import Linear, Lineariser, mendable_reserves, reserve_excess
+from pyomo_imbd.network.outages.outage import KINDS, SIGNS, THERMAL
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.results.outages import OutageResult
@@ -38,8 +39,6 @@ SHIFT = 10.0  # a cut is lowered by this many times what it overstates, or steps
 STALE = 0.01  # a severity: a cut that overstates by more is from the far side of a kink
 LARGEST_MARGIN = 5e-3  # p.u.: how far inside a limit the last steps may aim
 
-_KINDS = "low voltage", "high voltage", "thermal"
-
 
 class OutageLimit(NamedTuple):
     """One limit after the outage at this place in the list."""
@@ -50,7 +49,7 @@ class OutageLimit(NamedTuple):
     @property
     def weight(self) -> float:
         """The factor on its excess that puts voltages and flows on one scale."""
-        return 1 / VOLTAGE_UNIT if self.limit.kind.endswith("voltage") else 1.0
+        return 1 / VOLTAGE_UNIT if self.limit.kind in SIGNS else 1.0
 
 
 class Cut(NamedTuple):
@@ -116,15 +115,19 @@ class ContingencyScreening:
         state: State,
         contingencies: Sequence[Contingency],
         check: Callable[[], None],
+        criteria: Criteria = DEFAULT_CRITERIA,
     ) -> None:
-        self._analysis = analysis = Analysis(network, state)
+        self._analysis = analysis = Analysis(network, state, criteria=criteria)
         self._contingencies, self._check = contingencies, check
         self.lineariser = Lineariser(analysis)
-        # Arrays over the limits hold the low voltages, the high ones, and then the ratings.
-        buses, rating = len(network.buses), np.nan_to_num(analysis.limits.rating, posinf=1.0)
-        self._firsts = np.array([0, buses, 2 * buses])
-        self._weights = np.r_[np.full(2 * buses, 1 / VOLTAGE_UNIT), np.ones(len(rating))]
-        self._margins = np.r_[np.full(2 * buses, NEAR_VOLTAGE), NEAR_RATING * rating]
+        # Arrays over the limits hold those of each kind in turn.
+        self._kinds, rating = analysis.limits.kinds, np.nan_to_num(analysis.limits.rating, posinf=1)
+        near = np.full(len(network.buses), NEAR_VOLTAGE)
+        margins = [NEAR_RATING * rating if kind == THERMAL else near for kind in self._kinds]
+        sizes, self._margins = list(map(len, margins)), np.concatenate(margins)
+        self._firsts = np.cumsum([0, *sizes[:-1]])
+        weights = [1.0 if kind == THERMAL else 1 / VOLTAGE_UNIT for kind in self._kinds]
+        self._weights = np.repeat(weights, sizes)
         # For each limit: its largest excess, as a multiple of its margin, and the outage with it.
         self._worst = np.full(len(self._margins), -1.0)
         self._worst_outage = np.full(len(self._margins), -1)
@@ -136,7 +139,8 @@ class ContingencyScreening:
 
     def analyse(self, places: Iterable[int]) -> None:
         wanted = sorted(set(places) - self.rows.keys())
-        self.rows |= zip(wanted, rows_of(self._analysis, map(self._after, wanted)), strict=True)
+        rows = rows_of(self._analysis, map(self._after, wanted), len(self._contingencies))
+        self.rows |= zip(wanted, rows, strict=True)
 
     def critical_limits(self) -> list[OutageLimit]:
         """Each near limit after its worst outage, and each outage's broken ones; worst first."""
@@ -169,7 +173,7 @@ class ContingencyScreening:
         for k in sorted({*limits, *unsolved}):
             self._check()
             outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
-            wanted, rest = [limit for limit in limits[k] if limit.kind in _KINDS], None
+            wanted, rest = [limit for limit in limits[k] if limit.kind in KINDS], None
             if outage.ending.converged:
                 for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
                     # A part that was an island in an earlier round may now be cut off.
@@ -199,7 +203,7 @@ class ContingencyScreening:
         if outage.message:
             self.severity[k] = UNSOLVED_SEVERITY
             return True
-        excess = np.concatenate([outage.excess[kind] for kind in _KINDS])
+        excess = np.concatenate([outage.excess[kind] for kind in self._kinds])
         beyond = self._weights * (excess - NEGLIGIBLE).clip(0)
         self.severity[k] = beyond.sum()
         # A limit that the outage brings no nearer is kept by the intact grid's own.
@@ -214,18 +218,16 @@ class ContingencyScreening:
 
     def _limit(self, index: int) -> Limit:
         kind = int(np.searchsorted(self._firsts, index, "right")) - 1
-        return Limit(_KINDS[kind], int(index - self._firsts[kind]))
+        return Limit(self._kinds[kind], int(index - self._firsts[kind]))
 
 
 def _normal_excesses(analysis: Analysis) -> Floats:
     """The excesses of the intact grid over its normal limits."""
-    column, intact = analysis.network.column, analysis.after(Contingency("", ()))
+    column = analysis.network.column
     normal = analysis.limits._replace(
         vmin=column("buses", "vmin"),
         vmax=column("buses", "vmax"),
         rating=column("branches", "rating"),
     )
-    if intact.message:
-        return np.full(2 * len(normal.vmin) + len(normal.rating), -np.inf)
-    excess = replace(intact, limits=normal).excess
-    return np.concatenate([excess[kind] for kind in _KINDS])
+    excess = analysis.as_it_stands(normal).excess
+    return np.concatenate([excess[kind] for kind in normal.kinds])

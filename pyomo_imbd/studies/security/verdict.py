@@ -17,6 +17,7 @@ from pyomo_imbd.studies.security.decomposition import OuterIterate
 
 _MOST_NAMED = 5
 _STOPS = {"time limit": "the time limit cut the search short", "interrupt": "interrupted"}
+_VOLTAGE_LIMITS = {"low voltage": "lower voltage limit", "high voltage": "upper voltage limit"}
 _PRICED = "Prices include what one more MW adds to the price of the violations after outages."
 
 
@@ -88,7 +89,7 @@ def _binding(iterate: OuterIterate) -> Iterator[tuple[float, Binding]]:
             kind, element = limit.kind, "the units that respond"
             price, unit = price / network.base_mva, "MW"
         else:
-            kind = f"{'lower' if limit.kind == 'low voltage' else 'upper'} voltage limit"
+            kind = _VOLTAGE_LIMITS.get(limit.kind, f"largest {limit.kind}")
             element, unit = network.buses[limit.place].label, "p.u."
         if multiplier > ACTIVE and row.status == "secure":
             yield multiplier, Binding(row.label, kind, element, price, unit)
