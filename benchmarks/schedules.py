@@ -40,12 +40,12 @@ def command(arguments, timeout):
     return row | {name: answer.get(name) for name in ("status", "objective", "operations")}
 
 
-def with_batteries(run, case, count, mw):
+def with_batteries(run, case, count, mw, efficiency):
     """At the largest loads, each with this power for four hours."""
     import pyomo_imbd as imbd
 
     largest = sorted(imbd.read(case).loads, key=lambda load: -load.p)[:count]
-    rows = [f"{load.bus},{mw},{4 * mw},0.5,0.95\n" for load in largest]
+    rows = [f"{load.bus},{mw},{4 * mw},0.5,{efficiency}\n" for load in largest]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "storage.csv")
         path.write_text("bus,power_mw,capacity_mwh,soc,efficiency\n" + "".join(rows))
@@ -97,10 +97,13 @@ def runs(options):
         **{f"grid6 {count}": partial(resampled_day, count, timeout) for count in (24, 240)},
     }
     found["E day, batteries"] = lambda: with_batteries(
-        found["E day"], public_case("paper/E"), 10, 100
+        found["E day"], public_case("paper/E"), 10, 100, 0.95
     )
     for name in ("grid6 24", "grid6 240"):
-        found[f"{name}, batteries"] = partial(with_batteries, found[name], DATA / "grid6", 2, 20)
+        # Its prices vary so little that less efficient batteries would stand idle.
+        found[f"{name}, batteries"] = partial(
+            with_batteries, found[name], DATA / "grid6", 2, 20, 0.995
+        )
     for tool, python in ("imbd", sys.executable), ("potpourri", options.peer):
         found[f"SimBench 24 {tool}"] = partial(simbench, python, "simbench_day.py", tool, "24")
         found[f"storage {tool}"] = partial(simbench, python, "simbench_storage.py", tool)

@@ -92,7 +92,7 @@ def _draw_charge(panel: Any, plan: Schedule, edges: Any) -> None:
     for name, held in lines.items():
         panel.plot(edges, held, linewidth=1.8, label=literal(name))
     panel.set_ylabel("Charge (MWh)")
-    panel.set_ylim(bottom=0)
+    panel.update_datalim([(0, 0)])
     _legend(panel)
 
 
