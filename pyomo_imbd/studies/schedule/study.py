@@ -32,6 +32,8 @@ def schedule(case: Any, profiles: Any = None, **keywords: Any) -> Schedule:
     every other ending is a `Schedule` with a `status`.
     """
     with requested("schedule", SCHEDULE, keywords) as request:
+        if request.posing.objective == "redispatch":
+            raise InputError("a schedule minimises cost or losses; redispatch is for solve")
         switching, linking = Switching.among(keywords), Linking.among(keywords)
         workers = Workers.among(keywords)
         periods, networks, stopper = _read(case, profiles, linking, request), [], request.stopper()
