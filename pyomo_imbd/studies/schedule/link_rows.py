@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_imbd.common.highs import milp
 from pyomo_imbd.engine import TOLERANCE, LinkRows
 from pyomo_imbd.network.links import Breach, Links
 from pyomo_imbd.nlp.arrays import Floats, Mask
@@ -116,7 +117,7 @@ class LinkEquations:
         It is the mixed-integer programme of the unit's own rows, with a binary u for each period:
         c <= cmax (1 - u)  and  d <= dmax u.
         """
-        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.optimize import Bounds, LinearConstraint
 
         links, rows = self._links, self.rows(0.0)
         (periods, units), stores = self.in_service.shape, len(links.stores)
