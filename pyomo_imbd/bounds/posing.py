@@ -13,7 +13,7 @@ from pyomo_imbd.bounds.problem import Problem
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network, State, editing, physics
 from pyomo_imbd.network.objectives import minimised_in
-from pyomo_imbd.network.violations import broken_limits
+from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.opf.candidates import Candidates, bridges
 from pyomo_imbd.options import Posing
 
@@ -76,24 +76,36 @@ def _unheld(problem: Problem) -> Iterator[str]:
         yield "angle limits that span 180 degrees or more"
 
 
-def softened(problem: Problem, state: State | None = None, at: Network | None = None) -> Problem:
-    """With room for whatever soft limits allow, or only for what a `state` in `at` breaks."""
-    network = problem.network
-    if state is None or at is None:
-        return replace(problem, network=editing.without_soft_limits(network), remark=_SOFT)
-    flows, eased = physics.flows(at, state), {}
-    place = {branch.key: k for k, branch in enumerate(at.branches)}
-    for limit, element, _ in broken_limits(at, state):
-        if limit == "voltage":
-            vm = float(state.vm[at.bus_index[element.number]])
-            eased[element.key] = {"vmin": min(element.vmin, vm), "vmax": max(element.vmax, vm)}
-        elif limit == "thermal":
-            k, ends = place[element.key], [at.bus_index[bus] for bus in element.key[:2]]
-            carried = np.abs([flows.from_end[k], flows.to_end[k]]) / element.rating_factors
-            carried /= state.vm[ends] if element.current_limited else 1.0
-            eased[element.key] = {"rating": float(carried.max())}
-    tables = {
-        table: [replace(each, **eased.get(each.key, {})) for each in getattr(network, table)]
-        for table in ("buses", "branches")
-    }
-    return replace(problem, network=network.replace(**tables), remark=_AS_BROKEN)
+def softened(problem: Problem) -> Problem:
+    """With room for whatever soft limits allow."""
+    return replace(problem, network=editing.without_soft_limits(problem.network), remark=_SOFT)
+
+
+def with_room_for(problem: Problem, solved: Network, state: State) -> Problem:
+    """With each rating and voltage limit that a solution breaks eased to just what it needs.
+
+    `state` is of the network `solved`, which may have other branches in service. If it breaks
+    nothing, this is `problem` itself.
+    """
+    network, flows = problem.network, physics.flows(solved, state)
+    ends = [solved.places("branches", end) for end in ("from_bus", "to_bus")]
+    carried = np.abs([flows.from_end, flows.to_end])
+    carried /= solved.column("branches", "rating_factors").reshape(-1, 2).T
+    carried /= np.where(
+        solved.column("branches", "current_limited", bool), state.vm[np.array(ends)], 1.0
+    )
+    needs: dict[Any, float]
+    needs = dict(zip((e.key for e in solved.branches), carried.max(axis=0).tolist(), strict=True))
+    needs |= zip(solved.bus_index, state.vm.tolist(), strict=True)
+    buses = [
+        replace(bus, vmin=min(bus.vmin, vm), vmax=max(bus.vmax, vm))
+        if max(bus.vmin - (vm := needs.get(bus.key, bus.vmin)), vm - bus.vmax) > TOLERANCE
+        else bus
+        for bus in network.buses
+    ]
+    branches = [
+        replace(e, rating=needs[e.key]) if needs.get(e.key, 0.0) > e.rating + TOLERANCE else e
+        for e in network.branches
+    ]
+    eased = network.replace(buses=buses, branches=branches)
+    return problem if eased == network else replace(problem, network=eased, remark=_AS_BROKEN)

@@ -12,7 +12,7 @@ from pyomo.core.base.block import BlockData
 from pyomo_imbd import formats, recipe
 from pyomo_imbd.bounds import Proof, Prover
 from pyomo_imbd.bounds.models import problem_of_model
-from pyomo_imbd.bounds.posing import problem_of, softened
+from pyomo_imbd.bounds.posing import problem_of, softened, with_room_for
 from pyomo_imbd.bounds.problem import Problem
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.switchable import read_switchable
@@ -65,9 +65,12 @@ def solve_with_bound(
     began, processor = time.perf_counter(), time.process_time() - processor
     if found.stopped == "interrupt":
         return found
-    if request.posing.soft:
-        problem = softened(problem, found.verified_state, found.network)
-        prover = Prover(problem, relaxation)
+    if (state := found.verified_state) is not None:
+        eased = with_room_for(problem, found.network, state)
+    else:
+        eased = softened(problem) if request.posing.soft else problem
+    if eased is not problem:
+        problem, prover = eased, Prover(eased, relaxation)
     stopper = request.stopper()
     proof = prover.prove(stopper, processor)
     if found.objective is not None:

@@ -66,6 +66,7 @@ def test_a_certificate_proves_a_case_infeasible(tmp_path):
     assert imbd.lower_bound(network).value == math.inf
     soft = imbd.solve(network, soft=True, bound="cone")
     assert soft.status == "violating" and 0 <= soft.certified_gap < 0.05
+    assert "by more than this one" in soft.notices[-1]
     assert imbd.lower_bound(network, "cone", soft=True).value <= soft.lower_bound
 
 
