@@ -36,7 +36,9 @@ def extension(
     for (a, b), length in edges.items():
         graph[a][b] = graph[b][a] = length
     queue = sorted((len(around), node) for node, around in graph.items())
-    cliques, lengths, is_chordal = [], {}, True
+    cliques: list[list[int]] = []
+    lengths: dict[Pair, float] = {}
+    is_chordal = True
     containing: dict[int, list[set[int]]] = defaultdict(list)
     while queue:
         degree, node = heapq.heappop(queue)
