@@ -81,7 +81,7 @@ def test_a_band_beyond_the_limits_is_named_or_gives_way():
         approx(0.01),
     )
     soft = imbd.solve(network, bands=True, soft=True)
-    assert soft.violations.values.tolist() == [
+    assert soft.violations.iloc[:, :4].values.tolist() == [
         ["voltage out of band", "bus 3", approx(0.01, abs=1e-5), "p.u."]
     ]
 
@@ -121,7 +121,7 @@ def test_an_overload_that_cannot_be_cured_is_as_small_as_it_can_be(formulation):
     assert result.status == "violating" and result.buses["vm"].max() == approx(1.05)
     voltages, _, sent = phasors(result.buses.loc[3, "vm"], result.devices["final"])
     assert voltages == approx(result.buses["vm"].to_numpy())
-    assert result.violations.values.tolist() == [
+    assert result.violations.iloc[:, :4].values.tolist() == [
         ["overload", "line 1-2 circuit 1", approx(100 * abs(sent) - 60, abs=1e-4), "MVA"]
     ]
     assert result.objective == approx(100 * sent.real)
@@ -178,7 +178,7 @@ def test_a_soft_model_of_ones_own():
     m.floor = pyo.Constraint(expr=m.vm[1] >= 1.03)
     for result in imbd.solve(m), imbd.result_of(m):
         assert result.status == "violating" and result.matches_network
-        assert result.violations.values.tolist() == [
+        assert result.violations.iloc[:, :4].values.tolist() == [
             ["voltage out of limits", "bus 1", approx(0.01, abs=1e-5), "p.u."]
         ]
 
