@@ -11,7 +11,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.formats import workbook
 from pyomo_imbd.formats.controls import controls_table
-from pyomo_imbd.formats.profiles import table as profiles
+from pyomo_imbd.formats.profiles import read_profiles
 from pyomo_imbd.network import Band
 
 HEADER = ["kind", "bus", "to_bus", "low", "high", "positions"]
@@ -71,7 +71,7 @@ def test_what_is_no_workbook_is_refused(network, tmp_path):
 def test_a_profile_in_a_workbook_may_have_a_title_like_its_heading(columns, network, tmp_path):
     rows = [["time", "load"], [datetime.time(0), 0.5], [datetime.time(0, 30), 0.75]]
     path = saved(tmp_path / "a.xlsx", day=[["Load"], [], *(row[columns] for row in rows)])
-    periods = profiles.read(network, path).networks
+    periods = read_profiles(network, path).networks
     assert [period.loads[0].p / network.loads[0].p for period in periods] == approx([0.5, 0.75])
 
 
