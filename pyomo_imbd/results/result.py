@@ -19,6 +19,7 @@ from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
 from pyomo_imbd.results.manifest import RECORD, SUMMARY, solved_names
+from pyomo_imbd.results.redispatch import Redispatched
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, PowerFlow, Solution
 from pyomo_imbd.results.storage import Place, StudyResult
 from pyomo_imbd.results.table import Table
@@ -167,11 +168,20 @@ class Result(StudyResult):
 
     @cached_property
     def moves(self) -> DataFrame:
-        """The settings and plant voltages to change, from `before` or else from the case's own."""
-        part = self.solution.part(BeforeAfter)
+        """The outputs, settings and voltages to change, from `before` or else the case's own."""
+        part = self.solution.part(BeforeAfter) or self.solution.part(Redispatched)
         return moves.table(
             (part or BeforeAfter(State.stored_in(self.network))).moves(self.solution)
         ).frame()
+
+    @property
+    def redispatch_mw(self) -> float | None:
+        """The sum of the sizes of the changes in real output, from where `moves` counts."""
+        if (state := self.solution.verified_state) is None:
+            return None
+        part = self.solution.part(BeforeAfter)
+        before = part.before.pg if part else self.network.column("generators", "p")
+        return self.network.base_mva * float(abs(state.pg - before).sum())
 
     @cached_property
     def switching(self) -> DataFrame:

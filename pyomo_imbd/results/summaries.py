@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_imbd.common.text import Summary, SummaryRow, counted, money
 from pyomo_imbd.network import physics
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.objectives import extra_load
+from pyomo_imbd.network.objectives import IN_MEGAWATTS, extra_load
 from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.results import tables, violations
 from pyomo_imbd.results.bound import Bound
@@ -106,7 +106,7 @@ def findings(label: str, found: Sequence[Finding]) -> Iterator[SummaryRow]:
 
 def _costs(solution: Solution, objective: float) -> Iterator[SummaryRow]:
     network = solution.network
-    if solution.minimised == "losses":
+    if solution.minimised in IN_MEGAWATTS:
         yield "Objective", solution.with_unit(objective)
         if solution.state is not None and not network.has_stand_in_costs:
             yield "Cost", _cost(physics.cost(network, solution.state), network.interval_hours)

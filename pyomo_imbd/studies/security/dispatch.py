@@ -15,6 +15,7 @@ from pyomo_imbd.engine import Outcome, Stopped
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.contingencies import read_contingencies
 from pyomo_imbd.network import Branch, Network, editing
+from pyomo_imbd.network.objectives import IN_MEGAWATTS
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, undeformed
@@ -28,6 +29,11 @@ from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
+
+_NO_COSTS = (
+    "The case has no costs, so any unit may move far for a small saving in losses. "
+    "--objective redispatch keeps the dispatch as near to the case's own as it can."
+)
 
 
 class _Study(NamedTuple):
@@ -50,7 +56,10 @@ def solve_securely(case: Any, request: Request, listed: Outages) -> Solution:
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
-    return _secured(m, plain, outcome, study, request)
+    found = _secured(m, plain, outcome, study, request)
+    if found.network.has_stand_in_costs and found.minimised not in IN_MEGAWATTS:
+        return replace(found, notices=[*found.notices, _NO_COSTS])
+    return found
 
 
 def _secured(
