@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from pyomo_imbd.common.text import SummaryRow, counted
+from pyomo_imbd.network.criteria import Criteria
 from pyomo_imbd.network.faults import Finding
+from pyomo_imbd.network.outages.contingency import Skipped
 from pyomo_imbd.network.outages.outage import KINDS
 from pyomo_imbd.network.outages.violations import NEW, NO_VIOLATIONS, WORSE, LimitViolations
 from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
-from pyomo_imbd.results.violations import Locator
+from pyomo_imbd.results.violations import Locator, with_criteria
 
 _MOST_NAMED = 5
 NOT_ANALYSED = "not analysed"
@@ -73,23 +75,35 @@ class OutageResult:
 
 @dataclass(frozen=True)
 class OutageAnalysis(Part):
-    """The part of a solution whose contingencies were studied."""
+    """The part of a solution whose contingencies were studied, but for the `skipped` ones."""
 
     key = "outages"
     records = (OutageResult, LimitViolations)
     pictures = ("contingencies",)
     outages: Sequence[OutageResult]
+    skipped: Sequence[Skipped] = ()
+
+    @property
+    def security(self) -> dict[str, Any]:
+        labels = [each.label for each in self.skipped]
+        return security(self.outages) | ({"skipped": labels} if labels else {})
 
     def figures(self, solution: Solution) -> dict[str, Any]:
-        return {"security": security(self.outages)}
+        return {"security": self.security}
 
     def rows(self, solution: Solution) -> Iterator[SummaryRow]:
-        return _summary_rows(self.outages, solution)
+        yield from _summary_rows(self.outages, solution, len(self.skipped))
+        if self.skipped:
+            yield "Skipped", f"{len(self.skipped):,} that cannot be applied"
+            lines = [f"{each.label}: {each.cause}" for each in self.skipped[:_MOST_NAMED]]
+            yield from _first_few(lines, "", len(self.skipped))
 
     def tables(self, solution: Solution) -> dict[str, Table]:
         found = {"contingencies": table(self.outages)}
         if self.has_values:
             found["outage_violations"] = violations_table(self.outages, solution)
+        if self.skipped:
+            found["skipped_contingencies"] = skipped_table(self.skipped)
         return found
 
     @property
@@ -98,19 +112,42 @@ class OutageAnalysis(Part):
         return all(len(outage.listed) >= outage.new for outage in self.outages)
 
     def stored(self) -> dict[str, Any]:
-        return {self.key: self.outages}
+        return {self.key: self.outages} | ({"skipped": self.skipped} if self.skipped else {})
 
     @classmethod
     def restored(cls, entries: dict[str, Any]) -> Part | None:
         outages = entries.pop(cls.key, None)
-        return None if outages is None else cls(outages)
+        skipped = tuple(Skipped(*each) for each in entries.pop("skipped", ()))
+        return None if outages is None else cls(outages, skipped)
 
 
-def notices_on(outages: Sequence[OutageResult], new_only: bool) -> Iterator[str]:
+def concluded(solution: Solution, criteria: Criteria, skipped: Sequence[Skipped]) -> Solution:
+    """With the criteria of its study, the entries that were skipped, and notices on the outages."""
+    solution = with_criteria(solution, criteria)
+    if (analysis := solution.part(OutageAnalysis)) is None:
+        return solution
+    notices = [*solution.notices, *_notices(analysis.outages, criteria.new_only)]
+    if skipped:
+        notices.append(
+            f"Contingencies that cannot be applied, and are not known to be secure: "
+            f"{len(skipped):,}, such as {skipped[0].label}. skipped_contingencies lists them."
+        )
+    return replace(solution, notices=notices).with_parts(replace(analysis, skipped=skipped))
+
+
+def skipped_table(skipped: Sequence[Skipped]) -> Table:
+    names = "contingency", "line", "cause"
+    columns = {
+        name: np.array([each[k] for each in skipped], object) for k, name in enumerate(names)
+    }
+    return Table(columns, keys=0, counts=("line",))
+
+
+def _notices(outages: Sequence[OutageResult], new_only: bool) -> Iterator[str]:
     if not new_only and any(outage.new < outage.count for outage in outages):
         yield (
             "The intact grid already breaks emergency limits, and so does nearly every outage; "
-            "the column new_violations counts what an outage adds."
+            "the column new_violations counts what an outage adds, and --new-only judges by that."
         )
     if unlisted := sum(outage.count - len(outage.listed) for outage in outages):
         yield (
@@ -202,15 +239,18 @@ def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
     return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
 
 
-def _summary_rows(outages: Sequence[OutageResult], solution: Solution) -> Iterator[SummaryRow]:
+def _summary_rows(
+    outages: Sequence[OutageResult], solution: Solution, left_out: int
+) -> Iterator[SummaryRow]:
     found = security(outages)
     skipped = sum(outage.message == NOT_ANALYSED for outage in outages)
     insecure, unsolved = len(found["insecure"]), len(found["unsolved"]) - skipped
     verdict = (
         f"{insecure:,} insecure, {unsolved:,} unsolved"
         + f", {skipped:,} {NOT_ANALYSED}" * bool(skipped)
+        + f"; {left_out:,} more skipped" * bool(left_out)
     )
-    is_secure = not (insecure or unsolved or skipped)
+    is_secure = not (insecure or unsolved or skipped or left_out)
     yield "Security", f"{counted(len(outages), 'outage')}: {'secure' if is_secure else verdict}"
     failing = [outage for outage in worst_first(outages) if outage.message != NOT_ANALYSED]
     yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved", unsolved)

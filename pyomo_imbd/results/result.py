@@ -96,7 +96,7 @@ class Result(StudyResult):
     def security(self) -> dict[str, Any] | None:
         """The outages in brief, or None where none were studied."""
         analysis = self.solution.part(outages.OutageAnalysis)
-        return outages.security(analysis.outages) if analysis else None
+        return analysis.security if analysis else None
 
     @cached_property
     def adjusted(self) -> int | None:
@@ -159,6 +159,12 @@ class Result(StudyResult):
         """A row for each outage and limit that it breaks, the new ones first."""
         analysis = self.solution.part(outages.OutageAnalysis)
         return outages.violations_table(analysis.outages if analysis else (), self.solution).frame()
+
+    @cached_property
+    def skipped_contingencies(self) -> DataFrame:
+        """The entries that `skip_unknown` left out, with their lines and causes."""
+        analysis = self.solution.part(outages.OutageAnalysis)
+        return outages.skipped_table(analysis.skipped if analysis else ()).frame()
 
     @cached_property
     def binding_outages(self) -> DataFrame:

@@ -10,15 +10,16 @@ from typing import Any
 
 from pyomo_imbd import formats
 from pyomo_imbd.common import interrupts
-from pyomo_imbd.formats.contingencies import read_contingencies
+from pyomo_imbd.formats.contingencies import read_study
 from pyomo_imbd.network import Network, physics
 from pyomo_imbd.network.editing import energised
 from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.network.powerflow import solve_power_flow
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
+from pyomo_imbd.options.criteria import SCOPE, Assessing
 from pyomo_imbd.results import storage
-from pyomo_imbd.results.outages import OutageAnalysis, notices_on
+from pyomo_imbd.results.outages import OutageAnalysis, concluded
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
 from pyomo_imbd.workers.screening import Interrupted, outage_results
@@ -40,29 +41,37 @@ def power_flow(case: Any, **keywords: Any) -> Result:
     FLOW.refuse_others("power_flow", keywords)
     reading, reporting = Reading.among(keywords), Reporting.among(keywords)
     flowing, listed = Flowing.among(keywords), Outages.among(keywords)
-    workers = Workers.among(keywords)
+    workers, asked = Workers.among(keywords), Assessing.among(keywords)
+    if listed.contingencies is None:
+        asked.refuse_without_outages(but=SCOPE)
     network = formats.read(case, **vars(reading))
     if reporting.out is not None:
-        inputs = [*storage.input_files(network, reading), *listed.files()]
+        inputs = [*storage.input_files(network, reading), *listed.files(), *asked.files()]
         storage.check_folder(reporting.out, inputs)
-    network, contingencies = energised(network), None
-    if listed.contingencies is not None:
-        network, contingencies = read_contingencies(listed.contingencies, network)
+    network, contingencies, criteria, skipped = read_study(
+        listed.contingencies, energised(network), asked
+    )
 
     solution = flow_of(network, reactive_limits=not flowing.no_reactive_limits)
-    if contingencies is not None and solution.state is not None:
+    if listed.contingencies is not None and solution.state is not None:
         studied = without_reactive_limits(network) if flowing.no_reactive_limits else network
         scheduled = rules_of(network).keeps_set_points
         say = _to_stderr if reporting.progress else lambda text: None
         try:
             rows = outage_results(
-                studied, solution.state, contingencies, workers, say, scheduled=scheduled
+                studied,
+                solution.state,
+                contingencies,
+                workers,
+                say,
+                scheduled=scheduled,
+                criteria=criteria,
             )
         except Interrupted as interrupt:
             rows = interrupt.rows
             solution = replace(solution, message=_INTERRUPTED, stopped="interrupt")
-        solution = replace(solution, notices=[*solution.notices, *notices_on(rows, False)])
         solution = solution.with_parts(OutageAnalysis(rows))
+    solution = concluded(solution, criteria, skipped)
 
     result = Result(replace(solution, seconds=time.perf_counter() - began))
     result.asked = storage.as_call("power_flow", keywords)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
 from pathlib import Path
@@ -161,8 +161,19 @@ def _row(network: Network, outage: Outage, lists_all: bool) -> OutageResult:
         new_severity=new_severity,
         worse=int(is_worse.sum()),
         worst_worse=_worst(network, outage, found, is_worse)[1],
-        listed=found if lists_all else found[found.effect != STANDING],
+        listed=_placed(network, outage, found if lists_all else found[found.effect != STANDING]),
     )
+
+
+def _placed(network: Network, outage: Outage, found: LimitViolations) -> LimitViolations:
+    """A branch that was closed is counted on through the network's open ones."""
+    if not (closed := outage.contingency.closes):
+        return found
+    count, keys = len(network.branches), [branch.key for branch in network.open_branches]
+    places = found.place.copy()
+    for k, branch in enumerate(closed, count):
+        places[found.is_thermal & (found.place == k)] = count + keys.index(branch.key)
+    return replace(found, place=places)
 
 
 def _worst(
@@ -181,7 +192,10 @@ def _findings(
         for k in own[np.argsort(-amounts[own])[:most]].tolist():
             amount = float(amounts[k])
             if kind == THERMAL:
-                label = network.branches[k].label
+                beyond = k - len(network.branches)
+                label = (
+                    network.branches[k] if beyond < 0 else outage.contingency.closes[beyond]
+                ).label
                 yield amount, Finding(word, label, amount * network.base_mva, "MVA")
             else:
                 yield amount / VOLTAGE_UNIT, Finding(word, network.buses[k].label, amount, "p.u.")

@@ -82,7 +82,7 @@ def test_what_is_already_out_gets_a_notice(listed, statement):
         ("OPEN LINE FROM BUS 1 TO BUS 3\nEND", 2, "no branch with the id '1' between buses 1, 3"),
         ("REMOVE SWSHUNT FROM BUS 3\nEND", 2, "no switched shunt at bus 3"),
         ("OPEN LINE FROM BUS 1 TO BUS 2 CKT 1 NOW\nEND", 2, "is not known"),
-        ("SET BUS 3 LOAD TO 5 MW\nEND", 2, "only take elements out"),
+        ("SET BUS 2 GENERATION TO 5 MW\nEND", 2, "is not known"),
         ("END\nSINGLE BRANCH IN SUBSYSTEM 'N'", 3, r"\.sub file"),
         ("END\nDISCONNECT BUS 4", 3, "in no block"),
         ("DISCONNECT BUS 4\nCONTINGENCY B", 3, "A, on line 1, has no END"),

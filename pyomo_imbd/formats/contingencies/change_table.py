@@ -37,25 +37,28 @@ _OUTAGES = {
     },
 }
 _ONLY_OUTAGES = (
-    "a contingency can only take elements out: set BR_STATUS or GEN_STATUS to 0, or BUS_TYPE to 4"
+    "a change table can only take elements out: set BR_STATUS or GEN_STATUS to 0, or BUS_TYPE to 4"
 )
 
 
 def entries(file: TextFile, index: ElementIndex) -> Iterator[Entry]:
     """Rows with one label are one contingency, wherever they stand."""
     named: dict[float, list[tuple[int | None, list[Element]]]] = defaultdict(list)
+    faults: dict[float, InputError] = {}
     for line, (label, _, table, row, *change) in _rows(file):
+        if not (label.is_integer() and row.is_integer()):
+            raise InputError("the label and the row must be whole numbers", file.path, line)
         try:
             if (kind := _OUTAGES.get((table, *change))) is None:  # type: ignore[arg-type]
                 raise InputError(_ONLY_OUTAGES)
-            if not (label.is_integer() and row.is_integer()):
-                raise InputError("the label and the row must be whole numbers")
             named[label].append((line, index.in_row(kind, int(row))))
         except InputError as error:
-            raise InputError(error.cause, file.path, line) from None
+            named[label].append((line, []))
+            faults.setdefault(label, InputError(error.cause, file.path, line))
     for label, rows in named.items():
         elements = tuple(element for _, found in rows for element in found)
-        yield Entry(str(int(label)), elements, rows[0][0], len(elements) < len(rows))
+        is_out = len(elements) < len(rows)
+        yield Entry(str(int(label)), elements, rows[0][0], is_out, faults.get(label))
 
 
 def _rows(file: TextFile) -> Iterator[tuple[int | None, list[float]]]:

@@ -1,125 +1,124 @@
-"""A `.con` file: blocks from `CONTINGENCY label` to `END`, with an outage on each line."""
+"""A `.con` file: blocks from `CONTINGENCY label` to `END`, and outages by subsystem."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, combinations
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies.index import ElementIndex, Entry
+from pyomo_imbd.formats.contingencies.actions import Actions, shares_in
+from pyomo_imbd.formats.contingencies.index import Entry
+from pyomo_imbd.formats.contingencies.statements import Statement, block, statements
+from pyomo_imbd.formats.contingencies.sub_file import Subsystems
 from pyomo_imbd.formats.files import TextFile
-from pyomo_imbd.network.elements import Branch, Element
+from pyomo_imbd.network.outages import Contingency
+from pyomo_imbd.network.outages.contingency import Dispatch
 
-_STRAIGHT_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d\ufeff", "''\"\" ")
-# A quote inside a word, as in 'O'HARE', closes nothing.
-_WORD = re.compile(r"""(['"])(.*?)\1(?=[\s,;/]|$)|([^\s,;]+)""")
-_LONGEST_LINE = 1000
-_COMMENT_MARKS = "/", "!", "#", "@!"
-
-# The one spelling of each word that has several.
-_PLAIN = {
-    **dict.fromkeys(["OPEN", "TRIP", "DISCONNECT", "REMOVE"], "OPEN"),
-    **dict.fromkeys(["BRANCH", "LINE", "TRANSFORMER"], "BRANCH"),
-    **dict.fromkeys(["UNIT", "MACHINE", "GENERATOR"], "UNIT"),
-    **dict.fromkeys(["CIRCUIT", "CKT", "CIRCUITS", "CIRCUT"], "CKT"),
-    **dict.fromkeys(["FROM", "AT"], "FROM"),
-}
-_NOUNS = {"UNIT": "generator", "LOAD": "load", "SHUNT": "fixed shunt", "SWSHUNT": "switched shunt"}
-# A statement is matched with its words joined by tabs.
-_BUS, _ID = r"(?:\tBUS)?\t(\d{1,15})", r"\t([^\t]*)"
-_BRANCH = re.compile(
-    rf"OPEN\t(BRANCH|THREEWINDING)\tFROM{_BUS}\tTO{_BUS}(?:\tTO{_BUS})?(?:\tCKT{_ID})?", re.ASCII
-)
-_AT_BUS = re.compile(rf"OPEN\t({'|'.join(_NOUNS)})(?:{_ID})?\tFROM{_BUS}", re.ASCII)
-_WHOLE_BUS = re.compile(r"OPEN\tBUS\t(\d{1,15})", re.ASCII)
-
-_KNOWN = (
-    "the statements are OPEN BRANCH FROM BUS i TO BUS j CIRCUIT c, DISCONNECT BUS i, and REMOVE "
-    "UNIT, LOAD, SHUNT or SWSHUNT id FROM BUS i"
-)
-_NOT_SUPPORTED = {
-    **dict.fromkeys(
-        ["SINGLE", "DOUBLE", "BUSDOUBLE", "PARALLEL", "SKIP"],
-        "outages by subsystem need a .sub file, which is not read; list them, or ask for 'all'",
-    ),
-    **dict.fromkeys(
-        ["SET", "INCREASE", "RAISE", "DECREASE", "REDUCE", "CHANGE", "MOVE", "ADD", "CLOSE"],
-        "a contingency can only take elements out",
-    ),
-    **dict.fromkeys(["BUSNAMES", "BRANCHNAMES"], "buses must be given by number"),
-}
+_BY_SUBSYSTEM = "outages by subsystem are SINGLE or DOUBLE, of BRANCH, TIE, UNIT or BUS"
 
 
-def entries(file: TextFile, index: ElementIndex) -> Iterator[Entry]:
-    entry: Entry | None = None
-    elements: list[Element] = []
-    for number, line in enumerate(file.lines, 1):
+def entries(file: TextFile, subsystems: Subsystems) -> Iterator[Entry]:
+    """A SKIP block applies to the whole file, and a DEFAULT DISPATCH to what follows it."""
+    found: list[Iterable[Entry]] = []
+    rest, spared = statements(file), set[str]()
+    default: tuple[Dispatch, ...] = ()
+    for statement in rest:
+        match statement.plain:
+            case ["CONTINGENCY", *_]:
+                found.append([_contingency(statement, rest, subsystems, default)])
+            case ["SINGLE" | "DOUBLE", *_]:
+                found.append(_by_subsystem(statement, subsystems, spared, default))
+            case ["SKIP"]:
+                for each in block(statement, rest):
+                    with subsystems.applying(each):
+                        spared.update(b.label for b in subsystems.index.listed_branch(each.plain))
+            case ["DEFAULT", "DISPATCH", *more]:
+                lines = block(statement, rest)
+                with subsystems.applying(statement):
+                    if more:
+                        raise statement.unknown("one DEFAULT DISPATCH serves both directions")
+                    default = (Dispatch(tuple(shares_in(lines, subsystems).items())),)
+            case ["END"] | ["BUSNUMBERS"]:
+                pass
+            case _:
+                found.append([_faulty(statement, _stray(statement, subsystems))])
+    return chain.from_iterable(found)
+
+
+def _contingency(
+    opening: Statement,
+    rest: Iterator[Statement],
+    subsystems: Subsystems,
+    default: tuple[Dispatch, ...],
+) -> Entry:
+    if not (label := " ".join(opening.words[1:]).strip()):
+        raise opening.error("the contingency has no label")
+    actions, faults = Actions(subsystems), list[InputError]()
+    for statement in rest:
+        plain = statement.plain
+        if plain == ["END"]:
+            changes = actions.changes(default)
+            return Entry(label, changes, opening.line, actions.is_moot, next(iter(faults), None))
+        if plain[:1] == ["CONTINGENCY"]:
+            raise statement.error(f"contingency {label}, on line {opening.line}, has no END")
+        has_dispatch = plain[-1:] == ["DISPATCH"]
+        lines = block(statement, rest) if has_dispatch else []
         try:
-            if not (words := _words(line)):
-                continue
-            keyword = words[0].upper()
-            if keyword == "CONTINGENCY":
-                if entry:
-                    raise InputError(f"contingency {entry.label}, on line {entry.line}, has no END")
-                if not (label := " ".join(words[1:]).strip()):
-                    raise InputError("the contingency has no label")
-                entry, elements = Entry(label, (), number), []
-            elif keyword == "END" and not words[1:]:
-                if entry:
-                    yield entry._replace(elements=tuple(elements))
-                entry = None
-            elif keyword != "BUSNUMBERS":
-                named = _named(words, index)
-                if entry is None:
-                    raise InputError("this outage is in no block from CONTINGENCY to END")
-                elements += named
-                entry = entry if named else entry._replace(already_out=True)
+            with statement.blamed():
+                if words := statement.words[: len(plain) - has_dispatch]:
+                    actions.apply(statement._replace(words=words))
+                if has_dispatch:
+                    actions.dispatch(shares_in(lines, subsystems))
         except InputError as error:
-            raise InputError(error.cause, file.path, number) from None
-    if entry:
-        cause = f"the file is cut short: contingency {entry.label} has no END"
-        raise InputError(cause, file.path, entry.line)
+            faults.append(error)
+    raise opening.error(f"the file is cut short: contingency {label} has no END")
 
 
-def _words(line: str) -> list[str]:
-    words: list[str] = []
-    for match in _WORD.finditer(line[: _LONGEST_LINE + 1].translate(_STRAIGHT_QUOTES)):
-        bare = match[3] or ""
-        if bare.startswith("/") or (
-            not words and (bare.startswith(_COMMENT_MARKS) or bare.upper() == "COM")
-        ):
-            return words
-        words.append(bare or " ".join(match[2].split()))
-    if len(line.rstrip()) > _LONGEST_LINE:
-        raise InputError(f"a statement may have at most {_LONGEST_LINE:,} characters")
-    return words
+def _stray(statement: Statement, subsystems: Subsystems) -> InputError:
+    try:
+        with statement.blamed():
+            Actions(subsystems).apply(statement)
+    except InputError as error:
+        return error
+    return statement.error("this outage is in no block from CONTINGENCY to END")
 
 
-def _named(words: list[str], index: ElementIndex) -> list[Element]:
-    """The elements in service that a statement takes out."""
-    plain = [word.upper() for word in words]
-    plain = plain[: plain.index("COM")] if "COM" in plain else plain
-    # An id is not respelled, since a circuit may be called AT.
-    statement = "\t".join(
-        word if _is_id(plain, k) else _PLAIN.get(word, word) for k, word in enumerate(plain)
-    ).partition("/")[0]
-    if match := _BRANCH.fullmatch(statement):
-        buses = tuple(int(bus) for bus in match.groups()[1:4] if bus and int(bus))
-        if len(buses) == 2 and match[1] == "BRANCH":
-            return index.find("branch", buses, match[5] or "1")
-        if len(buses) == 3:
-            legs = index.find("three-winding transformer", buses, match[5] or "1")
-            # THREEWINDING opens only the winding at its first bus.
-            first = [leg for leg in legs if isinstance(leg, Branch) and leg.from_bus == buses[0]]
-            return legs if match[1] == "BRANCH" else [*first]
-    if match := _AT_BUS.fullmatch(statement):
-        return index.find(_NOUNS[match[1]], (int(match[3]),), match[2] or None)
-    if match := _WHOLE_BUS.fullmatch(statement):
-        return index.find("bus", (int(match[1]),), None)
-    why = _NOT_SUPPORTED.get(words[0].upper(), _KNOWN)
-    raise InputError(f"the statement {' '.join(words)[:80]!r} is not known: {why}")
+def _faulty(statement: Statement, error: InputError) -> Entry:
+    return Entry(str(statement), (), statement.line, fault=error)
 
 
-def _is_id(words: list[str], k: int) -> bool:
-    after_circuit = k > 0 and _PLAIN.get(words[k - 1]) == "CKT"
-    return after_circuit or (k == 2 and words[3:4] in (["FROM"], ["AT"]))
+def _by_subsystem(
+    statement: Statement, subsystems: Subsystems, spared: set[str], default: tuple[Dispatch, ...]
+) -> Iterator[Entry]:
+    """They are made as they are asked for, since the pairs may be too many."""
+    try:
+        with statement.blamed():
+            singles = _singles(statement, subsystems)
+    except InputError as error:
+        yield _faulty(statement, error)
+        return
+    singles = [each for each in singles if spared.isdisjoint(e.label for e in each.elements)]
+    size = 1 + (statement.plain[0] == "DOUBLE")
+    if len(singles) < size:
+        yield Entry(str(statement), (), statement.line)
+    for group in combinations(singles, size):
+        elements = (*(element for each in group for element in each.elements), *default)
+        yield Entry(" and ".join(each.label for each in group), elements, statement.line)
+
+
+def _singles(statement: Statement, subsystems: Subsystems) -> list[Contingency]:
+    plain, network = statement.plain, subsystems.network
+    if plain[2:3] not in (["IN"], ["FROM"]):
+        raise statement.unknown(_BY_SUBSYSTEM)
+    buses, branches = subsystems.take(words := plain[3:]), subsystems.branches
+    match [plain[1], *words]:
+        case ["BRANCH"] | ["BRANCH", "3WLOWVOLTAGE"]:
+            return [c for c in branches if subsystems.has_branch(buses, c.elements, bool(words))]
+        case ["TIE"] | ["TIE", "3WLOWVOLTAGE"]:
+            return [c for c in branches if subsystems.has_tie(buses, c.elements)]
+        case ["UNIT"]:
+            units = (unit for unit in network.generators if unit.bus in buses and not unit.is_load)
+            return [Contingency(unit.label, (unit,)) for unit in units]
+        case ["BUS"]:
+            return [Contingency(bus.label, (bus,)) for bus in network.buses if bus.number in buses]
+    raise statement.unknown(_BY_SUBSYSTEM)

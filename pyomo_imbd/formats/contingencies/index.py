@@ -7,17 +7,19 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats import matpower
 from pyomo_imbd.formats.matpower.case import Case
 from pyomo_imbd.formats.psse import RawSource
-from pyomo_imbd.formats.psse.sections import parse
-from pyomo_imbd.network import Branch, Network
+from pyomo_imbd.formats.psse.sections import RawFile, parse
+from pyomo_imbd.network import Branch, Load, Network
 from pyomo_imbd.network.elements import Element
 from pyomo_imbd.network.grid import TABLES
 from pyomo_imbd.network.outages import every_single_outage
+from pyomo_imbd.network.outages.contingency import Change
 
 # A noun, and the buses in rising order.
 Place = tuple[str, tuple[int, ...]]
@@ -28,16 +30,25 @@ _AT_A_BUS = {
     "fixed shunt": "fixed_shunts",
     "switched shunt": "switched_shunts",
 }
+_LISTED = re.compile(
+    r"(?:FROM\t)?(?:BUS\t)?(-?\d{1,15})(?:\tTO)?(?:\tBUS)?\t(-?\d{1,15})"
+    r"(?:\tTO(?:\tBUS)?\t(\d{1,15}))?(?:(?:\tCKT)?\t([^\t]*))?",
+    re.ASCII,
+)
 _STAR_NAME = re.compile(r"(\d+)-(\d+)-(\d+) circuit (.*)")
 
 
 class Entry(NamedTuple):
-    """A contingency as it was listed. `already_out` says that it names more than its `elements`."""
+    """A contingency as it was listed. `already_out` says that it names more than its `elements`.
+
+    `fault` says why it cannot be applied.
+    """
 
     label: str
-    elements: tuple[Element, ...]
+    elements: tuple[Change, ...]
     line: int | None = None
     already_out: bool = False
+    fault: InputError | None = None
 
 
 class ElementIndex:
@@ -63,6 +74,58 @@ class ElementIndex:
         what = noun if id is None else f"{noun} with the id {id.strip()!r}"
         known = f"; the ids there are {', '.join(ids)}" if ids else ""
         raise InputError(f"there is no {what} {where}{known}")
+
+    def circuit(self, buses: tuple[int, ...], id: str) -> tuple[list[Element], list[Element]]:
+        """The parts of a line or transformer that are in service, and those that could be closed.
+
+        A multi-section line has its sections, and the buses between them.
+        """
+        noun = "three-winding transformer" if buses[2:] else "branch"
+        key = tuple(sorted(buses)), id.strip().upper()
+        if key[1].startswith("&") and (path := self._sections.get(key)):
+            places = [("branch", tuple(sorted(ends))) for ends in pairwise(path)]
+            places += [("bus", (bus,)) for bus in path[1:-1]]
+            closed = [each for place in places for _, each in self._in_service[place]]
+            return closed, [each for place in places for each in self._open[place]]
+        others = self._open[noun, tuple(sorted(buses))]
+        opened: list[Element] = [each for each in others if each.id.upper() == id.strip().upper()]
+        try:
+            return self.find(noun, buses, id), opened
+        except InputError:
+            if opened:
+                return [], opened
+            raise
+
+    def listed_branch(self, words: list[str]) -> list[Element]:
+        """Of a line `i j circuit` in a list of branches, or `FROM BUS i TO BUS j CKT circuit`."""
+        if match := _LISTED.fullmatch("\t".join(words)):
+            buses = tuple(abs(int(bus)) for bus in match.groups()[:3] if bus and int(bus))
+            closed, opened = self.circuit(buses, match[4] or "1")
+            return closed + opened
+        raise InputError("a branch is listed as its two buses and its circuit, as in 101 102 1")
+
+    def link(self, section: str, name: str) -> list[Element]:
+        """What stands for the DC line or FACTS device of this name in a section of a RAW file."""
+        network, name = self.network, " ".join(name.upper().split())
+        if self._raw is None:
+            names = {link.id.upper(): [link] for link in network.dc_lines if section != "FACTS"}
+            found: dict[str, list[Any]] = names
+        else:
+            parts: list[Any] = [*network.dc_lines, *network.generators, *network.branches]
+            found = {
+                " ".join(row.text("NAME").upper().split()): [
+                    each for each in parts if each.origin == row.line
+                ]
+                for row in self._raw.rows(section)
+            }
+        if name not in found:
+            known = f"; the case has {', '.join(list(found)[:10])}" if found else ""
+            noun = "FACTS device" if section == "FACTS" else f"{section} line"
+            raise InputError(f"there is no {noun} {name!r}{known}")
+        return found[name]
+
+    def loads_at(self, bus: int) -> list[Load]:
+        return [each for _, each in self._in_service["load", (bus,)] if isinstance(each, Load)]
 
     def in_row(self, table: str, row: int) -> list[Element]:
         """What a row of a MATPOWER table is, counted from 1."""
@@ -92,7 +155,7 @@ class ElementIndex:
     @cached_property
     def _by_label(self) -> dict[str, tuple[Element, ...]]:
         singles = {each.label: (each,) for each in self._by_key.values()}
-        return dict(every_single_outage(self.network)) | singles
+        return {c.label: tuple(c.lost) for c in every_single_outage(self.network)} | singles
 
     @cached_property
     def _by_origin(self) -> dict[Any, list[Element]]:
@@ -113,6 +176,29 @@ class ElementIndex:
             found[self._place(branch)].append((branch.id.upper(), branch))
         return found
 
+    @cached_property
+    def _open(self) -> dict[Place, list[Branch]]:
+        found: dict[Place, list[Branch]] = defaultdict(list)
+        for branch in self.network.open_branches:
+            found[self._place(branch)].append(branch)
+        return found
+
+    @cached_property
+    def _sections(self) -> dict[tuple[tuple[int, ...], str], list[int]]:
+        """The buses along each multi-section line, by its ends and its id."""
+        found = {}
+        for row in self._raw.rows("multi-section line") if self._raw else ():
+            with suppress(InputError):
+                names = "I", *(f"DUM{k}" for k in range(1, 10)), "J"
+                path = [abs(bus) for name in names if (bus := row.integer(name, 0))]
+                found[tuple(sorted(path[:1] + path[-1:])), row.text("ID", "&1").upper()] = path
+        return found
+
+    @cached_property
+    def _raw(self) -> RawFile | None:
+        source = self.network.source
+        return parse(source.text) if isinstance(source, RawSource) else None
+
     def _place(self, branch: Branch) -> Place:
         far = self.network.buses[self.network.bus_index[branch.to_bus]]
         if far.star and (named := _STAR_NAME.fullmatch(far.name)):
@@ -128,9 +214,8 @@ class ElementIndex:
         return found
 
     def _raw_records(self) -> Iterator[tuple[str, list[int], str]]:
-        if not isinstance(self.network.source, RawSource):
+        if (raw := self._raw) is None:
             return
-        raw = parse(self.network.source.text)
         for section in ("bus", *_AT_A_BUS, "branch", "switching device", "transformer"):
             for row in raw.rows(section):
                 with suppress(InputError):  # The case's reader passes over some broken records.

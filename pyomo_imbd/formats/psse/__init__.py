@@ -61,6 +61,10 @@ class RawSource:
     def keeping(self, kept: Kept) -> RawSource:
         return replace(self, kept=kept)
 
+    def rated(self, rating: str) -> Network:
+        """What the file says, with another of its ratings as the normal one."""
+        return _assemble(RawCase(parse(self.text), self.dialect, rating), Prices())
+
     def shares_file(self) -> TextFile | None:
         path = sibling(self.text.path, ".inl")
         return read_text(path) if path else None

@@ -17,6 +17,7 @@ _MOTOR = "I ID STAT SCODE DCODE AREA ZONE OWNER"
 _CONTROL = "RMA RMI VMA VMI NTP TAB CR CX"
 
 # For each kind of line, its fields from a revision on.
+_DUMMIES = " ".join(f"DUM{k}" for k in range(1, 10))
 _FIELDS = {
     "header": {29: "IC SBASE REV XFRRAT NXFRAT BASFRQ"},
     "bus": {
@@ -67,6 +68,7 @@ _FIELDS = {
     },
     "multi-terminal DC": {29: "NAME NCONV NDCBS NDCLN MDC VCONV VCMOD VCONVN"},
     "multi-terminal converter": {29: "IB N ANGMX ANGMN RC XC EBAS TR TAP TPMX TPMN TSTP SETVL"},
+    "multi-section line": {29: f"I J ID {_DUMMIES}", 31: f"I J ID MET {_DUMMIES}"},
     "FACTS": {
         29: f"{_FACTS} OWNER SET1 SET2",
         30: f"{_FACTS} RMPCT OWNER SET1 SET2 VSREF REMOT",

@@ -16,7 +16,13 @@ import numpy as np
 
 from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.grid import Network, State
-from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid, Topology
+from pyomo_imbd.network.outages.contingency import (
+    Contingency,
+    Dispatch,
+    RemainingGrid,
+    Topology,
+    with_added,
+)
 from pyomo_imbd.network.outages.outage import EmergencyLimits, Outage
 from pyomo_imbd.network.outages.updating import Compensation
 from pyomo_imbd.network.physics import Complexes, flows
@@ -94,8 +100,14 @@ class Analysis:
         return Outage(nothing, "", grid._replace(equations=intact), ending, limits)
 
     def after(self, contingency: Contingency) -> Outage:
+        return (self._with_added(contingency) if contingency.added else self).without(contingency)
+
+    def without(self, contingency: Contingency) -> Outage:
+        """For a network that already has what the contingency adds."""
         intact = self.intact
         grid = self.topology.without(intact, self.topology.places(contingency))
+        for change in contingency.elements:
+            grid = self.topology.dispatched(grid, change) if isinstance(change, Dispatch) else grid
         equations = grid.equations
         if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
             nothing = NewtonResult(False, intact.start(), _first_sides(intact), 0)
@@ -114,6 +126,22 @@ class Analysis:
             equations, ending = with_limits_followed(equations, ending, solve, self.tolerance)
         grid = grid._replace(equations=equations)
         return Outage(contingency, self._fault(grid, ending), grid, ending, self.limits)
+
+    def _with_added(self, contingency: Contingency) -> Analysis:
+        """It starts from this one's state, and is judged against that."""
+        network, state = with_added(self.network, contingency), self.intact.before
+        closed = contingency.closes
+        carried = np.zeros(0) if state.tie_flow is None else state.tie_flow
+        state = replace(
+            state,
+            tap=np.r_[state.tap, [branch.ratio for branch in closed]],
+            shift=np.r_[state.shift, [branch.shift for branch in closed]],
+            tie_flow=np.r_[carried, [0j for branch in closed if branch.is_tie]],
+        )
+        limits = self.limits.extended(network, self.criteria)
+        return Analysis(
+            network, state, scheduled=self.scheduled, tolerance=self.tolerance, limits=limits
+        )
 
     def order(self, equations: Equations) -> Places | None:
         """The intact grid's order of elimination, where it fits these equations."""

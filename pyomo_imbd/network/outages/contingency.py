@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +19,72 @@ from pyomo_imbd.network.powerflow.equations import Equations
 from pyomo_imbd.network.settings import Floats
 
 
+@dataclass(frozen=True)
+class Added:
+    """One of the `open_branches` that is closed, or a load in place of any with its key."""
+
+    element: kinds.Branch | kinds.Load
+
+    @property
+    def label(self) -> str:
+        return f"with {self.element.label}"
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The generators, by key, that make up the balance in these shares as far as they can."""
+
+    shares: tuple[tuple[tuple[int, str], float], ...]
+    label = "a dispatch"
+
+
+Change = Element | Added | Dispatch
+# The share of a unit that a `Dispatch` does not name: next to none, until the others run out.
+_LAST_RESORT = 1e-9
+
+
+class Skipped(NamedTuple):
+    """An entry of a list that cannot be applied."""
+
+    label: str
+    line: int | None
+    cause: str
+
+
 class Contingency(NamedTuple):
     """Elements are known by their kind and key, so a list also fits an edited copy of its network.
 
-    A bus takes with it all that touches it.
+    Each element is taken out, and a bus takes with it all that touches it.
     """
 
     label: str
-    elements: tuple[Element, ...]
+    elements: tuple[Change, ...]
+
+    @property
+    def lost(self) -> list[Element]:
+        return [each for each in self.elements if not isinstance(each, Added | Dispatch)]
+
+    @property
+    def added(self) -> list[kinds.Branch | kinds.Load]:
+        return [each.element for each in self.elements if isinstance(each, Added)]
+
+    @property
+    def closes(self) -> list[kinds.Branch]:
+        return [each for each in self.added if isinstance(each, kinds.Branch)]
+
+
+def with_added(network: Network, contingency: Contingency) -> Network:
+    """With the loads that it sets, and with the branches that it closes after the others."""
+    loads = {
+        each.key: each
+        for each in (*network.loads, *contingency.added)
+        if isinstance(each, kinds.Load)
+    }
+    return network.replace(loads=loads.values(), branches=[*network.branches, *contingency.closes])
+
+
+def applied(network: Network, contingency: Contingency) -> Network:
+    return with_added(network, contingency).remove(*contingency.lost)
 
 
 def every_single_outage(network: Network) -> list[Contingency]:
@@ -99,12 +157,27 @@ class Topology:
     def places(self, contingency: Contingency) -> dict[type, list[int]]:
         """Where the elements of each kind are in their table."""
         places = defaultdict(list)
-        for kind, key in {(type(each), each.key): each for each in contingency.elements}:
+        for kind, key in {(type(each), each.key): each for each in contingency.lost}:
             if (kind, key) not in self._place:
                 cause = f"the network has no {kind.__name__} {key}"
                 raise InputError(f"contingency {contingency.label}: {cause}")
             places[kind].append(self._place[kind, key])
         return places
+
+    def dispatched(self, grid: RemainingGrid, dispatch: Dispatch) -> RemainingGrid:
+        balance = copy(grid.equations.balance)
+        allocation, shares = balance.allocation, np.zeros(len(grid.running))
+        for key, share in dispatch.shares:
+            if (place := self._place.get((kinds.Generator, key))) is not None:
+                shares[place] = share * grid.running[place]
+        is_named, usual = shares > 0, allocation.weight
+        last_resort = _LAST_RESORT * shares.sum() * usual / (usual.sum() or 1)
+        balance.allocation = allocation._replace(
+            weight=np.where(is_named, shares, last_resort) if is_named.any() else usual,
+            low=np.where(is_named, balance.rated[0], allocation.low),
+            high=np.where(is_named, balance.rated[1], allocation.high),
+        )
+        return grid._replace(equations=replace(grid.equations, balance=balance))
 
     def opened(self, circuit: Circuit, out: dict[type, list[int]]) -> Places:
         branches = np.array(out[kinds.Branch], np.intp)

@@ -83,6 +83,19 @@ class EmergencyLimits(NamedTuple):
         changes = criteria.largest_changes(network)
         return self._replace(changes=changes, intact=before, new_only=criteria.new_only)
 
+    def extended(self, network: Network, criteria: Criteria) -> EmergencyLimits:
+        """For a copy of the network with more branches, which carried nothing."""
+        own, count, intact = EmergencyLimits.of(network, criteria), len(self.rating), self.intact
+        assert intact is not None
+        nothing = np.zeros(len(own.rating) - count)
+        tolerated = intact.tolerated | {THERMAL: np.r_[intact.tolerated[THERMAL], nothing]}
+        return self._replace(
+            rating=np.r_[self.rating, own.rating[count:]],
+            by_current=own.by_current,
+            factors=own.factors,
+            intact=Intact(intact.vm, np.r_[intact.loading, nothing], tolerated),
+        )
+
     @property
     def kinds(self) -> tuple[str, ...]:
         return KINDS[: 3 if self.changes is None else None]
@@ -100,7 +113,10 @@ class EmergencyLimits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outage:
-    """`message` says why there is no power flow, and is empty where there is one."""
+    """`message` says why there is no power flow, and is empty where there is one.
+
+    The branches that it closes follow the network's own, in every array over them.
+    """
 
     contingency: Contingency
     message: str

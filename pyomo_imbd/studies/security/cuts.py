@@ -172,6 +172,8 @@ class ContingencyScreening:
         terms = min(max(TERMS // max(len(monitored), 1), FEWEST_TERMS), MOST_TERMS)
         for k in sorted({*limits, *unsolved}):
             self._check()
+            if self._contingencies[k].closes:
+                continue
             outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
             wanted, rest = [limit for limit in limits[k] if limit.kind in KINDS], None
             if outage.ending.converged:
@@ -203,6 +205,10 @@ class ContingencyScreening:
         if outage.message:
             self.severity[k] = UNSOLVED_SEVERITY
             return True
+        if outage.contingency.closes:  # No flow of the intact grid stands for the new branch's.
+            limits = [(OutageLimit(k, limit), by) for limit, by in outage.broken(NEGLIGIBLE)]
+            self.severity[k] = sum(limit.weight * (by - NEGLIGIBLE) for limit, by in limits)
+            return False
         excess = np.concatenate([outage.excess[kind] for kind in self._kinds])
         beyond = self._weights * (excess - NEGLIGIBLE).clip(0)
         self.severity[k] = beyond.sum()

@@ -16,6 +16,7 @@ from pyomo_imbd.common.steps import Step
 from pyomo_imbd.engine import Engine, Outcome, Stopped, Stopper
 from pyomo_imbd.method import Settings, solve_again
 from pyomo_imbd.network import Network
+from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.factors import quantities_of
 from pyomo_imbd.nlp.arrays import Floats
@@ -108,9 +109,10 @@ class Decomposition:
         contingencies: Sequence[Contingency],
         options: Options,
         stopper: Stopper,
+        criteria: Criteria = DEFAULT_CRITERIA,
     ) -> None:
         self._m, self._studied, self._contingencies = m, studied, contingencies
-        self._options, self.stopper = options, stopper
+        self._options, self.stopper, self._criteria = options, stopper, criteria
         self.steps: list[Step] = []
         self.rounds = self._iterations = 0
         self.round_seconds = self._round_began = self._analysis_seconds = 0.0
@@ -196,7 +198,8 @@ class Decomposition:
         If one of those fails unexpectedly, another round must follow, and the rest are skipped.
         """
         began, network, listed = time.perf_counter(), master.network, self._contingencies
-        screening = ContingencyScreening(network, state_in(self._m, network), listed, check)
+        state = state_in(self._m, network)
+        screening = ContingencyScreening(network, state, listed, check, self._criteria)
         if last is not None:
             screening.analyse([*last.failing, *(cut.limit.outage for cut in master.cuts)])
             rows = [screening.rows.get(k, row) for k, row in enumerate(last.rows)]

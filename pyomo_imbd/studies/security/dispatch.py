@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo.core.base.block import BlockData
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_imbd import recipe
 from pyomo_imbd.engine import Outcome, Stopped
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies import read_contingencies
+from pyomo_imbd.formats.contingencies import OutageStudy, read_study
 from pyomo_imbd.network import Branch, Network, editing
 from pyomo_imbd.network.objectives import IN_MEGAWATTS
 from pyomo_imbd.network.outages import Contingency
@@ -21,10 +22,12 @@ from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, undeformed
 from pyomo_imbd.opf.limits import limits_kept
 from pyomo_imbd.options import Outages
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.recipe import Optimum, solve_model, solve_network
 from pyomo_imbd.recipe.conclusion import solution_on
 from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.results import storage
+from pyomo_imbd.results.outages import concluded
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.decomposition import Decomposition
@@ -34,29 +37,40 @@ _NO_COSTS = (
     "The case has no costs, so any unit may move far for a small saving in losses. "
     "--objective redispatch keeps the dispatch as near to the case's own as it can."
 )
+_CLOSING = "Outages that close a branch are checked, but do not steer the search: {:,}, such as {}."
+_Reader = Callable[[Network], OutageStudy]
 
 
 class _Study(NamedTuple):
     """What differs between a case and a user's model. `studied()` is the network to analyse."""
 
-    contingencies: Sequence[Contingency]
+    outages: OutageStudy
     studied: Callable[[], Network]
     verified: Callable[[Outcome], Solution]
 
 
-def solve_securely(case: Any, request: Request, listed: Outages) -> Solution:
+def solve_securely(
+    case: Any, request: Request, listed: Outages, asked: Assessing | None = None
+) -> Solution:
     """A user's model is left holding the solution, and is otherwise as it was."""
+    asked = asked or Assessing()
     if request.reporting.out is not None:
-        storage.check_folder(request.reporting.out, listed.files())
+        storage.check_folder(request.reporting.out, [*listed.files(), *asked.files()])
     # With a time limit and a gap, the search for the plain optimum would use all the time.
     is_timed = request.method.time_limit is not None
     first = replace(request, method=replace(request.method, gap=None)) if is_timed else request
     solve_plain = _solve_plain_model if isinstance(case, BlockData) else _solve_plain_case
-    (plain, m, outcome), study = solve_plain(case, first, listed.contingencies)
+    (plain, m, outcome), study = solve_plain(
+        case, first, partial(read_study, listed.contingencies, asked=asked)
+    )
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
     found = _secured(m, plain, outcome, study, request)
+    if closing := [each.label for each in study.outages.contingencies if each.closes]:
+        notice = _CLOSING.format(len(closing), closing[0])
+        found = replace(found, notices=[*found.notices, notice])
+    found = concluded(found, study.outages.criteria, study.outages.skipped)
     if found.network.has_stand_in_costs and found.minimised not in IN_MEGAWATTS:
         return replace(found, notices=[*found.notices, _NO_COSTS])
     return found
@@ -66,7 +80,8 @@ def _secured(
     m: Any, plain: Solution, outcome: Outcome, study: _Study, request: Request
 ) -> Solution:
     options, stopper = request.method, request.stopper()
-    problem = Decomposition(m, study.studied, study.contingencies, options, stopper)
+    _, contingencies, criteria, _ = study.outages
+    problem = Decomposition(m, study.studied, contingencies, options, stopper, criteria)
     search, stopped = None, None
     try:
         if plain.stopped == "interrupt":
@@ -83,7 +98,7 @@ def _secured(
     except Stopped:
         stopper.cut_short = True
     if search is None:
-        return verdict.not_analysed(plain, study.contingencies)
+        return verdict.not_analysed(plain, contingencies)
     best = search.best
     best.master.outcome.load()
     problem.record(best)
@@ -93,10 +108,11 @@ def _secured(
     return verdict.judged(found, best, plain, first, problem.rounds, stopped)
 
 
-def _solve_plain_case(case: Any, request: Request, given: Any) -> tuple[Optimum, _Study]:
+def _solve_plain_case(case: Any, request: Request, read: _Reader) -> tuple[Optimum, _Study]:
     # Units whose dispatch is held still make up for an outage, within their own limits.
     unheld = replace(request, posing=replace(request.posing, hold_dispatch=False))
-    studied, contingencies = read_contingencies(given, recipe.posed(case, unheld))
+    outages = read(recipe.posed(case, unheld))
+    studied = outages.network
     network = editing.hold_dispatch(studied) if request.posing.hold_dispatch else studied
     studied = _with_room_for(studied, network) if request.posing.hold_dispatch else studied
     plain = solve_network(network, request)
@@ -104,16 +120,17 @@ def _solve_plain_case(case: Any, request: Request, given: Any) -> tuple[Optimum,
     def verified(outcome: Outcome) -> Solution:
         return recipe.verified(plain.m, network, outcome, (), request)
 
-    return plain, _Study(contingencies, lambda: studied, verified)
+    return plain, _Study(outages, lambda: studied, verified)
 
 
-def _solve_plain_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _Study]:
+def _solve_plain_model(m: Any, request: Request, read: _Reader) -> tuple[Optimum, _Study]:
     if not is_opf(m) and opf_blocks(m):
         raise InputError("contingencies apply to one OPF, and this model has them on its blocks")
     recipe.check_model(m, request)
     refuse_coupled_block(m)
     built = m.homotopy.network.value
-    with_shares, listed = read_contingencies(given, built)
+    outages = read(built)
+    with_shares, listed = outages[:2]
     notices = [notice for notice in with_shares.notices if notice not in built.notices]
 
     def studied() -> Network:
@@ -131,7 +148,8 @@ def _solve_plain_model(m: Any, request: Request, given: Any) -> tuple[Optimum, _
     if count := sum(each not in contingencies for each in listed) if opened else 0:
         notices.append(f"Contingencies that name a branch that is switched out: {count:,}.")
     plain = solve_model(m, request)
-    study = _Study(contingencies, studied, lambda outcome: noticed(solution_on(m, outcome)))
+    outages = outages._replace(contingencies=contingencies)
+    study = _Study(outages, studied, lambda outcome: noticed(solution_on(m, outcome)))
     return plain._replace(solution=noticed(plain.solution)), study
 
 
