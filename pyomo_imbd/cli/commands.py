@@ -24,6 +24,7 @@ from pyomo_imbd.options import (
     Reconfiguring,
     kinds,
 )
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.options.keywords import Keywords
 
 if TYPE_CHECKING:
@@ -129,6 +130,7 @@ def _read_case(
     network = formats.read(case, **vars(reading))
     if out is not None:
         listed = [*Outages.among(options).files(), *Reconfiguring.among(options).files()]
+        listed += Assessing.among(options).files()
         inputs = [*storage.input_files(network, reading), *listed]
         storage.check_folder(out, inputs)
     console.notices(network.notices)

@@ -14,6 +14,7 @@ from typing import Any
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.options import kinds
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.options.keywords import Group, Keywords, option
 from pyomo_imbd.options.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 
@@ -331,9 +332,9 @@ class Linking(Group):
 
 
 READ = Keywords(Reading)
-FLOW = Keywords(Reporting, Outages, Flowing, Workers, Reading, without=["keep_bands"])
+FLOW = Keywords(Reporting, Outages, Assessing, Flowing, Workers, Reading, without=["keep_bands"])
 METHOD = Keywords(Options)
-SOLVE = Keywords(Reporting, Outages, Posing, Options, Bounding, Reading, without=["tee"])
+SOLVE = Keywords(Reporting, Outages, Assessing, Posing, Options, Bounding, Reading, without=["tee"])
 _OF_THE_SEARCH = Options.declared().keys() - {"relaxed", "max_moves", "time_limit"}
 BOUND = Keywords(Outages, Posing, Options, Reading, without=_OF_THE_SEARCH)
 # A schedule has its own search, and counts from the case's own settings.

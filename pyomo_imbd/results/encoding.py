@@ -20,10 +20,12 @@ from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import Part, PowerFlow, Solution
+from pyomo_imbd.results.violations import Assessed
 
 PARTS: tuple[type[Part], ...] = (
     PowerFlow,
     OutageAnalysis,
+    Assessed,
     Securing,
     BeforeAfter,
     Switched,

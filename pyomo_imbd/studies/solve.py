@@ -16,6 +16,7 @@ from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_coupled_block
 from pyomo_imbd.opf.transfer import load_random_start
 from pyomo_imbd.options import SOLVE, Bounding, Outages
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.recipe import solve_model, solve_network
 from pyomo_imbd.recipe.conclusion import solution_on
 from pyomo_imbd.recipe.request import Request, requested
@@ -48,8 +49,10 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
     with requested("solve", SOLVE, keywords) as request:
         if isinstance(case, BlockData) and seed is not None:
             load_random_start(case, seed)
-        listed = Outages.among(keywords)
-        solve = partial(_solve_any, listed=listed, seed=seed)
+        listed, asked = Outages.among(keywords), Assessing.among(keywords)
+        if listed.contingencies is None:
+            asked.refuse_without_outages()
+        solve = partial(_solve_any, listed=listed, asked=asked, seed=seed)
         if (relaxation := Bounding.among(keywords).bound) is None:
             found = solve(case, request)
         else:
@@ -61,14 +64,16 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
     return recipe.delivered(found, request)
 
 
-def _solve_any(case: Any, request: Request, listed: Outages, seed: Sequence[int] | None) -> Any:
+def _solve_any(
+    case: Any, request: Request, listed: Outages, asked: Assessing, seed: Sequence[int] | None
+) -> Any:
     """A `Solution`, or for a model of blocks their results."""
     if listed.contingencies is not None:
         from pyomo_imbd.studies.security.dispatch import solve_securely
 
         advice = "decide first, and solve that result's network with the contingencies"
         recipe.refuse_decisions(case, request, "contingencies", advice)
-        return solve_securely(case, request, listed)
+        return solve_securely(case, request, listed, asked)
     if isinstance(case, BlockData) and not is_opf(case):
         return solve_blocks(case, request)
     return solve_case(case, request, seed)

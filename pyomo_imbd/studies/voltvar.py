@@ -10,16 +10,17 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_imbd import formats, recipe
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies import read_contingencies
+from pyomo_imbd.formats.contingencies import read_study
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.editing import energised
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.network.violations import Violation, broken_limits, severity
 from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading, Workers
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.recipe.request import Request, requested
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.before_after import BeforeAfter
-from pyomo_imbd.results.outages import OutageAnalysis
+from pyomo_imbd.results.outages import OutageAnalysis, concluded
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import VERIFIED, Solution
 from pyomo_imbd.studies.flow import flow_of
@@ -56,8 +57,10 @@ def voltvar(case: Any, **keywords: Any) -> Result:
     with requested("voltvar", VOLTVAR, VOLTVAR_DEFAULTS | keywords) as request:
         network = energised(formats.read(case, **vars(request.reading)))
         recipe.check_out(network, request)
-        listed = Outages.among(keywords)
-        secure = _SecureSolver(network, request, listed) if listed.changed() else None
+        listed, asked = Outages.among(keywords), Assessing.among(keywords)
+        if listed.contingencies is None:
+            asked.refuse_without_outages()
+        secure = _SecureSolver(network, request, listed, asked) if listed.changed() else None
         network, solve = (secure.network, secure.solve) if secure else (network, solve_case)
         before = flow_of(network)
         request = replace(request, reading=Reading())
@@ -144,10 +147,13 @@ class _SecureSolver:
     `network` is the one that was given, with its units' shares and the list's notices.
     """
 
-    def __init__(self, network: Network, request: Request, listed: Outages) -> None:
+    def __init__(
+        self, network: Network, request: Request, listed: Outages, asked: Assessing
+    ) -> None:
         if request.reporting.out is not None:
-            storage.check_folder(request.reporting.out, listed.files())
-        self.network, self._contingencies = read_contingencies(listed.contingencies, network)
+            storage.check_folder(request.reporting.out, [*listed.files(), *asked.files()])
+        self._study = read_study(listed.contingencies, network, asked)
+        self.network = self._study.network
 
     def solve(self, edited: Network, request: Request) -> Solution:
         """Normal limits that the edit has eased are not eased for the outages."""
@@ -157,17 +163,25 @@ class _SecureSolver:
             buses=[_with_emergency(bus, own, "vmin", "vmax") for bus, own in buses],
             branches=[_with_emergency(branch, own, "rating") for branch, own in branches],
         )
-        return solve_securely(pinned, request, Outages(self._contingencies))
+        return solve_securely(pinned, request, Outages(self._study))
 
     def analysed(self, found: Solution) -> Solution:
         """With a verdict on the outages, for a point that no solve gave."""
         if found.part(OutageAnalysis) or found.status not in VERIFIED or found.state is None:
             return found
-        listed, here = self._contingencies, Workers(jobs=1)
-        rows = outage_results(found.network, found.state, listed, here, say=lambda text: None)
+        _, listed, criteria, skipped = self._study
+        rows = outage_results(
+            found.network,
+            found.state,
+            listed,
+            Workers(jobs=1),
+            lambda text: None,
+            criteria=criteria,
+        )
         is_secure = all(row.status == "secure" for row in rows)
         status = found.status if is_secure else verdict.unsecured(found)
-        return replace(found, status=status).with_parts(OutageAnalysis(rows))
+        found = replace(found, status=status).with_parts(OutageAnalysis(rows))
+        return concluded(found, criteria, skipped)
 
 
 def _with_emergency(element: Any, own: Any, *limits: str) -> Any:
