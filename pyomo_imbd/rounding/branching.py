@@ -23,7 +23,7 @@ def dive(nodes: NodeSolver, node: Node, random: np.random.Generator | None = Non
     The largest binaries go to 1 first: a big-M row makes a small value mean little. Other choices
     go to their nearest settings. Where that fails, it fixes fewer, or takes the other branch.
     """
-    choices, share = nodes.choices, tuning.DIVING_SHARE
+    choices, share, began = nodes.choices, tuning.DIVING_SHARE, nodes.engine.iterations
     while (is_open := node.ranges.is_open & nodes.tier).any():
         values = nodes.values(node)
         nearest, distance = _rounded(nodes, values, is_open)
@@ -40,7 +40,10 @@ def dive(nodes: NodeSolver, node: Node, random: np.random.Generator | None = Non
             fractional = np.flatnonzero(distance >= tuning.WHOLE)
             order = fractional[np.argsort(away[fractional], kind="stable")]
             sure = np.count_nonzero(abs(targets - values)[order] < choices.step[order] / 2)
-            order = order[: max(int(share * sure), len(order) // tuning.LONGEST_DIVE, 1)]
+            # The more of its effort it has spent, the more it fixes at once.
+            spent = (nodes.engine.iterations - began) / nodes.effort
+            least = len(order) * max(spent**2, tuning.LEAST_DIVING_SHARE)
+            order = order[: max(int(share * sure), int(least), 1)]
         # Binaries that are at 1 already go along, or others would turn fractional without end.
         arrived = np.flatnonzero(
             is_open & (nearest == targets) & is_binary & (distance < tuning.WHOLE)

@@ -37,9 +37,7 @@ class DecisionSearch:
         self._margin = targets.wanted * self._relaxation.size
         self._completed: set[int] = set()
         self._is_closed = False
-        effort = tuning.DECISION_EFFORT / max(self._relaxation.variables, 1)
-        self._effort = float(np.clip(effort, *tuning.DECISION_ITERATIONS))
-        self._limit = self._engine.iterations + self._effort
+        self._limit = self._engine.iterations + self._nodes.effort
 
     def run(self) -> None:
         nodes, are_few = self._nodes, self._decisions.sum() <= tuning.BRANCHING_DECISIONS

@@ -58,13 +58,15 @@ class NodeSolver:
     """An assignment is a node that fixes every choice of the `tier`. The others stay relaxed.
 
     `assignments` are the cheapest few that were found, in order. `tried` has the cost of all
-    ranges that were solved, by their keys.
+    ranges that were solved, by their keys. A search may take `effort` iterations.
     """
 
     def __init__(self, evaluator: Evaluator, tier: Mask) -> None:
         self.evaluator, self.tier, self.engine = evaluator, tier, evaluator.engine
         self.relaxation = relaxation = evaluator.relaxation
         self.choices, data = relaxation.choices, relaxation.problem.data
+        effort = tuning.DECISION_EFFORT / max(relaxation.variables, 1)
+        self.effort = float(np.clip(effort, *tuning.DECISION_ITERATIONS))
         self.assignments: list[Node] = []
         self.tried: dict[int, float] = {}
         ranges = Ranges(data.lower[self.choices.columns], data.upper[self.choices.columns])

@@ -69,13 +69,13 @@ WHOLE = 1e-4  # steps: a relaxed value this near a setting is taken to be on it
 
 # Decisions
 
-DECISION_EFFORT = 8e6  # iterations times free variables: about half a minute
+DECISION_EFFORT = 1.2e7  # iterations times free variables: about half a minute
 DECISION_ITERATIONS = 600, 6_000  # the least and the most that this gives
 NODE_EFFORT, COLD_NODE_EFFORT = 40, 100  # iterations: a node that needs more is seldom feasible
 BARRIER_GAP_ERROR = 0.3  # the most by which the barrier adds more to one neighbour than to another
 PROPAGATION_PASSES = 10  # longer chains of implications are left to the solves
 DIVING_SHARE = 0.3  # of the choices that are near their targets: more would leave no way to adapt
-LONGEST_DIVE = 12  # each solve fixes at least the fractional choices over this number
+LEAST_DIVING_SHARE = 0.08  # of all fractional choices, so that a dive takes some tens of solves
 DIVING_NOISE = 0.5  # steps: added at random to a dive's order, so that another dive ends elsewhere
 KEPT_ASSIGNMENTS = 5  # the rounding of the other choices seldom reorders more
 EXCHANGE_PATIENCE = 20  # neighbours in a row that gain nothing
