@@ -140,6 +140,8 @@ def soften(m: Any, network: Network) -> None:
     h = m.homotopy
     if h.posing["minimised"] == "losses":
         objective, slope, price = m.losses, network.base_mva, _PRICE_IN_LOSSES
+    elif h.posing["minimised"] == "redispatch":
+        objective, slope, price = m.redispatch, network.base_mva, _PRICE_IN_COST
     else:
         objective, slope, price = m.cost, mean_price(m, network), _PRICE_IN_COST
     m.violation_price = Param(initialize=price * slope, mutable=True, within=PositiveReals)

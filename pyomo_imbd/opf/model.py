@@ -37,6 +37,7 @@ from pyomo_imbd.opf.objectives import (
     credit_served_load,
     objective_cost,
     objective_losses,
+    objective_redispatch,
     objective_slack,
 )
 from pyomo_imbd.opf.switching import parameter_switch
@@ -63,9 +64,9 @@ def build_model(
     """The AC-OPF of a network as a `ConcreteModel`, in per unit, with `nu1` = `nu2` = 0.
 
     `fixed` holds every device at the network's own setting. `objective`, `soft`, `bands` and
-    `gang_parallel` are as for `solve`. With `block`, the OPF is built on that block of a larger
-    model, which then holds `nu1` and `nu2`. `share_devices` names another such block, whose taps,
-    shifts and shunts this one uses.
+    `gang_parallel` are as for `solve`, but redispatch counts from each generator's own `p`. With
+    `block`, the OPF is built on that block of a larger model, which then holds `nu1` and `nu2`.
+    `share_devices` names another such block, whose taps, shifts and shunts this one uses.
 
     `switchable`, which is "all" or a list of branches, gives each a binary `closed`, of which at
     most `max_switches` may change. `commit`, which is True or a list of generators, gives each a
@@ -76,7 +77,9 @@ def build_model(
     if formulation not in FORMULATIONS:
         raise InputError(f"formulation must be polar or iv, not {formulation!r}")
     if objective not in OBJECTIVES:
-        raise InputError(f"objective must be cost or losses, not {objective!r}")
+        raise InputError(f"objective must be cost, losses or redispatch, not {objective!r}")
+    if objective == "redispatch" and commit:
+        raise InputError("commit does not work with the objective redispatch: it needs costs")
     if max_switches is not None and switchable is None:
         raise InputError("max_switches needs switchable: give 'all', or the branches")
     network = parallel.gang_parallel(network) if gang_parallel else network
@@ -120,6 +123,8 @@ def build_model(
             credit_served_load(m, network, nu)
         if minimised == "losses":
             objective_losses(m, network, nu)
+        if minimised == "redispatch":
+            objective_redispatch(m, network)
         if soft:
             soften(m, network)
     return m

@@ -1,4 +1,4 @@
-"""The objectives: cost per hour, or losses. Either includes the penalty on the slack sources."""
+"""The objectives: cost per hour, losses or redispatch, each with the slack sources' penalty."""
 
 from __future__ import annotations
 
@@ -112,6 +112,28 @@ def objective_losses(m: Any, network: Network, nu: Deformation) -> None:
     declare(h.loss_balance, NeverElastic())
     m.cost.deactivate()
     m.losses = Objective(expr=network.base_mva * h.lost + h.slack_cost)
+
+
+def objective_redispatch(m: Any, network: Network) -> None:
+    """Minimise the changes from the network's own outputs p, in MW. `m.cost` is deactivated.
+
+    redispatch = sum(raised + lowered),  where  pg - p = raised - lowered
+    """
+    h = m.homotopy
+    h.raised = Var(m.generators, bounds=(0.0, _LAST_BLOCK_WIDTH))
+    h.lowered = Var(m.generators, bounds=(0.0, _LAST_BLOCK_WIDTH))
+    h.output_change = Constraint(m.generators)
+    for unit in network.generators:
+        pg, raised, lowered = m.pg[unit.key], h.raised[unit.key], h.lowered[unit.key]
+        h.output_change[unit.key] = pg - raised + lowered == unit.p
+        raised.value, lowered.value = (
+            min(max(way * (pg.value - unit.p), 0.0), _LAST_BLOCK_WIDTH) for way in (1, -1)
+        )
+        h.block_starts += [(raised, pg, unit.p), (lowered, -pg, -unit.p)]
+    declare(h.output_change, NeverElastic())
+    m.cost.deactivate()
+    changes = quicksum(h.raised.values()) + quicksum(h.lowered.values())
+    m.redispatch = Objective(expr=network.base_mva * changes + h.slack_cost)
 
 
 def credit_served_load(m: Any, network: Network, nu: Deformation) -> None:

@@ -23,6 +23,7 @@ from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network, State, editing
 from pyomo_imbd.network.faults import band_faults, obvious_faults
 from pyomo_imbd.network.parallel import gang_parallel
+from pyomo_imbd.network.powerflow import solve_power_flow
 from pyomo_imbd.network.violations import Violation, broken_limits, severity
 from pyomo_imbd.opf.blocks import is_opf
 from pyomo_imbd.opf.candidates import Candidates
@@ -36,7 +37,7 @@ from pyomo_imbd.recipe.conclusion import (
     left_undone,
     network_error,
     solution_on,
-    with_marginal_losses,
+    with_marginals,
 )
 from pyomo_imbd.recipe.request import Request
 from pyomo_imbd.results import storage
@@ -109,6 +110,8 @@ def solve_model(m: Any, request: Request) -> Optimum:
 def posed(case: Any, request: Request) -> Network:
     """The network of a case, as the request wants it solved."""
     network = editing.without_dead_islands(read(case, **vars(request.reading)))
+    if request.posing.objective == "redispatch":
+        network = _at_its_power_flow(network)
     if request.posing.hold_dispatch:
         network = editing.hold_dispatch(network)
     if request.posing.forget_priors:
@@ -117,6 +120,14 @@ def posed(case: Any, request: Request) -> Network:
         network = gang_parallel(network)
     check_out(network, request)
     return network
+
+
+def _at_its_power_flow(network: Network) -> Network:
+    flow = solve_power_flow(network)
+    if flow.state is None:
+        notice = f"Redispatch counts from the outputs in the case, since {flow.message}."
+        return editing.with_notices(network, [notice])
+    return flow.state.store_in(network)
 
 
 def check_model(m: Any, request: Request) -> None:
@@ -213,7 +224,7 @@ def verified(
         solution = replace(solution, status="failed", message=reason, prices=None)
     if solution.status == "infeasible" and not solution.soft:
         solution = replace(solution, message=f"{solution.message.rstrip('.')}. {_TRY_SOFT}")
-    solution = with_marginal_losses(solution)
+    solution = with_marginals(solution)
     return replace(solution, path=path, notices=list(left_undone(solution, fixed)))
 
 

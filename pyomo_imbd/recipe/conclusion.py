@@ -13,7 +13,7 @@ from pyomo.core import value
 from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network import Network, State, phases
 from pyomo_imbd.network.editing import without_soft_limits
-from pyomo_imbd.network.objectives import objective_at
+from pyomo_imbd.network.objectives import IN_MEGAWATTS, objective_at
 from pyomo_imbd.network.parallel import split_groups
 from pyomo_imbd.network.storage import ENERGY_NOT_KEPT
 from pyomo_imbd.network.switching import with_states
@@ -31,6 +31,7 @@ from pyomo_imbd.opf.switching import switching_notices
 from pyomo_imbd.opf.transfer import prices, rating_prices, reader, state_at
 from pyomo_imbd.recipe.diagnosis import diagnose
 from pyomo_imbd.results.decisions import Committed, Switched
+from pyomo_imbd.results.redispatch import Redispatched
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, VERIFIED, Solution
 from pyomo_imbd.results.tables import broken_limits
 
@@ -100,6 +101,8 @@ def as_posed_in(m: Any, solution: Solution) -> Solution:
     is_found = solution.status in VERIFIED
     if m.homotopy.is_switchable:
         solution = solution.with_parts(Switched.to(network, candidates.closed if is_found else {}))
+    if solution.minimised == "redispatch":
+        solution = solution.with_parts(Redispatched())
     if candidates.committed:
         running = candidates.committed if is_found else {}
         solution = solution.with_parts(Committed.to(network, running))
@@ -108,11 +111,12 @@ def as_posed_in(m: Any, solution: Solution) -> Solution:
     return solution
 
 
-def with_marginal_losses(solution: Solution) -> Solution:
-    """Losses are not money. One more MW of load is also one more that is served, and not lost."""
-    if solution.minimised != "losses" or solution.prices is None:
+def with_marginals(solution: Solution) -> Solution:
+    """Megawatts are not money. One more MW of load is one more that is served, and not lost."""
+    if solution.minimised not in IN_MEGAWATTS or solution.prices is None:
         return solution
-    return replace(solution, prices=None, marginals=solution.prices - solution.network.base_mva)
+    served = solution.network.base_mva * (solution.minimised == "losses")
+    return replace(solution, prices=None, marginals=solution.prices - served)
 
 
 def _conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
@@ -126,8 +130,9 @@ def _conclude_custom(m: Any, network: Network, outcome: Outcome) -> Solution:
         solution = replace(solution, difference=difference, notices=[OTHER_EQUATIONS + difference])
     if not is_same_cost(outcome.objective, cost):
         solution = replace(solution, model_objective=outcome.objective)
-    if solution.minimised == "losses" and outcome.program.model.objective is m.losses:
-        return with_marginal_losses(solution)
+    minimised = solution.minimised
+    if minimised in IN_MEGAWATTS and outcome.program.model.objective is m.component(minimised):
+        return with_marginals(solution)
     slopes = np.asarray(solution.prices)
     weight = _cost_weight(m, outcome.program.model.objective, network.base_mva)
     if weight is None and solution.model_objective is not None:
