@@ -20,10 +20,12 @@ from pyomo_imbd.options.kinds import SWITCH, UNCHECKED, one_of, one_of_any_case
 
 ROUNDINGS = "guided", "sensitivity", "nearest"
 RELAXATIONS = "auto", "cone", "semidefinite"
-OBJECTIVES = "cost", "losses"
+OBJECTIVES = "cost", "losses", "redispatch"
 _OR_ROWS = "Or its rows, as dictionaries or a DataFrame."
 _OR_BRANCHES = "Or a list of branches, or of their keys or labels."
 _MOST_SWITCHES = "open or close at most this many branches"
+_RAMP = replace(kinds.SHARE, expected="a share of a unit's largest output, 0 or more")
+_RAMP_HELP = "the most that a unit is sent after an outage, as a share of its largest output"
 _OR_STEP_CONTROL = "Or a function that is given the last step, and returns the next value."
 
 
@@ -81,7 +83,10 @@ class Posing(Group):
     hold_dispatch: bool = option(False, SWITCH, "keep real power at its schedule")
     forget_priors: bool = option(False, SWITCH, "start from median taps and shunts off")
     objective: str = option(
-        "cost", one_of(*OBJECTIVES), "what is minimised; losses are generation less the load served"
+        "cost",
+        one_of(*OBJECTIVES),
+        "what is minimised; losses are generation less the load served, and redispatch is the sum "
+        "of the changes in real output from the case's power flow",
     )
     soft: bool = option(
         False, SWITCH, "let voltage limits, ratings and bands break where they must"
@@ -298,6 +303,43 @@ class Reconfiguring(Group):
 
 
 @dataclass(frozen=True)
+class Acting(Group):
+    """What a remedy may do."""
+
+    SECTION = "problem"
+
+    max_actions: int | None = option(None, kinds.COUNT, "the most actions for one outage")
+    ramp: float | None = option(None, _RAMP, _RAMP_HELP)
+    switchable: Any = option(
+        None,
+        kinds.FILE,
+        "let these branches be opened or closed: a table of them, or all",
+        python=_OR_BRANCHES,
+        metavar="all|FILE",
+    )
+    time_limit: float | None = option(
+        None, kinds.SECONDS, "stop after this many seconds, with the remedies so far", section=""
+    )
+
+
+@dataclass(frozen=True)
+class Correcting(Group):
+    """A secure dispatch that may be corrected after an outage."""
+
+    SECTION = "problem"
+
+    corrective: bool = option(
+        False, SWITCH, "count an outage as secure if actions mend it without shedding load"
+    )
+    ramp: float | None = option(None, _RAMP, _RAMP_HELP)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ramp is not None and not self.corrective:
+            raise InputError("ramp limits the actions after an outage: give corrective too")
+
+
+@dataclass(frozen=True)
 class Switching(Group):
     """What the devices may do over a schedule."""
 
@@ -326,7 +368,7 @@ class Linking(Group):
     free_end: bool = option(False, SWITCH, "let storage end with less energy than it began with")
     ramp: float | None = option(
         None,
-        replace(kinds.SHARE, expected="a share of a unit's largest output, 0 or more"),
+        _RAMP,
         "the most that a unit's output changes in an hour, as a share of its largest",
     )
 
@@ -347,6 +389,7 @@ SCHEDULE = Keywords(
 )
 _DECISIONS = "switchable", "max_switches", "commit"
 SCHEDULE = SCHEDULE.refusing(_DECISIONS, "decide in solve, and schedule that result's network")
+REMEDY = Keywords(Reporting, Outages, Acting, Assessing, Workers, Reading, without=["keep_bands"])
 RECONFIGURE = Keywords(Reporting, Reconfiguring, Reading)
 VOLTVAR_DEFAULTS = {"objective": "losses"} | dict.fromkeys(
     ("hold_dispatch", "bands", "gang_parallel", "soft"), True

@@ -18,6 +18,8 @@ from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
+from pyomo_imbd.results.redispatch import Redispatched
+from pyomo_imbd.results.remedies import Remedies
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import Part, PowerFlow, Solution
 from pyomo_imbd.results.violations import Assessed
@@ -31,6 +33,8 @@ PARTS: tuple[type[Part], ...] = (
     Switched,
     Committed,
     Bound,
+    Redispatched,
+    Remedies,
 )
 
 RECORDS = {

@@ -11,7 +11,7 @@ from pyomo_imbd.common.steps import Step
 from pyomo_imbd.common.text import NOT_THE_NETWORK, SummaryRow, money
 from pyomo_imbd.network import Network, State, verification
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.objectives import Minimised, objective_at
+from pyomo_imbd.network.objectives import IN_MEGAWATTS, Minimised, objective_at
 from pyomo_imbd.network.physics import Complexes
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.results.table import Table
@@ -136,7 +136,7 @@ class Solution:
 
     @cached_property
     def objective(self) -> float | None:
-        """Cost per hour, or the losses in MW where they were minimised."""
+        """Cost per hour, or the losses or the redispatch in MW where they were minimised."""
         state = self.verified_state
         return None if state is None else objective_at(self.network, state, self.minimised)
 
@@ -168,4 +168,5 @@ class Solution:
         return self.status + (f" ({NOT_THE_NETWORK})" if self.matches_network is False else "")
 
     def with_unit(self, objective: float) -> str:
-        return f"{money(objective)} {'MW of losses' if self.minimised == 'losses' else 'per hour'}"
+        unit = f"MW of {self.minimised}" if self.minimised in IN_MEGAWATTS else "per hour"
+        return f"{money(objective)} {unit}"

@@ -91,9 +91,13 @@ class Run(_Fields):
         return self.cost if own is None or _same_cost(own, self.cost) else float(own)
 
     @property
-    def minimises_losses(self) -> bool:
+    def minimised(self) -> str:
         """The objective of blocks is the model's own."""
-        return isinstance(self.result, Result) and self.result.solution.minimised == "losses"
+        return self.result.solution.minimised if isinstance(self.result, Result) else "cost"
+
+    @property
+    def minimises_losses(self) -> bool:
+        return self.minimised == "losses"
 
     @property
     def remark(self) -> str:
@@ -249,6 +253,8 @@ class Sweep(storage.StudyResult):
         headings = {name: heading for name, (heading, _) in _SHOWN.items()}
         if all(run.minimises_losses for run in self.runs):
             headings["objective"] = "losses in MW"
+        elif all(run.minimised == "redispatch" for run in self.runs):
+            headings["objective"] = "redispatch in MW"
         columns = {
             safe(headings[name]): [
                 safe("-" if pd.isna(cell) else _SHOWN[name][1](cell)) for cell in table[name]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.common.text import NOT_THE_NETWORK
 from pyomo_imbd.errors import InputError
+from pyomo_imbd.network.objectives import IN_MEGAWATTS
 from pyomo_imbd.results.offscreen import is_offscreen
 
 if TYPE_CHECKING:
@@ -73,13 +74,13 @@ def name_ticks(panel: Any, names: Sequence[Any]) -> None:
         panel.set_xticks(range(len(texts)), texts, fontsize=8, rotation=90 if crowded else 0)
 
 
-def cost_axis(panel: Any, minimises_losses: bool) -> None:
+def cost_axis(panel: Any, minimised: str) -> None:
     """Costs in full, with as many decimals as their spread needs."""
     low, high = panel.get_ylim()
     if high - low < 1e-4 * abs(high):  # Do not blow the solver's tolerance up into a slope.
         panel.set_ylim(low - 5e-5 * abs(high), high + 5e-5 * abs(high))
     panel.yaxis.set_major_formatter("{x:,.9g}")
-    panel.set_ylabel("Losses (MW)" if minimises_losses else "Cost per hour")
+    panel.set_ylabel(f"{minimised.title()} (MW)" if minimised in IN_MEGAWATTS else "Cost per hour")
 
 
 def dot_size(count: int) -> float:

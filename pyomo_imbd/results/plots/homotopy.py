@@ -69,7 +69,7 @@ def path(result: Result) -> Figure:
         costs.plot(len(steps) - 1, answer, "*", color=GREEN, markersize=13, label="Answer")
     if is_cost and result.relaxed_objective is not None:
         costs.axhline(result.relaxed_objective, color=GREY, linestyle="--", label="Relaxed cost")
-    cost_axis(costs, result.solution.minimised == "losses")
+    cost_axis(costs, result.solution.minimised)
     if not is_cost:
         costs.set_ylabel("The model's objective")
 
@@ -111,7 +111,7 @@ def sweep(sweep: Sweep) -> Figure:
             line.sort(key=lambda run: run.k_adj or 0.0)
             style = {"color": _COLOURS[k % len(_COLOURS)], "label": literal(scenario or "")}
             _draw_runs(panels, line, np.array([run.k_adj for run in line]), style)
-    cost_axis(panels[0], runs[0].minimises_losses)
+    cost_axis(panels[0], runs[0].minimised)
     panels[1].set_ylabel("Devices adjusted (%)")
     most = max(panels[1].dataLim.y1, 1)
     panels[1].set_ylim(-0.05 * most, 1.08 * most)
