@@ -33,7 +33,7 @@ from pyomo_imbd.recipe.diagnosis import diagnose
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.redispatch import Redispatched
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, VERIFIED, Solution
-from pyomo_imbd.results.tables import broken_limits
+from pyomo_imbd.results.violations import broken_limits
 
 # The blocks of a piecewise cost end just inside their bounds, so the two are never quite equal.
 _SAME_COST = 1e-5

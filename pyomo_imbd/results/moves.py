@@ -79,13 +79,13 @@ def _of_dispatch(network: Network, before: State, after: State, real: bool) -> I
 def _of_devices(network: Network, before: State, after: State) -> Iterator[DeviceMove]:
     for device in network.devices:
         old, new = before.setting(device), after.setting(device)
-        steps = _steps(device, old, new)
+        steps = steps_between(device, old, new)
         if steps or abs(new - old) > _LEAST_MOVE:
             scale, unit = scales(network)[device.kind], UNITS[device.kind]
             yield DeviceMove(device.label, device.kind, scale * old, scale * new, unit, steps)
 
 
-def _steps(device: Device, old: float, new: float) -> int | None:
+def steps_between(device: Device, old: float, new: float) -> int | None:
     settings = device.settings
     if settings.continuous or abs(settings.nearest(new) - new) > 1e-6:
         return None

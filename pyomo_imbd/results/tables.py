@@ -12,23 +12,14 @@ import numpy as np
 from pyomo_imbd.common.steps import Step
 from pyomo_imbd.network import Bank, Device, Network, State, physics
 from pyomo_imbd.network.devices import find_devices
-from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.violations import violations as find_violations
 from pyomo_imbd.results import moves as moving
+from pyomo_imbd.results import violations
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.table import Table
 
 # An interior-point solver stops just short of a binding limit: by less than this, in per unit.
 _BINDING = 1e-4
 _SAME_SETTING = 1e-6
-
-
-def broken_limits(solution: Solution) -> list[Finding]:
-    """Worst first. There are none without a solution, or where it is not the network's."""
-    state = solution.verified_state
-    if state is None or solution.difference:
-        return []
-    return find_violations(solution.network, state, bands=solution.bands or solution.is_power_flow)
 
 
 def has_moved(device: Device, state: State) -> bool:
@@ -173,17 +164,6 @@ def devices(solution: Solution, network: Network, state: State) -> Table:
     return Table(columns, counts=("to_bus", "position"))
 
 
-def violations(solution: Solution) -> Table:
-    found = broken_limits(solution)
-    columns = {
-        "kind": np.array([finding.kind for finding in found], object),
-        "element": np.array([finding.element for finding in found], object),
-        "amount": np.array([finding.amount for finding in found], float),
-        "unit": np.array([finding.unit for finding in found], object),
-    }
-    return Table(columns, keys=0)
-
-
 def path(solution: Solution) -> Table:
     names = [field.name for field in dataclasses.fields(Step)]
     columns = {name: [getattr(step, name) for step in solution.path] for name in names}
@@ -215,8 +195,9 @@ def _steps(device: Device, setting: float) -> Sequence[int] | None:
 
 def of(solution: Solution) -> dict[str, Table]:
     """The tables that apply, by name. Without a solution, they are those that have rows."""
-    common = buses, generators, branches, devices, dc_lines, violations
+    common = buses, generators, branches, devices, dc_lines
     found = {table.__name__: table(solution) for table in common}
+    found["violations"] = violations.table(solution)
     for part in solution.parts:
         found |= part.tables(solution)
     if not solution.is_power_flow:

@@ -23,7 +23,7 @@ from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.decisions import Switched
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
-from pyomo_imbd.results.tables import broken_limits
+from pyomo_imbd.results.violations import broken_limits
 from pyomo_imbd.studies.flow import flow_of
 from pyomo_imbd.studies.reconfigure.feeder import Configuration, Feeder
 from pyomo_imbd.studies.reconfigure.search import IteratedLocalSearch, OutOfTime
