@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(network: Network, groups: Regulation) -> Layout:
-        tables = network.switched_shunts, groups.held, network.generators, network.loads
+        tables: Any = network.switched_shunts, groups.held, network.generators, network.loads
         ends = np.cumsum([0, *[len(network.branches)] * 3, *map(len, tables)]).tolist()
         return Layout(*(slice(*pair) for pair in pairwise(ends)))
 

@@ -80,7 +80,7 @@ class OperatedGrid:
         self.levers = levers_of(network, base.regulation, ramp, switchable)
         closed = np.arange(len(network.branches)) < len(self.given.branches)
         settings = state.tap, state.shift, closed, state.shunt, base.regulation.target, state.pg
-        self._parameters = np.concatenate([*settings, drawn(network)])
+        self._parameters: Floats = np.concatenate([*settings, drawn(network)])
         self.places = np.array([lever.places[0] for lever in self.levers], np.intp)
         self.start: Floats = self._parameters[self.places]
         self._order: Places | None = None
