@@ -9,19 +9,25 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
+from pyomo_imbd.network.detached import RulesOnly
+from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.network.outages import Analysis, Contingency, Limit, Outage
 from pyomo_imbd.network.outages.analysis import largest_part
 from pyomo_imbd.network.outages.factors import Linear, Lineariser, mendable_reserves, reserve_excess
 from pyomo_imbd.network.outages.outage import KINDS, SIGNS, THERMAL
 from pyomo_imbd.network.violations import VOLTAGE_UNIT
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.options import Workers
 from pyomo_imbd.results.outages import OutageResult
+from pyomo_imbd.workers.executors import values_of
 from pyomo_imbd.workers.screening import rows_of
 
 NEAR_VOLTAGE, NEAR_RATING = 0.01, 0.1  # p.u., and share of the rating: what one step may cross
@@ -38,6 +44,12 @@ MOST_IDLE, OLDEST = 4, 10  # rounds that a cut is kept: since it was active, and
 SHIFT = 10.0  # a cut is lowered by this many times what it overstates, or steps would creep
 STALE = 0.01  # a severity: a cut that overstates by more is from the far side of a kink
 LARGEST_MARGIN = 5e-3  # p.u.: how far inside a limit the last steps may aim
+
+WORTH_PROCESSES = 20_000_000  # outages times buses: each round starts its processes anew
+FEWEST_TASKS = 8
+HERE = Workers(jobs=1)
+# For an analysis, what gives its outages with their limits eased by corrective actions.
+Relieving = Callable[[Analysis], Callable[[Contingency], Outage]]
 
 
 class OutageLimit(NamedTuple):
@@ -102,11 +114,22 @@ def linear_severity(cuts: Sequence[Cut], quantities: Floats, outages: int) -> Fl
     return severity
 
 
+class Findings(NamedTuple):
+    """What a worker's `ContingencyScreening` sends back."""
+
+    rows: dict[int, OutageResult]
+    severity: Floats
+    broken: list[tuple[float, OutageLimit]]
+    worst: Floats
+    outage: np.ndarray
+
+
 class ContingencyScreening:
     """Runs the outages' power flows at one point, and finds the limits that need cuts.
 
     `rows` has the outages that were analysed, by their place in the list. An outage's `severity`
     is the sum of its weighted excesses. `check` is called before each outage, and may raise.
+    A long list runs on the `workers`. With `relieving` the outages come from it, in this process.
     """
 
     def __init__(
@@ -116,9 +139,13 @@ class ContingencyScreening:
         contingencies: Sequence[Contingency],
         check: Callable[[], None],
         criteria: Criteria = DEFAULT_CRITERIA,
+        workers: Workers = HERE,
+        relieving: Relieving | None = None,
     ) -> None:
         self._analysis = analysis = Analysis(network, state, criteria=criteria)
         self._contingencies, self._check = contingencies, check
+        self._outage = relieving(analysis) if relieving else analysis.after
+        self._workers = HERE if relieving else workers
         self.lineariser = Lineariser(analysis)
         # Arrays over the limits hold those of each kind in turn.
         self._kinds, rating = analysis.limits.kinds, np.nan_to_num(analysis.limits.rating, posinf=1)
@@ -139,8 +166,31 @@ class ContingencyScreening:
 
     def analyse(self, places: Iterable[int]) -> None:
         wanted = sorted(set(places) - self.rows.keys())
+        workers, work = self._workers, len(wanted) * len(self._analysis.network.buses)
+        is_shared = workers.changed() and 2 * len(wanted) > len(self._contingencies)
+        if workers.jobs != 1 and (is_shared or work >= WORTH_PROCESSES):
+            self._analyse_on_workers(wanted)
+            return
         rows = rows_of(self._analysis, map(self._after, wanted), len(self._contingencies))
         self.rows |= zip(wanted, rows, strict=True)
+
+    def _analyse_on_workers(self, wanted: list[int]) -> None:
+        """Batches are merged in the list's order, so the cuts are those of one process."""
+        analysis, workers = self._analysis, self._workers
+        light = analysis.network.replace(source=RulesOnly(rules_of(analysis.network)))
+        state = analysis.intact.before
+        screen = partial(_screened, light, state, self._contingencies, analysis.criteria)
+        size = ceil(len(wanted) / max(FEWEST_TASKS, workers.jobs or 0))
+        tasks = {k: partial(screen, wanted[k : k + size]) for k in range(0, len(wanted), size)}
+        for batch in values_of(tasks, workers, lambda progress: self._check()).values():
+            self.rows |= batch.rows
+            self.severity += batch.severity
+            self._broken += batch.broken
+            worse = batch.worst > self._worst
+            self._worst[worse], self._worst_outage[worse] = batch.worst[worse], batch.outage[worse]
+
+    def findings(self) -> Findings:
+        return Findings(self.rows, self.severity, self._broken, self._worst, self._worst_outage)
 
     def critical_limits(self) -> list[OutageLimit]:
         """Each near limit after its worst outage, and each outage's broken ones; worst first."""
@@ -174,7 +224,7 @@ class ContingencyScreening:
             self._check()
             if self._contingencies[k].closes:
                 continue
-            outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
+            outage = self._kept.get(k) or self._outage(self._contingencies[k])
             wanted, rest = [limit for limit in limits[k] if limit.kind in KINDS], None
             if outage.ending.converged:
                 for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
@@ -194,7 +244,7 @@ class ContingencyScreening:
 
     def _after(self, k: int) -> Outage:
         self._check()
-        outage = self._analysis.after(self._contingencies[k])
+        outage = self._outage(self._contingencies[k])
         is_wanted = self._screen(k, outage)
         if is_wanted and len(self._kept) * len(self._margins) < KEPT_LIMITS:
             self._kept[k] = outage
@@ -225,6 +275,18 @@ class ContingencyScreening:
     def _limit(self, index: int) -> Limit:
         kind = int(np.searchsorted(self._firsts, index, "right")) - 1
         return Limit(self._kinds[kind], int(index - self._firsts[kind]))
+
+
+def _screened(
+    network: Network,
+    state: State,
+    contingencies: Sequence[Contingency],
+    criteria: Criteria,
+    places: list[int],
+) -> Findings:
+    screening = ContingencyScreening(network, state, contingencies, lambda: None, criteria)
+    screening.analyse(places)
+    return screening.findings()
 
 
 def _normal_excesses(analysis: Analysis) -> Floats:

@@ -16,7 +16,6 @@ from pyomo_imbd.common.steps import Step
 from pyomo_imbd.engine import Engine, Outcome, Stopped, Stopper
 from pyomo_imbd.method import Settings, solve_again
 from pyomo_imbd.network import Network
-from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
 from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.outages.factors import quantities_of
 from pyomo_imbd.nlp.arrays import Floats
@@ -109,10 +108,10 @@ class Decomposition:
         contingencies: Sequence[Contingency],
         options: Options,
         stopper: Stopper,
-        criteria: Criteria = DEFAULT_CRITERIA,
+        screening: Callable[..., ContingencyScreening] = ContingencyScreening,
     ) -> None:
         self._m, self._studied, self._contingencies = m, studied, contingencies
-        self._options, self.stopper, self._criteria = options, stopper, criteria
+        self._options, self.stopper, self._screening = options, stopper, screening
         self.steps: list[Step] = []
         self.rounds = self._iterations = 0
         self.round_seconds = self._round_began = self._analysis_seconds = 0.0
@@ -199,7 +198,7 @@ class Decomposition:
         """
         began, network, listed = time.perf_counter(), master.network, self._contingencies
         state = state_in(self._m, network)
-        screening = ContingencyScreening(network, state, listed, check, self._criteria)
+        screening = self._screening(network, state, listed, check)
         if last is not None:
             screening.analyse([*last.failing, *(cut.limit.outage for cut in master.cuts)])
             rows = [screening.rows.get(k, row) for k, row in enumerate(last.rows)]

@@ -21,7 +21,7 @@ from pyomo_imbd.network.outages import Contingency
 from pyomo_imbd.network.powerflow.balance import UNLIMITED
 from pyomo_imbd.opf.blocks import is_opf, network_of, opf_blocks, refuse_coupled_block, undeformed
 from pyomo_imbd.opf.limits import limits_kept
-from pyomo_imbd.options import Outages
+from pyomo_imbd.options import Outages, Workers
 from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.recipe import Optimum, solve_model, solve_network
 from pyomo_imbd.recipe.conclusion import solution_on
@@ -30,6 +30,7 @@ from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import concluded
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.security import verdict
+from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Relieving
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
 
@@ -41,18 +42,31 @@ _CLOSING = "Outages that close a branch are checked, but do not steer the search
 _Reader = Callable[[Network], OutageStudy]
 
 
-class _Study(NamedTuple):
-    """What differs between a case and a user's model. `studied()` is the network to analyse."""
+class Study(NamedTuple):
+    """What differs between a case and a user's model. `studied()` is the network to analyse.
+
+    `workers` and `relieving` are as for `ContingencyScreening`.
+    """
 
     outages: OutageStudy
     studied: Callable[[], Network]
     verified: Callable[[Outcome], Solution]
+    workers: Workers = HERE
+    relieving: Relieving | None = None
 
 
 def solve_securely(
-    case: Any, request: Request, listed: Outages, asked: Assessing | None = None
+    case: Any,
+    request: Request,
+    listed: Outages,
+    asked: Assessing | None = None,
+    workers: Workers = HERE,
+    secure: Callable[..., Solution] | None = None,
 ) -> Solution:
-    """A user's model is left holding the solution, and is otherwise as it was."""
+    """A user's model is left holding the solution, and is otherwise as it was.
+
+    `secure` takes the place of `secured`.
+    """
     asked = asked or Assessing()
     if request.reporting.out is not None:
         storage.check_folder(request.reporting.out, [*listed.files(), *asked.files()])
@@ -66,7 +80,7 @@ def solve_securely(
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
-    found = _secured(m, plain, outcome, study, request)
+    found = (secure or secured)(m, plain, outcome, study._replace(workers=workers), request)
     if closing := [each.label for each in study.outages.contingencies if each.closes]:
         notice = _CLOSING.format(len(closing), closing[0])
         found = replace(found, notices=[*found.notices, notice])
@@ -76,12 +90,13 @@ def solve_securely(
     return found
 
 
-def _secured(
-    m: Any, plain: Solution, outcome: Outcome, study: _Study, request: Request
-) -> Solution:
+def secured(m: Any, plain: Solution, outcome: Outcome, study: Study, request: Request) -> Solution:
     options, stopper = request.method, request.stopper()
     _, contingencies, criteria, _ = study.outages
-    problem = Decomposition(m, study.studied, contingencies, options, stopper, criteria)
+    screening = partial(
+        ContingencyScreening, criteria=criteria, workers=study.workers, relieving=study.relieving
+    )
+    problem = Decomposition(m, study.studied, contingencies, options, stopper, screening)
     search, stopped = None, None
     try:
         if plain.stopped == "interrupt":
@@ -108,7 +123,7 @@ def _secured(
     return verdict.judged(found, best, plain, first, problem.rounds, stopped)
 
 
-def _solve_plain_case(case: Any, request: Request, read: _Reader) -> tuple[Optimum, _Study]:
+def _solve_plain_case(case: Any, request: Request, read: _Reader) -> tuple[Optimum, Study]:
     # Units whose dispatch is held still make up for an outage, within their own limits.
     unheld = replace(request, posing=replace(request.posing, hold_dispatch=False))
     outages = read(recipe.posed(case, unheld))
@@ -120,10 +135,10 @@ def _solve_plain_case(case: Any, request: Request, read: _Reader) -> tuple[Optim
     def verified(outcome: Outcome) -> Solution:
         return recipe.verified(plain.m, network, outcome, (), request)
 
-    return plain, _Study(outages, lambda: studied, verified)
+    return plain, Study(outages, lambda: studied, verified)
 
 
-def _solve_plain_model(m: Any, request: Request, read: _Reader) -> tuple[Optimum, _Study]:
+def _solve_plain_model(m: Any, request: Request, read: _Reader) -> tuple[Optimum, Study]:
     if not is_opf(m) and opf_blocks(m):
         raise InputError("contingencies apply to one OPF, and this model has them on its blocks")
     recipe.check_model(m, request)
@@ -149,7 +164,7 @@ def _solve_plain_model(m: Any, request: Request, read: _Reader) -> tuple[Optimum
         notices.append(f"Contingencies that name a branch that is switched out: {count:,}.")
     plain = solve_model(m, request)
     outages = outages._replace(contingencies=contingencies)
-    study = _Study(outages, studied, lambda outcome: noticed(solution_on(m, outcome)))
+    study = Study(outages, studied, lambda outcome: noticed(solution_on(m, outcome)))
     return plain._replace(solution=noticed(plain.solution)), study
 
 

@@ -51,17 +51,22 @@ def judged(
     cost = first.master.outcome.program.sign * (after - before)
     binding = sorted(_binding(iterate), key=lambda pair: -pair[0])
     securing = Securing(cost, before, len(first.failing), rounds, [each for _, each in binding])
-    remarks = [f"{_STOPS[stopped]}; this is the best analysed point so far"] if stopped else []
-    if failing := worst_first(iterate.rows):
-        labels = ", ".join(row.label for row in failing[:_MOST_NAMED])
-        more = ", ..." if len(failing) > _MOST_NAMED else ""
-        lead = "it does not secure" if stopped else "no dispatch was found that secures"
-        remarks.append(f"{lead} {counted(len(failing), 'outage')}: {labels}{more}")
+    if worst_first(iterate.rows):
         is_priced = found.prices is not None and iterate.master.predicted.any()
         notices = [*found.notices, *[_PRICED] * bool(is_priced)]
         found = replace(found, status=unsecured(found), notices=notices)
-    found = replace(found, message="; ".join(remarks), stopped=stopped)
+    found = replace(found, message=remarks(iterate.rows, stopped), stopped=stopped)
     return found.with_parts(OutageAnalysis(tuple(iterate.rows)), securing)
+
+
+def remarks(rows: Sequence[OutageResult], stopped: str | None) -> str:
+    said = [f"{_STOPS[stopped]}; this is the best analysed point so far"] if stopped else []
+    if failing := worst_first(rows):
+        labels = ", ".join(row.label for row in failing[:_MOST_NAMED])
+        more = ", ..." if len(failing) > _MOST_NAMED else ""
+        lead = "it does not secure" if stopped else "no dispatch was found that secures"
+        said.append(f"{lead} {counted(len(failing), 'outage')}: {labels}{more}")
+    return "; ".join(said)
 
 
 def unsecured(solution: Solution) -> Status:
