@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of the readers of .con files, change tables and .inl files.
+"""Coverage-guided fuzzing of the readers of .con, .sub, .mon and .inl files and change tables.
 
     pip install atheris
     python benchmarks/fuzz_contingencies.py -max_total_time=90
@@ -20,9 +20,10 @@ import atheris
 PARSERS = [f"pyomo_imbd.formats.{name}" for name in ("contingencies", "matlab", "records", "files")]
 with atheris.instrument_imports(include=PARSERS):
     import pyomo_imbd as imbd
-    from pyomo_imbd.formats.contingencies import read_contingencies
+    from pyomo_imbd.formats.contingencies import read_study
     from pyomo_imbd.network.outages import Analysis
     from pyomo_imbd.network.powerflow import solve_power_flow
+    from pyomo_imbd.options.criteria import Assessing
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from flow_networks import CASE, RAW, TABLE  # noqa: E402
@@ -40,6 +41,44 @@ REMOVE LOAD FROM BUS 3
 REMOVE SHUNT 1 FROM BUS 3
 DISCONNECT BUS 4
 END
+CONTINGENCY C
+CLOSE LINE FROM BUS 1 TO BUS 2 CKT 3
+MOVE 50% ACTIVE LOAD FROM BUS 3 TO BUS 4
+INCREASE BUS 3 LOAD BY 5 MW
+SET BUS 2 LOAD TO 5 MVAR DISPATCH
+BUS 1 70
+AREA 1
+END
+END
+DEFAULT DISPATCH
+BUS 2 1
+END
+SINGLE BRANCH IN KV 230
+DOUBLE UNIT IN AREA 1
+SKIP
+1 TO 2 CKT AT
+END
+END
+"""
+SUB = """SUBSYSTEM 'A'
+JOIN G AREA 1
+KVRANGE 100 300
+END
+BUSES 1 2
+SKIP BUS 3
+END
+SYSTEM B ZONE 1 OWNERS 1 2 END
+END
+"""
+MON = """MONITOR BRANCHES IN AREA 1 3WLOWVOLTAGE
+MONITOR TIES FROM KV 230 TO KV 115
+MONITOR BRANCHES
+1 2 AT
+END
+MONITOR BRANCH FROM BUS 2 TO BUS 3 TO BUS 4
+MONITOR VOLTAGE RANGE ALL BUSES 0.95 1.05
+MONITOR VOLTAGE DEVIATION ZONE 1 IN KVRANGE 1 200 0.01 0.02
+MONITOR VOLTAGE LIMIT BUS 3
 END
 """
 ROWS = """1 0 CT_TBRCH 2 BR_STATUS CT_REP 0;
@@ -50,10 +89,12 @@ KINDS = [
     ("case.raw", "list.con", CON),
     ("case.m", "list.con", "CONTINGENCY A\nTRIP LINE FROM 2 TO 1 CKT 2\nTRIP UNIT AT 1\nEND"),
     ("case.m", "list.m", TABLE.format(ROWS)),
+    ("case.raw", "list.sub", SUB),
+    ("case.raw", "list.mon", MON),
     ("case.raw", "case.inl", "1,1,5,1,0,0.05,0\n2 'G1' 5 1 0 0.04 0\n0\nQ"),
 ]
 WORD = re.compile(rb"[^,;\s]+")
-ODD_WORDS = b"0 1 2 3 4 5 -1 0.5 1e-320 1e308 nan Inf [] ' '' / : END BUS TO CKT COM".split()
+ODD_WORDS = b"0 1 2 3 4 5 -1 0.5 1e-320 1e308 nan Inf [] ' '' / : END BUS TO CKT COM JOIN".split()
 
 
 def mutate(data, max_size, seed):
@@ -70,7 +111,10 @@ def read_and_analyse(data, folder, flows, seen):
     (network, state), path = flows[case], folder / name
     path.write_bytes(data[1:])
     try:
-        network, listed = read_contingencies("all" if name == "case.inl" else path, network)
+        files = {path.suffix[1:]: path} if path.suffix in (".sub", ".mon") else {}
+        given = "all" if files or name == "case.inl" else path
+        asked = Assessing(**files, skip_unknown=len(data) % 4 == 0)
+        network, listed, criteria, _ = read_study(given, network, asked)
     except imbd.InputError as error:
         assert error.path == path, error
         return
@@ -78,9 +122,9 @@ def read_and_analyse(data, folder, flows, seen):
         path.unlink()
     shares = tuple(unit.participation for unit in network.generators)
     for contingency in listed:
-        if (key := (case, shares, frozenset(e.label for e in contingency.elements))) not in seen:
+        if (key := (case, shares, criteria, frozenset(contingency.elements))) not in seen:
             seen.add(key)
-            assert Analysis(network, state).after(contingency).worst >= 0
+            assert Analysis(network, state, criteria=criteria).after(contingency).worst >= 0
 
 
 def main():

@@ -31,13 +31,14 @@ class OutageResult:
     """`violations` are the worst few of `count`. `new` of them all hold in the intact grid,
     and `worst_new` is the worst of those, with its `new_severity`. `worse` others are made worse
     than in the intact grid. `listed` has their values, which older releases did not save.
+    Where devices regulate, `moved` has their places and new settings, and `hunting` their labels.
 
     `worst` and `total` are excesses in per unit, of voltages and flows alike. `message` says why
     an outage is unsolved. The power that is lost is that of what was named or cut off.
     """
 
     label: str
-    status: Literal["secure", "insecure", "unsolved"]
+    status: Literal["secure", "remedied", "insecure", "unsolved"]
     splitting: bool = False
     violations: Sequence[Finding] = ()
     count: int = 0
@@ -52,6 +53,8 @@ class OutageResult:
     new_severity: float = 0.0
     worse: int = 0
     worst_worse: Finding | None = None
+    moved: Sequence[tuple[int, float]] = ()
+    hunting: Sequence[str] = ()
     listed: LimitViolations = field(default=NO_VIOLATIONS, compare=False, repr=False)
 
     @property
@@ -234,8 +237,8 @@ def security(outages: Sequence[OutageResult]) -> dict[str, Any]:
 
 
 def worst_first(outages: Sequence[OutageResult]) -> list[OutageResult]:
-    """Those that are not secure."""
-    failing = (outage for outage in outages if outage.status != "secure")
+    """Those that are neither secure nor remedied."""
+    failing = (outage for outage in outages if outage.status in ("insecure", "unsolved"))
     return sorted(failing, key=lambda outage: (outage.status != "unsolved", -outage.worst))
 
 
@@ -250,7 +253,9 @@ def _summary_rows(
         + f", {skipped:,} {NOT_ANALYSED}" * bool(skipped)
         + f"; {left_out:,} more skipped" * bool(left_out)
     )
-    is_secure = not (insecure or unsolved or skipped or left_out)
+    if remedied := sum(outage.status == "remedied" for outage in outages):
+        verdict = f"{remedied:,} remedied, {verdict}"
+    is_secure = not (insecure or unsolved or skipped or left_out or remedied)
     yield "Security", f"{counted(len(outages), 'outage')}: {'secure' if is_secure else verdict}"
     failing = [outage for outage in worst_first(outages) if outage.message != NOT_ANALYSED]
     yield from _first_few([str(outage) for outage in failing[:unsolved]], "unsolved", unsolved)

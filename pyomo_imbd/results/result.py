@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyomo_imbd.common.text import Summary, counted
-from pyomo_imbd.network import State, physics
+from pyomo_imbd.errors import InputError
+from pyomo_imbd.network import Network, State, physics
 from pyomo_imbd.network.faults import Finding
 from pyomo_imbd.network.grid import Kept, solved_files
 from pyomo_imbd.results import moves, outages, security, storage, summaries, tables, violations
@@ -20,6 +21,8 @@ from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.encoding import check_lengths, decode, encode
 from pyomo_imbd.results.manifest import RECORD, SUMMARY, solved_names
 from pyomo_imbd.results.redispatch import Redispatched
+from pyomo_imbd.results.regulation import Regulating, outage_moves
+from pyomo_imbd.results.remedies import INTACT, Remedies
 from pyomo_imbd.results.solution import OTHER_EQUATIONS, PowerFlow, Solution
 from pyomo_imbd.results.storage import Place, StudyResult
 from pyomo_imbd.results.table import Table
@@ -95,6 +98,8 @@ class Result(StudyResult):
     @property
     def security(self) -> dict[str, Any] | None:
         """The outages in brief, or None where none were studied."""
+        if remedies := self.solution.part(Remedies):
+            return remedies.security(self.solution)
         analysis = self.solution.part(outages.OutageAnalysis)
         return analysis.security if analysis else None
 
@@ -161,10 +166,36 @@ class Result(StudyResult):
         return outages.violations_table(analysis.outages if analysis else (), self.solution).frame()
 
     @cached_property
+    def outage_moves(self) -> DataFrame:
+        """The settings that change after each outage, in a power flow that regulates."""
+        return outage_moves(self.solution).frame()
+
+    @cached_property
+    def hunting(self) -> DataFrame:
+        """The devices that were stopped while they regulated, and after which outage."""
+        return (self.solution.part(Regulating) or Regulating()).hunted(self.solution).frame()
+
+    @cached_property
     def skipped_contingencies(self) -> DataFrame:
         """The entries that `skip_unknown` left out, with their lines and causes."""
         analysis = self.solution.part(outages.OutageAnalysis)
         return outages.skipped_table(analysis.skipped if analysis else ()).frame()
+
+    @cached_property
+    def actions(self) -> DataFrame:
+        """What to move after each outage, or in the intact grid."""
+        return (self.solution.part(Remedies) or Remedies(())).actions().frame()
+
+    @cached_property
+    def remedies(self) -> DataFrame:
+        """A row for each outage that needed actions, with what they leave."""
+        return (self.solution.part(Remedies) or Remedies(())).table().frame()
+
+    def after(self, label: str = INTACT) -> Network:
+        """The grid after this outage and its actions, with its emergency limits as its own."""
+        if (remedies := self.solution.part(Remedies)) is None:
+            raise InputError("this result has no remedies; they come from remedy, or corrective")
+        return remedies.after(self.solution, label)
 
     @cached_property
     def binding_outages(self) -> DataFrame:
@@ -175,7 +206,11 @@ class Result(StudyResult):
     @cached_property
     def moves(self) -> DataFrame:
         """The outputs, settings and voltages to change, from `before` or else the case's own."""
-        part = self.solution.part(BeforeAfter) or self.solution.part(Redispatched)
+        part = (
+            self.solution.part(BeforeAfter)
+            or self.solution.part(Redispatched)
+            or self.solution.part(Regulating)
+        )
         return moves.table(
             (part or BeforeAfter(State.stored_in(self.network))).moves(self.solution)
         ).frame()
@@ -185,6 +220,8 @@ class Result(StudyResult):
         """The sum of the sizes of the changes in real output, from where `moves` counts."""
         if (state := self.solution.verified_state) is None:
             return None
+        if (remedies := self.solution.part(Remedies)) and remedies.listed is None:
+            return remedies.remedies[0].megawatts("redispatch")
         part = self.solution.part(BeforeAfter)
         before = part.before.pg if part else self.network.column("generators", "p")
         return self.network.base_mva * float(abs(state.pg - before).sum())

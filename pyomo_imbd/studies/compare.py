@@ -18,6 +18,7 @@ from pyomo_imbd.results.comparison import Comparison, Row
 from pyomo_imbd.results.loading import load_result
 from pyomo_imbd.results.moves import KINDS
 from pyomo_imbd.results.outages import OutageAnalysis, OutageResult
+from pyomo_imbd.results.regulation import Regulating
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.schedule import Schedule
 from pyomo_imbd.results.storage import Place, StudyResult
@@ -340,6 +341,8 @@ def _cautions(first: _Study, second: _Study, pairs: list[_Pair]) -> Iterator[str
                 "The studies have different criteria, so a violation may come or go with them. "
                 f"Before: {words[0]}. After: {words[1]}."
             )
+        if bool(old.solution.part(Regulating)) != bool(new.solution.part(Regulating)):
+            yield "Only in one study do the devices regulate."
         if old.checks_bands != new.checks_bands:
             yield "Only one study checks the devices' bands, so those neither come nor go here."
         if not (old.result.matches_network and new.result.matches_network):

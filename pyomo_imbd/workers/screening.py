@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import ceil
-from pathlib import Path
 
 import numpy as np
 
 from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
+from pyomo_imbd.network.detached import RulesOnly
 from pyomo_imbd.network.faults import Finding
-from pyomo_imbd.network.grid import PowerFlowRules, rules_of
+from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.network.outages import Analysis, Contingency, Outage
 from pyomo_imbd.network.outages.outage import KINDS, THERMAL
 from pyomo_imbd.network.outages.violations import NEW, STANDING, WORSE, LimitViolations
@@ -42,18 +42,6 @@ class Interrupted(KeyboardInterrupt):
         self.rows = rows
 
 
-@dataclass(frozen=True)
-class _RulesOnly:
-    """Stands in for a network's source on a worker, which has no use for the files' text."""
-
-    rules: PowerFlowRules
-    format: str = ""
-    paths: tuple[Path, ...] = ()
-
-    def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
-        return {}
-
-
 def outage_results(
     network: Network,
     state: State,
@@ -63,6 +51,7 @@ def outage_results(
     *,
     scheduled: bool = False,
     criteria: Criteria = DEFAULT_CRITERIA,
+    regulate: bool = False,
 ) -> tuple[OutageResult, ...]:
     """In the list's order. `say` hears of the progress; the keywords are `Analysis`'s."""
     count = len(contingencies)
@@ -70,11 +59,13 @@ def outage_results(
     batches = {first: contingencies[first : first + size] for first in range(0, count, size)}
     is_small = count * len(network.buses) < _WORTH_PROCESSES
     done: Generator[tuple[int, list[OutageResult]], None, None]
-    analysis_of = partial(Analysis, state=state, scheduled=scheduled, criteria=criteria)
+    analysis_of = partial(
+        Analysis, state=state, scheduled=scheduled, criteria=criteria, regulate=regulate
+    )
     if workers.jobs == 1 or (is_small and not workers.changed()):
         done = _one_by_one(partial(analysis_of, network), contingencies)
     else:
-        light = network.replace(source=_RulesOnly(rules_of(network)))
+        light = network.replace(source=RulesOnly(rules_of(network)))
         screen = partial(_screen, partial(analysis_of, light), count)
         done = _on_workers(screen, batches, workers, say)
     rows = [OutageResult(each.label, "unsolved", message=NOT_ANALYSED) for each in contingencies]
@@ -101,7 +92,7 @@ def _each_row(analysis: Analysis, outages: Iterable[Outage], count: int) -> Iter
     intact = analysis.limits.intact
     standing = sum(map(np.count_nonzero, intact.tolerated.values())) if intact else 0
     lists_all = bool(standing * count <= MOST_REPEATED)
-    return (_row(analysis.network, outage, lists_all) for outage in outages)
+    return (_row(analysis, outage, lists_all) for outage in outages)
 
 
 def _one_by_one(
@@ -138,8 +129,8 @@ def _on_workers(
             yield first, outcome
 
 
-def _row(network: Network, outage: Outage, lists_all: bool) -> OutageResult:
-    grid, found = outage.grid, LimitViolations.after_outage(outage)
+def _row(analysis: Analysis, outage: Outage, lists_all: bool) -> OutageResult:
+    network, grid, found = analysis.network, outage.grid, LimitViolations.after_outage(outage)
     is_new, is_worse = found.effect == NEW, found.effect == WORSE
     new_severity, worst_new = _worst(network, outage, found, is_new)
     worst = sorted(_findings(network, outage, found.kind, found.place, _MOST_KEPT), reverse=True)
@@ -161,6 +152,8 @@ def _row(network: Network, outage: Outage, lists_all: bool) -> OutageResult:
         new_severity=new_severity,
         worse=int(is_worse.sum()),
         worst_worse=_worst(network, outage, found, is_worse)[1],
+        moved=analysis.moves(outage),
+        hunting=tuple(device.label for device in outage.hunting),
         listed=_placed(network, outage, found if lists_all else found[found.effect != STANDING]),
     )
 

@@ -33,7 +33,8 @@ def left_out(case: RawCase) -> list[str]:
     if settings := _solver_settings(case):
         notices.append(
             "The file's solver settings are not followed: a power flow here holds taps, shifters "
-            f"and shunts, ignores area interchange, and applies reactive limits ({settings})."
+            "and shunts unless asked to regulate, ignores area interchange, and applies reactive "
+            f"limits ({settings})."
         )
     if case.is_change_case:
         notices.append("The file is marked as a change case (IC 1), and is read as a whole one.")

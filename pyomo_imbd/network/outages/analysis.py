@@ -1,12 +1,13 @@
 """Contingency analysis: a power flow after each outage, from one state of the intact grid.
 
-Taps, shifts, shunts and DC lines stay where they are. Each generator holds its voltage until its
-reactive range runs out. Lost power is shared by `participation`, within each unit's limits.
+DC lines stay where they are, and so do taps, shifts and shunts unless they regulate. Each generator
+holds its voltage until its reactive range runs out. Lost power is shared by `participation`, within
+each unit's limits.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
+from pyomo_imbd.network.devices import Device
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.contingency import (
     Contingency,
@@ -28,6 +30,7 @@ from pyomo_imbd.network.outages.updating import Compensation
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places, branch_terms
+from pyomo_imbd.network.powerflow.discrete_controls import DiscreteControls, factorised
 from pyomo_imbd.network.powerflow.equations import Equations
 from pyomo_imbd.network.powerflow.newton import NewtonResult, newton
 from pyomo_imbd.network.powerflow.outer_loops import newton_with_droop, with_limits_followed
@@ -40,6 +43,9 @@ TOLERANCE = 1e-6
 _DIFFERENCE_STEP = 1e-6
 # The reactive range, in per unit, that lets a plant hold an island in which nothing changes.
 _LEAST_RANGE = 1e-4
+# In per unit. A device answers an outage that puts its quantity this far outside its band. One that
+# rests outside it in the intact grid waits for the second, or every outage would wake it.
+_DEADBAND, _WAKING = 1e-4, 2e-3
 
 # Steps of bisection. More would end so near the voltage collapse that the slopes mislead.
 _TRIALS = 4
@@ -71,6 +77,7 @@ class Analysis:
         tolerance: float = TOLERANCE,
         criteria: Criteria = DEFAULT_CRITERIA,
         limits: EmergencyLimits | None = None,
+        regulate: bool = False,
     ) -> None:
         self.network, self.scheduled, self.tolerance = network, scheduled, tolerance
         circuit = Circuit(network, state)
@@ -90,7 +97,10 @@ class Analysis:
         if limits is None:
             limits = EmergencyLimits.of(network, criteria)
             limits = limits.relative_to(self.as_it_stands(limits), network, criteria)
-        self.limits = limits
+        self.limits, self.controls = limits, None
+        if regulate:
+            self.controls = DiscreteControls(network, _DEADBAND)
+            self.controls.tolerate(self.intact, _WAKING)
 
     def as_it_stands(self, limits: EmergencyLimits) -> Outage:
         """The intact grid as an outage of nothing, with no solve."""
@@ -120,12 +130,47 @@ class Analysis:
                 return quick
             return newton_with_droop(equations, x, sides, self.tolerance, self.order(equations))
 
-        start = equations if grid.is_regrouped else intact
+        def solved(
+            equations: Equations, x: Floats, sides: Places
+        ) -> tuple[Equations, NewtonResult]:
+            return with_limits_followed(
+                equations, solve(equations, x, sides), solve, self.tolerance
+            )
+
+        def invert(equations: Equations, ending: NewtonResult) -> Callable[[Floats], Floats]:
+            if compensation is None:
+                return factorised(equations, ending)
+            return compensation.inverse(equations, ending.sides)
+
+        start, hunting = equations if grid.is_regrouped else intact, tuple[Device, ...]()
         with np.errstate(all="ignore"):
-            ending = solve(equations, start.start(), _first_sides(start))
-            equations, ending = with_limits_followed(equations, ending, solve, self.tolerance)
+            equations, ending = solved(equations, start.start(), _first_sides(start))
+            if ending.converged and self.controls is not None:
+                regulated = self.controls.regulate(equations, ending, solved, invert, grid.shunts)
+                equations, ending, hunting = regulated
         grid = grid._replace(equations=equations)
-        return Outage(contingency, self._fault(grid, ending), grid, ending, self.limits)
+        return Outage(contingency, self._fault(grid, ending), grid, ending, self.limits, hunting)
+
+    def moves(self, outage: Outage) -> tuple[tuple[int, float], ...]:
+        """The new settings after an outage, each with its device's place among the network's."""
+        if self.controls is None or outage.message:
+            return ()
+        count, states = (
+            len(self.network.branches),
+            (self.intact.before, outage.grid.equations.before),
+        )
+        old, new = (
+            np.r_[each.tap[:count], each.shift[:count], each.shunt][self.device_places]
+            for each in states
+        )
+        return tuple((k, float(new[k])) for k in np.flatnonzero(old != new).tolist())
+
+    @cached_property
+    def device_places(self) -> Places:
+        """Of each device's setting, among the taps, then the shifts, and then the shunts."""
+        count = len(self.network.branches)
+        first = {"tap": 0, "shift": count, "shunt": 2 * count}
+        return np.array([first[each.kind] + each.index for each in self.network.devices], np.intp)
 
     def _with_added(self, contingency: Contingency) -> Analysis:
         """It starts from this one's state, and is judged against that."""
@@ -140,7 +185,12 @@ class Analysis:
         )
         limits = self.limits.extended(network, self.criteria)
         return Analysis(
-            network, state, scheduled=self.scheduled, tolerance=self.tolerance, limits=limits
+            network,
+            state,
+            scheduled=self.scheduled,
+            tolerance=self.tolerance,
+            limits=limits,
+            regulate=self.controls is not None,
         )
 
     def order(self, equations: Equations) -> Places | None:

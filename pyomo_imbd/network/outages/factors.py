@@ -101,8 +101,7 @@ class Lineariser:
         branches = len(network.branches)
         sizes = len(network.buses), len(intact.balance.bus), len(intact.regulation.bus)
         self._firsts = np.cumsum([*sizes, 2 * branches, 2 * branches])
-        first = {"tap": 0, "shift": branches, "shunt": 2 * branches}
-        self.devices = np.array([first[d.kind] + d.index for d in network.devices], np.intp)
+        self.devices = analysis.device_places
         self.g_per_b = network.column("switched_shunts", "g_per_b")
         self.slopes = _Slopes.at(analysis, intact, intact.start())
         self.steps = np.full(len(self.quantities), _POWER_STEP)

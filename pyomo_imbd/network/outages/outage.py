@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pyomo_imbd.network.criteria import DEFAULT_CRITERIA, Criteria
+from pyomo_imbd.network.devices import Device
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages.contingency import Contingency, RemainingGrid
 from pyomo_imbd.network.physics import Complexes
@@ -123,6 +124,7 @@ class Outage:
     grid: RemainingGrid = field(repr=False)
     ending: NewtonResult = field(repr=False)
     limits: EmergencyLimits = field(repr=False)
+    hunting: tuple[Device, ...] = field(default=(), repr=False)
 
     @property
     def status(self) -> Literal["secure", "insecure", "unsolved"]:

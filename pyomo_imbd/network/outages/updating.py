@@ -7,6 +7,7 @@ small vector c makes them hold. Broyden's update accounts for the remaining nonl
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 
@@ -91,6 +92,11 @@ class Compensation:
             x = x + step
         return NewtonResult(False, x, update.sides, iteration)
 
+    def inverse(self, equations: Equations, sides: Places) -> Callable[[Floats], Floats]:
+        """Applies the inverse of the outage's Jacobian, as at the intact grid's voltages."""
+        update = _LowRankUpdate(self, equations, sides)
+        return lambda right: update.corrected(self.factors.solve(right))
+
 
 def _is_settled(equations: Equations, x: Floats, sides: Places, tolerance: float) -> bool:
     holds = abs(equations.group_errors(x, sides)).max(initial=0) < tolerance
@@ -155,6 +161,12 @@ class _LowRankUpdate:
         kept = np.eye(count, len(self.columns)) - self.lost @ at_ends.T
         self.matrix = np.vstack([kept, self.watched[:, self.fixed].T])
 
+    def corrected(self, plain: Floats) -> Floats:
+        """For a change that leaves each group on its side."""
+        watched = plain[self.compensation.watched]
+        right = np.concatenate([self.lost @ plain[self.rows], -watched[self.fixed]])
+        return self._with(plain, np.linalg.solve(self.matrix, right))
+
     def step(self, x: Floats, plain: Floats) -> Floats:
         """The corrected step, for the sides on which it leaves each group within its rule."""
         ahead, count = (x + plain)[self.compensation.watched], len(self.sides)
@@ -168,6 +180,9 @@ class _LowRankUpdate:
             if not passes_left or (sides == self.sides).all():
                 break
             self._take(sides)
+        return self._with(plain, amounts)
+
+    def _with(self, plain: Floats, amounts: Floats) -> Floats:
         for column, amount in zip(self.columns, amounts.tolist(), strict=True):
             plain = daxpy(column, plain, a=amount)
         return plain

@@ -1,4 +1,4 @@
-"""The AC power flow of a whole network, with every device held. `equations.py` states it."""
+"""The AC power flow of a whole network. `equations.py` states it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,19 @@ import numpy as np
 from scipy.sparse import coo_array, diags
 from scipy.sparse.linalg import splu
 
+from pyomo_imbd.network.devices import Device
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.phases import wrapped
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places
+from pyomo_imbd.network.powerflow.discrete_controls import DiscreteControls
 from pyomo_imbd.network.powerflow.equations import Equations
-from pyomo_imbd.network.powerflow.newton import DIVERGES, LOWEST_VOLTAGE, PAST_THE_NOSE
+from pyomo_imbd.network.powerflow.newton import (
+    DIVERGES,
+    LOWEST_VOLTAGE,
+    PAST_THE_NOSE,
+    NewtonResult,
+)
 from pyomo_imbd.network.powerflow.outer_loops import newton_with_droop, with_limits_followed
 from pyomo_imbd.network.powerflow.regulation import Regulation
 from pyomo_imbd.network.settings import Floats
@@ -25,6 +32,8 @@ __all__ = ["PowerFlowSolution", "solve_power_flow"]
 
 # Rounding alone leaves 1e-10 p.u. across the smallest impedances in real files.
 _TOLERANCE = 1e-8
+# Well within what counts as outside a band.
+_DEADBAND = 1e-6
 
 # In an estimate, a tie is a line of this admittance.
 _STIFF = 1e6
@@ -36,20 +45,27 @@ class PowerFlowSolution(NamedTuple):
     """`state` is None where no solution was found, and `message` then says why.
 
     `shared` says that the reference alone could not make up the balance, so all units did.
+    `hunting` are the devices that were stopped while they regulated.
     """
 
     state: State | None
     iterations: int
     message: str = ""
     shared: bool = False
+    hunting: tuple[Device, ...] = ()
 
 
 def solve_power_flow(
-    network: Network, start: State | None = None, *, reactive_limits: bool = True
+    network: Network,
+    start: State | None = None,
+    *,
+    reactive_limits: bool = True,
+    regulate: bool = False,
 ) -> PowerFlowSolution:
     """Solve at the dispatch and settings of `start`, by default those that the network stores.
 
     The units at each reference bus make up the balance, real and reactive, whatever their limits.
+    With `regulate`, the devices then step toward their bands.
     """
     state = start or State.stored_in(network)
     state = replace(state, vm=np.where(state.vm > LOWEST_VOLTAGE, state.vm, 1.0))
@@ -60,11 +76,12 @@ def solve_power_flow(
     if balance.unfed.any():
         label = network.buses[int(balance.unfed.argmax())].label
         return PowerFlowSolution(None, 0, f"no generator feeds the island of {label}")
-    alone = _solve(network, state, circuit, balance, reactive_limits)
+    controls = DiscreteControls(network, _DEADBAND) if regulate else None
+    alone = _solve(network, state, circuit, balance, reactive_limits, controls)
     if alone.state is not None or not _is_undispatched(circuit, balance, network):
         return alone
     balance = Balance(network, state, circuit, shared=True)
-    together = _solve(network, state, circuit, balance, reactive_limits)
+    together = _solve(network, state, circuit, balance, reactive_limits, controls)
     outcome = alone if together.state is None else together._replace(shared=True)
     return outcome._replace(iterations=alone.iterations + together.iterations)
 
@@ -78,7 +95,12 @@ def _is_undispatched(circuit: Circuit, balance: Balance, network: Network) -> bo
 
 
 def _solve(
-    network: Network, state: State, circuit: Circuit, balance: Balance, reactive_limits: bool
+    network: Network,
+    state: State,
+    circuit: Circuit,
+    balance: Balance,
+    reactive_limits: bool,
+    controls: DiscreteControls | None,
 ) -> PowerFlowSolution:
     regulation = Regulation(network, state, circuit, balance)
     qmin, qmax = regulation.qmin, regulation.qmax
@@ -87,17 +109,19 @@ def _solve(
     equations = Equations(
         circuit, balance, regulation, state, balance.slack_buses, np.zeros(0, int)
     )
-    iterations, cause, solve = 0, DIVERGES, partial(newton_with_droop, tolerance=_TOLERANCE)
+    iterations, cause = 0, DIVERGES
     with np.errstate(all="ignore"):
         for x, sides in _starts(equations):
-            final, ending = with_limits_followed(
-                equations, solve(equations, x, sides), solve, _TOLERANCE
-            )
+            (final, ending), hunting = _solved(equations, x, sides), tuple[Device, ...]()
+            if ending.converged and controls is not None:
+                final, ending, hunting = controls.regulate(final, ending, _solved)
             iterations += ending.iterations
             if ending.converged:
                 groups = final.regulation
                 ranges = np.where(free, qmin, groups.qmin), np.where(free, qmax, groups.qmax)
-                return PowerFlowSolution(final.state(ending.x, *ranges), iterations)
+                return PowerFlowSolution(
+                    final.state(ending.x, *ranges), iterations, hunting=hunting
+                )
             if (ending.sides != sides).any():  # Only a point near a solution switches any.
                 cause = f"{DIVERGES} once units reach their reactive limits"
             elif ending.cause == PAST_THE_NOSE and cause == DIVERGES:
@@ -106,6 +130,11 @@ def _solve(
     return PowerFlowSolution(
         None, iterations, f"{cause}; the voltage was lowest at {weakest.label}"
     )
+
+
+def _solved(equations: Equations, x: Floats, sides: Places) -> tuple[Equations, NewtonResult]:
+    solve = partial(newton_with_droop, tolerance=_TOLERANCE)
+    return with_limits_followed(equations, solve(equations, x, sides), solve, _TOLERANCE)
 
 
 def _starts(equations: Equations) -> Iterator[tuple[Floats, Places]]:

@@ -56,6 +56,18 @@ class Circuit:
         values[self.diagonal] -= grounded
         return rest
 
+    def at(self, state: State, branches: Places, terms: Complexes, grounded: Complexes) -> Circuit:
+        """A copy at other settings: these closed branches have new terms, and buses more shunt."""
+        moved = self.without(np.zeros(0, np.intp), grounded=-grounded)
+        moved.tap, moved.shift = state.tap, state.shift
+        if len(branches):
+            np.add.at(
+                moved.admittance.data, self.slots[:, branches], terms - self.terms[:, branches]
+            )
+            moved.terms = self.terms.copy()
+            moved.terms[:, branches] = terms
+        return moved
+
     def parts(self, branches: Any) -> Places:
         """For each bus, the number of the part that these branches join it to."""
         return connected_components(self.size, self.start[branches], self.end[branches])
@@ -80,13 +92,22 @@ class Circuit:
         )
 
 
-def branch_terms(network: Network, tap: Floats, shift: Floats) -> Complexes:
-    def column(name: str) -> Complexes:
-        return network.column("branches", name, complex)
+def branch_terms(
+    network: Network, tap: Floats, shift: Floats, chosen: Places | None = None
+) -> Complexes:
+    """Of all branches, or of the `chosen` few."""
+    branches = network.branches
+    if chosen is not None:
+        branches, tap, shift = [branches[k] for k in chosen], tap[chosen], shift[chosen]
 
-    tie = network.column("branches", "is_tie", bool)
+    def column(name: str, kind: type = complex) -> Any:
+        if chosen is None:
+            return network.column("branches", name, kind)
+        return np.array([getattr(branch, name) for branch in branches], kind)
+
+    tie = column("is_tie", bool)
     impedance = np.where(tie, 1, column("r") + 1j * column("x"))
-    for k, branch in enumerate(network.branches):
+    for k, branch in enumerate(branches):
         if branch.correction is not None:
             impedance[k] *= correction_at(branch, tap[k], shift[k])
     series, turns = ~tie / impedance, tap * np.exp(1j * shift)

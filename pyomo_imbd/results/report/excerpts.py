@@ -21,6 +21,9 @@ _LONGEST_CELL, _MOST_CHARACTERS = 200, 100_000
 _TITLES = {
     "contingencies": "Outages",
     "outage_violations": "Violations after outages",
+    "outage_moves": "Moves after outages",
+    "hunting": "Devices stopped for hunting",
+    "needed": "Controls needed most often",
     "dc_lines": "DC lines",
     "path": "Homotopy path",
     "sweep": "Runs",
@@ -40,9 +43,9 @@ _HEADINGS = {
 _UNITS = {"mw": "MW", "mwh": "MWh", "mvar": "Mvar", "mva": "MVA", "deg": "degrees", "percent": "%"}
 _STATUS_TONES = {
     **dict.fromkeys(("unsolved", "insecure", "failed", "infeasible", "violating", "came"), "bad"),
-    **dict.fromkeys(("secure", "solved", "went"), "good"),
+    **dict.fromkeys(("secure", "remedied", "solved", "went"), "good"),
 }
-_STATUS_ORDER = {"unsolved": 0, "insecure": 1, "secure": 3}
+_STATUS_ORDER = {"unsolved": 0, "insecure": 1, "remedied": 2, "secure": 3}
 
 
 class Column(NamedTuple):
