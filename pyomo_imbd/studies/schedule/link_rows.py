@@ -12,6 +12,7 @@ from pyomo_imbd.common.highs import milp
 from pyomo_imbd.engine import TOLERANCE, LinkRows
 from pyomo_imbd.network.links import Breach, Links
 from pyomo_imbd.nlp.arrays import Floats, Mask
+from pyomo_imbd.nlp.problem import BOUND_EASING
 
 # A storage unit's mode in a period. In the relaxation it may do either, or both at once.
 CHARGING, EITHER, DISCHARGING = -1, 0, 1
@@ -79,12 +80,15 @@ class LinkEquations:
         first[: len(links.stores)] = links.of_storage("energy") / self._mean_hours
         most = self._cmax * (modes != DISCHARGING), self._dmax * (modes != CHARGING)
         margins = _RAMP_MARGIN * ramps if len(ramps) > _FEW_RAMPS else ramps + np.inf
+        # The solvers widen each bound a little, which over long periods would show in the energy.
+        low, high = (limit.ravel() / self._mean_hours for limit in (links.emin, links.emax))
+        inset = np.minimum(BOUND_EASING * np.clip([low, high], 1, 50), (high - low) / 4)
         return LinkRows(
             self._existing,
             row_lower=np.r_[zeros, first, -np.inf * ones, -ramps],
             row_upper=np.r_[zeros, first, ones, ramps],
-            lower=np.r_[zeros, zeros, links.emin.ravel() / self._mean_hours],
-            upper=np.r_[np.ravel(most), links.emax.ravel() / self._mean_hours],
+            lower=np.r_[zeros, zeros, low + inset[0]],
+            upper=np.r_[np.ravel(most), high - inset[1]],
             prices=price * np.r_[zeros + 1, zeros + _ENERGY_PRICE, ones, np.ones(len(ramps))],
             margins=np.r_[zeros + np.inf, zeros + np.inf, np.inf * ones, margins],
         )
