@@ -282,6 +282,7 @@ class Flowing(Group):
     no_reactive_limits: bool = option(
         False, SWITCH, "let generators hold their voltages at any reactive output"
     )
+    regulate: bool = option(False, SWITCH, "let taps, shifters and shunts step toward their bands")
 
 
 @dataclass(frozen=True)

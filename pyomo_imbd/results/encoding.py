@@ -19,6 +19,7 @@ from pyomo_imbd.results.bound import Bound
 from pyomo_imbd.results.decisions import Committed, Switched
 from pyomo_imbd.results.outages import OutageAnalysis
 from pyomo_imbd.results.redispatch import Redispatched
+from pyomo_imbd.results.regulation import Regulating
 from pyomo_imbd.results.remedies import Remedies
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import Part, PowerFlow, Solution
@@ -26,9 +27,10 @@ from pyomo_imbd.results.violations import Assessed
 
 PARTS: tuple[type[Part], ...] = (
     PowerFlow,
+    Regulating,
     OutageAnalysis,
-    Assessed,
     Securing,
+    Assessed,
     BeforeAfter,
     Switched,
     Committed,

@@ -20,6 +20,7 @@ from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Worke
 from pyomo_imbd.options.criteria import SCOPE, Assessing
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import OutageAnalysis, concluded
+from pyomo_imbd.results.regulation import Regulating
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import PowerFlow, Solution
 from pyomo_imbd.workers.screening import Interrupted, outage_results
@@ -27,13 +28,17 @@ from pyomo_imbd.workers.screening import Interrupted, outage_results
 _SHARED = (
     "The reference bus alone cannot make up the balance of this dispatch, so all units share it."
 )
+_NO_BANDS = (
+    "No device that is free to move has a band, so none regulates. --controls can give bands."
+)
 _INTERRUPTED = "interrupted; the outages that were not analysed count as unsolved"
 
 
 @FLOW.shown_on
 def power_flow(case: Any, **keywords: Any) -> Result:
-    """Solve the power flow of anything that `read` takes, with its dispatch and devices held.
+    """Solve the power flow of anything that `read` takes, with its dispatch held.
 
+    The devices are held too, unless they are to `regulate`.
     The status is `solved` where it converges, whatever its `violations`, and otherwise `failed`.
     With `contingencies`, the result's table of that name has a row for each outage.
     """
@@ -52,7 +57,9 @@ def power_flow(case: Any, **keywords: Any) -> Result:
         listed.contingencies, energised(network), asked
     )
 
-    solution = flow_of(network, reactive_limits=not flowing.no_reactive_limits)
+    solution = flow_of(
+        network, reactive_limits=not flowing.no_reactive_limits, regulate=flowing.regulate
+    )
     if listed.contingencies is not None and solution.state is not None:
         studied = without_reactive_limits(network) if flowing.no_reactive_limits else network
         scheduled = rules_of(network).keeps_set_points
@@ -66,6 +73,7 @@ def power_flow(case: Any, **keywords: Any) -> Result:
                 say,
                 scheduled=scheduled,
                 criteria=criteria,
+                regulate=flowing.regulate,
             )
         except Interrupted as interrupt:
             rows = interrupt.rows
@@ -82,21 +90,25 @@ def power_flow(case: Any, **keywords: Any) -> Result:
     return result
 
 
-def flow_of(network: Network, *, reactive_limits: bool = True) -> Solution:
+def flow_of(network: Network, *, reactive_limits: bool = True, regulate: bool = False) -> Solution:
     """The power flow, confirmed by equations that were written apart from it."""
-    state, iterations, message, shared = solve_power_flow(network, reactive_limits=reactive_limits)
+    state, iterations, message, shared, hunting = solve_power_flow(
+        network, reactive_limits=reactive_limits, regulate=regulate
+    )
     if (
         state is not None
         and not (worst := abs(physics.flows(network, state).mismatch).max()) <= TOLERANCE
     ):
         state, message = None, f"the power flow leaves a mismatch of {worst:.2g} p.u."
+    is_idle = regulate and not any(device.settings.band for device in network.devices)
+    regulating = Regulating(tuple(device.label for device in hunting))
     return Solution(
         "failed" if state is None else "solved",
         message,
         network,
         state,
-        notices=[_SHARED] if shared else [],
-        parts=(PowerFlow(iterations),),
+        notices=[_SHARED] * shared + [_NO_BANDS] * is_idle,
+        parts=(PowerFlow(iterations), *[regulating] * regulate),
     )
 
 
