@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from pyomo_imbd.studies.compare import compare
     from pyomo_imbd.studies.flow import power_flow
     from pyomo_imbd.studies.reconfigure import reconfigure
+    from pyomo_imbd.studies.remedy import remedy
     from pyomo_imbd.studies.schedule import schedule
     from pyomo_imbd.studies.solve import solve
     from pyomo_imbd.studies.sweeps import sweep
@@ -71,6 +72,7 @@ __all__ = [
     "power_flow",
     "read",
     "reconfigure",
+    "remedy",
     "result_of",
     "schedule",
     "solve",
@@ -93,6 +95,7 @@ _MODULES = {
     "power_flow": "studies.flow",
     "read": "formats",
     "reconfigure": "studies.reconfigure",
+    "remedy": "studies.remedy",
     "result_of": "studies.checking",
     "schedule": "studies.schedule",
     "solve": "studies.solve",

@@ -15,6 +15,7 @@ from pyomo_imbd.options import (
     FLOW,
     READ,
     RECONFIGURE,
+    REMEDY,
     SCHEDULE,
     SOLVE,
     SWEEP,
@@ -68,6 +69,14 @@ def reconfigure(console: Console, case: Any, out: str | None = None, **options: 
 
     network, options = _read_case(console, case, options, out)
     result = reconfigure(network, progress=not console.quiet, on_interrupt="return", **options)
+    return _give_result(console, result, out)
+
+
+def remedy(console: Console, case: Any, out: str | None = None, **options: Any) -> int:
+    from pyomo_imbd.studies.remedy import remedy
+
+    network, options = _read_case(console, case, options, out)
+    result = remedy(network, progress=not console.quiet, on_interrupt="return", **options)
     return _give_result(console, result, out)
 
 
@@ -230,6 +239,12 @@ COMMANDS = {
         FLOW,
         "solve the power flow of a case as it stands, and after outages",
         "0 solved, whatever its violations, 1 no power flow",
+    ),
+    "remedy": Command(
+        remedy,
+        REMEDY,
+        "find a few actions that mend each outage, or the intact grid",
+        "0 the case has a power flow, whatever is left to mend, 1 it has none",
     ),
     "voltvar": Command(
         voltvar,

@@ -377,7 +377,18 @@ class Linking(Group):
 READ = Keywords(Reading)
 FLOW = Keywords(Reporting, Outages, Assessing, Flowing, Workers, Reading, without=["keep_bands"])
 METHOD = Keywords(Options)
-SOLVE = Keywords(Reporting, Outages, Assessing, Posing, Options, Bounding, Reading, without=["tee"])
+SOLVE = Keywords(
+    Reporting,
+    Outages,
+    Correcting,
+    Assessing,
+    Posing,
+    Options,
+    Bounding,
+    Workers,
+    Reading,
+    without=["tee"],
+)
 _OF_THE_SEARCH = Options.declared().keys() - {"relaxed", "max_moves", "time_limit"}
 BOUND = Keywords(Outages, Posing, Options, Reading, without=_OF_THE_SEARCH)
 # A schedule has its own search, and counts from the case's own settings.
@@ -399,5 +410,6 @@ VOLTVAR = SOLVE.with_defaults(VOLTVAR_DEFAULTS).refusing(
     _DECISIONS, "use reconfigure, or solve with the objective losses and the dispatch held"
 )
 VOLTVAR = VOLTVAR.refusing(["bound"], "use solve with the objective losses and the dispatch held")
+VOLTVAR = VOLTVAR.refusing(["corrective", "ramp", *Workers.declared()], "that is for solve")
 # A sweep has its own `k_adj`, `out` and `progress`.
 SWEEP = Keywords(Starts, Workers, Posing, Options, Reading, without=["tee", "k_adj", "callback"])

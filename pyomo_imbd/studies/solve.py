@@ -11,11 +11,12 @@ from typing import Any, overload
 from pyomo.core.base.block import BlockData
 
 from pyomo_imbd import recipe
+from pyomo_imbd.errors import InputError
 from pyomo_imbd.method import Homotopy
 from pyomo_imbd.network import Network
 from pyomo_imbd.opf.blocks import is_opf, opf_blocks, refuse_coupled_block
 from pyomo_imbd.opf.transfer import load_random_start
-from pyomo_imbd.options import SOLVE, Bounding, Outages
+from pyomo_imbd.options import SOLVE, Bounding, Correcting, Outages, Workers
 from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.recipe import solve_model, solve_network
 from pyomo_imbd.recipe.conclusion import solution_on
@@ -50,9 +51,19 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
         if isinstance(case, BlockData) and seed is not None:
             load_random_start(case, seed)
         listed, asked = Outages.among(keywords), Assessing.among(keywords)
+        correcting, workers = Correcting.among(keywords), Workers.among(keywords)
         if listed.contingencies is None:
             asked.refuse_without_outages()
-        solve = partial(_solve_any, listed=listed, asked=asked, seed=seed)
+            for name in (*correcting.changed(), *workers.changed()):
+                raise InputError(f"{name} applies to outages here: give contingencies too")
+        solve = partial(
+            _solve_any,
+            listed=listed,
+            asked=asked,
+            correcting=correcting,
+            workers=workers,
+            seed=seed,
+        )
         if (relaxation := Bounding.among(keywords).bound) is None:
             found = solve(case, request)
         else:
@@ -65,7 +76,13 @@ def solve_from(case: Any, seed: Sequence[int] | None, keywords: dict[str, Any]) 
 
 
 def _solve_any(
-    case: Any, request: Request, listed: Outages, asked: Assessing, seed: Sequence[int] | None
+    case: Any,
+    request: Request,
+    listed: Outages,
+    asked: Assessing,
+    correcting: Correcting,
+    workers: Workers,
+    seed: Sequence[int] | None,
 ) -> Any:
     """A `Solution`, or for a model of blocks their results."""
     if listed.contingencies is not None:
@@ -73,7 +90,14 @@ def _solve_any(
 
         advice = "decide first, and solve that result's network with the contingencies"
         recipe.refuse_decisions(case, request, "contingencies", advice)
-        return solve_securely(case, request, listed, asked)
+        if not correcting.corrective:
+            return solve_securely(case, request, listed, asked, workers)
+        if isinstance(case, BlockData):
+            raise InputError("corrective takes a case: a remedy knows nothing of a model's changes")
+        from pyomo_imbd.studies.remedy.dispatch import corrected
+
+        secure = partial(corrected, ramp=correcting.ramp)
+        return solve_securely(case, request, listed, asked, workers, secure)
     if isinstance(case, BlockData) and not is_opf(case):
         return solve_blocks(case, request)
     return solve_case(case, request, seed)
