@@ -150,7 +150,7 @@ def extras(name):
     }
 
 
-def memory(outages=20_000, standing=1_000):
+def memory(outages, standing=1_000):
     """Pairs of outages on a star whose every spoke is overloaded, saved with their report."""
     spokes = range(2, standing + 2)
     network = imbd.Network(
@@ -238,7 +238,9 @@ def main():
     options = harness.parser(__doc__, timeout=900).parse_args()
     runs = {name: partial(at_optimum, name) for name in JUDGED} | {RAW: against_pypowsybl}
     runs |= {f"growth {name}": partial(growth, name) for name in GROWING}
-    runs |= {f"extras {name}": partial(extras, name) for name in PLANNING} | {"memory": memory}
+    runs |= {f"extras {name}": partial(extras, name) for name in PLANNING}
+    # The first has as many rows as are listed in full.
+    runs |= {f"memory {count}": partial(memory, count) for count in (1_000, 20_000)}
     names = harness.chosen(runs, options.cases)
     with harness.open_log(options.log) as log:
         for name in () if options.report else names:

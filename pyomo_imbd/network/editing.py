@@ -8,6 +8,7 @@ from math import inf
 from typing import Any
 
 from pyomo_imbd.network.costs import Polynomial
+from pyomo_imbd.network.criteria import Criteria
 from pyomo_imbd.network.elements import (
     Branch,
     Generator,
@@ -15,7 +16,7 @@ from pyomo_imbd.network.elements import (
 )
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.settings import Control
-from pyomo_imbd.network.violations import broken_limits
+from pyomo_imbd.network.violations import Gauge, broken_limits
 
 # For each kind of device, the fields of its element that hold its settings and its prior.
 DEVICE_FIELDS = {
@@ -177,6 +178,41 @@ def with_room_for(network: Network, state: State) -> Network:
         for name in ("generators", "branches", "dc_lines")
     }
     return network.replace(**tables)
+
+
+def with_unwatched_eased(network: Network, state: State, criteria: Criteria) -> Network:
+    """Where `state` breaks a voltage limit, rating or band that is not watched, that is moved to
+    the state's value. A study then spends nothing on the violation, and does not add to it.
+    """
+    gauge, changed = Gauge(network, state), dict[int, Any]()
+    bands: dict[tuple[str, Any], float] = {}
+    for violation in broken_limits(network, state, bands=True):
+        limit, element, _ = violation
+        if criteria.watches(element):
+            continue
+        value = gauge.read(violation)[0]
+        if limit == "thermal":
+            changed[id(element)] = replace(element, rating=value / network.base_mva)
+        elif limit == "voltage":
+            changed[id(element)] = replace(
+                element, vmin=min(element.vmin, value), vmax=max(element.vmax, value)
+            )
+        elif limit.endswith("band"):
+            bands[limit, element.key] = value / (1 if limit == "voltage band" else network.base_mva)
+    for device in network.devices:
+        if (band := device.settings.band) is None:
+            continue
+        key = band.bus if band.quantity == "voltage" else device.key
+        if (f"{band.quantity} band", key) in bands:
+            value = bands[f"{band.quantity} band", key]
+            wider = replace(band, low=min(band.low, value), high=max(band.high, value))
+            settings: Any = {DEVICE_FIELDS[device.kind][0]: replace(device.settings, band=wider)}
+            own = changed.get(id(device.element), device.element)
+            changed[id(device.element)] = replace(own, **settings)
+    names = "buses", "branches", "switched_shunts"
+    return network.replace(
+        **{n: [changed.get(id(e), e) for e in getattr(network, n)] for n in names}
+    )
 
 
 def _limits_hold(unit: Generator) -> bool:

@@ -100,7 +100,7 @@ class Analysis:
         self.limits, self.controls = limits, None
         if regulate:
             self.controls = DiscreteControls(network, _DEADBAND)
-            self.controls.tolerate(self.intact, _WAKING)
+            self.controls.start_from(self.intact, _WAKING)
 
     def as_it_stands(self, limits: EmergencyLimits) -> Outage:
         """The intact grid as an outage of nothing, with no solve."""

@@ -80,9 +80,14 @@ class DiscreteControls:
         self._bus[self._of_flow] = self._own_bus[self._of_flow]
         self._is_real = np.array([bands[k].quantity == "real power" for k in self._of_flow], bool)
         self._g_per_b = network.column("switched_shunts", "g_per_b")
+        self._intact: Equations | None = None
+        self._mismatches: dict[int, tuple[Places, Floats]] = {}
 
-    def tolerate(self, equations: Equations, margin: float) -> None:
-        """A device that has come to rest outside its band stays until its quantity gets worse."""
+    def start_from(self, equations: Equations, margin: float) -> None:
+        """For outages of this solved grid. A device that rests outside its band there stays, until
+        its quantity gets worse by the `margin`.
+        """
+        self._intact = equations
         outside = self.outside(self.measured(equations, equations.start()))
         self.deadband = np.where(outside > self.deadband, outside + margin, self.deadband)
 
@@ -139,6 +144,44 @@ class DiscreteControls:
         is_outside = self.outside(self.measured(equations, ending.x)) > self.deadband
         stopped = sorted(k for k in {*stepping.hunting, *pending} if is_outside[k])
         return Regulated(equations, ending, tuple(self.controllers[k].leader for k in stopped))
+
+    def after_nudge(
+        self,
+        k: int,
+        equations: Equations,
+        x: Floats,
+        inverse: Callable[[Floats], Floats],
+        shunts: Mask | None,
+    ) -> Floats:
+        """Every controlled quantity after a small change of one controller's setting.
+
+        The mismatch that one device's change leaves is nearly the same after any outage, so the
+        intact grid's is kept for those that control a voltage.
+        """
+        members, band = self.controllers[k]
+        if self._intact is None or len(members) > 1 or band.quantity != "voltage":
+            nudged, mismatch = self._nudged(k, equations, x, shunts)
+            return self.measured(nudged, x - inverse(mismatch))
+        if k not in self._mismatches:
+            mismatch = self._nudged(k, self._intact, self._intact.start(), None)[1]
+            rows = np.flatnonzero(mismatch[: self._intact.at.groups.start])
+            self._mismatches[k] = rows, mismatch[rows]
+        (rows, amounts), mismatch = self._mismatches[k], np.zeros(len(x))
+        mismatch[rows] = amounts
+        mismatch[equations.idle] = 0
+        return self.measured(equations, x - inverse(mismatch))
+
+    def _nudged(
+        self, k: int, equations: Equations, x: Floats, shunts: Mask | None
+    ) -> tuple[Equations, Floats]:
+        """The equations after that change, and what it adds to their errors."""
+        members, before = self.controllers[k].members, equations.before
+        spans = [each.settings.values[-1] - each.settings.values[0] for each in members]
+        nudges = [_DIFFERENCE_STEP * (span / spans[0] if spans[0] else 1) for span in spans]
+        settings = [(d, before.setting(d) + by) for d, by in zip(members, nudges, strict=True)]
+        nudged = self.with_settings(equations, settings, shunts)
+        sides = np.zeros(len(equations.regulation.held), np.intp)
+        return nudged, nudged.errors(x, sides) - equations.errors(x, sides)
 
     def of_members(self, settings: dict[int, float]) -> Iterator[tuple[Device, float]]:
         """From those of the leaders, by the controller's place."""
@@ -203,20 +246,16 @@ class _Stepping:
         present = controls.measured(equations, ending.x)
         is_free = self._able & ~controls.held_by_plants(equations, ending.sides)
         values, settings, effects = present.copy(), dict[int, float](), dict[int, Floats]()
-        inverse, errors = None, np.zeros(0)
+        inverse = None
         for _ in range(_MOST_PASSES):
             has_moved = False
             for k in np.flatnonzero(
                 is_free & (controls.outside(values) > controls.deadband)
             ).tolist():
                 if k not in effects:
-                    if inverse is None:
-                        inverse, errors = (
-                            invert(equations, ending),
-                            equations.errors(ending.x, ending.sides),
-                        )
-                    effects[k] = self._effect(k, equations, ending, inverse, errors) - present
-                    effects[k] /= _DIFFERENCE_STEP
+                    inverse = inverse or invert(equations, ending)
+                    nudged = controls.after_nudge(k, equations, ending.x, inverse, self._shunts)
+                    effects[k] = (nudged - present) / _DIFFERENCE_STEP
                 now = settings.get(k, equations.before.setting(controls.controllers[k].leader))
                 if (following := self._next(k, now, float(values[k]), effects[k][k])) != now:
                     values += effects[k] * (following - now)
@@ -244,24 +283,6 @@ class _Stepping:
                 leader.settings.nearest((now + wanted) / 2) if leader.settings.continuous else step
             )
         return found
-
-    def _effect(
-        self,
-        k: int,
-        equations: Equations,
-        ending: NewtonResult,
-        inverse: Callable[[Floats], Floats],
-        errors: Floats,
-    ) -> Floats:
-        """Every controlled quantity after a small change of one controller's setting."""
-        controls, before = self._controls, equations.before
-        members = controls.controllers[k].members
-        spans = [each.settings.values[-1] - each.settings.values[0] for each in members]
-        nudges = [_DIFFERENCE_STEP * (span / spans[0] if spans[0] else 1) for span in spans]
-        settings = [(d, before.setting(d) + by) for d, by in zip(members, nudges, strict=True)]
-        nudged = controls.with_settings(equations, settings, self._shunts)
-        change = inverse(errors - nudged.errors(ending.x, ending.sides))
-        return controls.measured(nudged, ending.x + change)
 
     def _next(self, k: int, now: float, value: float, slope: float) -> float:
         """The setting after one step. A step that ends no nearer to the band would be undone."""
