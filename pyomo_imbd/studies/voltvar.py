@@ -10,19 +10,21 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_imbd import formats, recipe
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats.contingencies import read_study
+from pyomo_imbd.formats.contingencies import OutageStudy, read_study
 from pyomo_imbd.network import Network, State, editing
+from pyomo_imbd.network.criteria import Criteria
 from pyomo_imbd.network.editing import energised
 from pyomo_imbd.network.parallel import gang_parallel
 from pyomo_imbd.network.violations import Violation, broken_limits, severity
 from pyomo_imbd.options import VOLTVAR, VOLTVAR_DEFAULTS, Outages, Reading, Workers
-from pyomo_imbd.options.criteria import Assessing
+from pyomo_imbd.options.criteria import SCOPE, Assessing
 from pyomo_imbd.recipe.request import Request, requested
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.before_after import BeforeAfter
 from pyomo_imbd.results.outages import OutageAnalysis, concluded
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import VERIFIED, Solution
+from pyomo_imbd.results.violations import with_criteria
 from pyomo_imbd.studies.flow import flow_of
 from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.dispatch import solve_securely
@@ -59,30 +61,38 @@ def voltvar(case: Any, **keywords: Any) -> Result:
         recipe.check_out(network, request)
         listed, asked = Outages.among(keywords), Assessing.among(keywords)
         if listed.contingencies is None:
-            asked.refuse_without_outages()
-        secure = _SecureSolver(network, request, listed, asked) if listed.changed() else None
-        network, solve = (secure.network, secure.solve) if secure else (network, solve_case)
+            asked.refuse_without_outages(but=SCOPE)
+        if request.reporting.out is not None:
+            storage.check_folder(request.reporting.out, [*listed.files(), *asked.files()])
+        study = read_study(listed.contingencies, network, asked)
+        secure = _SecureSolver(study) if listed.changed() else None
+        network, solve = study.network, secure.solve if secure else solve_case
         before = flow_of(network)
         request = replace(request, reading=Reading())
         if before.state is None:
             found = solve(network, request)
             found = replace(found, notices=[_NO_FLOW.format(before.message), *found.notices])
         else:
-            found = _no_worse(network, before.state, request, solve)
+            found = _no_worse(network, before.state, request, solve, study.criteria)
             found = replace(found, notices=[*before.notices, *found.notices])
             found = found.with_parts(BeforeAfter(before.state))
         found = secure.analysed(found) if secure else found
-    return recipe.delivered(found, request)
+    return recipe.delivered(with_criteria(found, study.criteria), request)
 
 
 def _no_worse(
-    network: Network, before: State, request: Request, solve: Callable[..., Solution]
+    network: Network,
+    before: State,
+    request: Request,
+    solve: Callable[..., Solution],
+    criteria: Criteria,
 ) -> Solution:
     """The first solution that breaks no more than `before` does, or else `before` itself."""
     posing = request.posing
     broken = list(broken_limits(network, before, bands=posing.bands))
     tried: list[Solution] = []
-    for eased, attempt in _attempts(editing.dispatched(network, before), before, broken, request):
+    watched = editing.with_unwatched_eased(network, before, criteria)
+    for eased, attempt in _attempts(editing.dispatched(watched, before), before, broken, request):
         found = _judged_by(network, solve(eased, attempt), request)
         if attempt.posing.fixed and not posing.fixed:
             found = replace(found, notices=[*found.notices, _ALL_HELD])
@@ -147,13 +157,8 @@ class _SecureSolver:
     `network` is the one that was given, with its units' shares and the list's notices.
     """
 
-    def __init__(
-        self, network: Network, request: Request, listed: Outages, asked: Assessing
-    ) -> None:
-        if request.reporting.out is not None:
-            storage.check_folder(request.reporting.out, [*listed.files(), *asked.files()])
-        self._study = read_study(listed.contingencies, network, asked)
-        self.network = self._study.network
+    def __init__(self, study: OutageStudy) -> None:
+        self._study, self.network = study, study.network
 
     def solve(self, edited: Network, request: Request) -> Solution:
         """Normal limits that the edit has eased are not eased for the outages."""

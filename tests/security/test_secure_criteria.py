@@ -56,3 +56,19 @@ def test_a_list_may_move_load_and_close_a_branch(tmp_path):
     result = imbd.solve(network, contingencies=tmp_path / "list.con", emergency_rating="A")
     assert result.status == "solved" and any("close a branch" in n for n in result.notices)
     assert result.generators["p_mw"].iloc[0] == approx(49.7, abs=0.4)
+
+
+def test_voltvar_spends_its_one_move_on_the_area_that_is_watched():
+    buses = [Bus(1, reference=True, area=1), *(Bus(k, 0.97, 1.05, area=k) for k in (2, 3))]
+    taps = imbd.Control.evenly(0.9, 1.1, 21)
+    feeders = [Branch(1, k, 0.01, 0.1, tap_changer=taps) for k in (2, 3)]
+    buses += [
+        Bus(k, 0.9, 1.0, area=2) for k in range(4, 12)
+    ]  # These keep the plant at its voltage.
+    feeders += [Branch(1, k, 0, 0.01) for k in range(4, 12)]
+    loads = [Load(2, 0.5, 0.3), Load(3, 0.8, 0.6)]
+    network = Network(buses, feeders, [Generator(1, 0, 5, p=1.3, voltage_set_point=1.0)], loads)
+    for areas, left in ((None, "bus 2"), ([2], "bus 3")):
+        result = imbd.voltvar(network, max_moves=1, areas=areas)
+        (row,) = result.violations.itertuples()
+        assert (row.element, row.new) == (left, False) and row.before == approx(row.after, abs=1e-4)
