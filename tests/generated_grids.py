@@ -192,7 +192,9 @@ def by_pypowsybl(network):
     import pypowsybl
     from pypowsybl import loadflow
 
-    peer = pypowsybl.network.load_from_string("grid.raw", raw_text(network))
+    # It leaves up to 1e-4 p.u. across a line of no impedance, and next to none across this one.
+    lines = [replace(each, x=1e-7) if each.is_tie else each for each in network.branches]
+    peer = pypowsybl.network.load_from_string("grid.raw", raw_text(network.replace(branches=lines)))
     parameters = loadflow.Parameters(
         distributed_slack=False,
         component_mode=loadflow.ComponentMode.ALL_CONNECTED,

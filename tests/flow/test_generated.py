@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 FREE_REFERENCE = "in the peer's answer a unit is beyond its reactive limit"
 
 
-@pytest.mark.parametrize("seed", [*range(12), 30, 64])
+@pytest.mark.parametrize("seed", [*range(12), 30, 64, 1097])
 def test_an_outage_is_the_power_flow_of_the_grid_without_the_element(seed):
     network = grids.grid(seed)
     _, outages = grids.outages(network, seed)

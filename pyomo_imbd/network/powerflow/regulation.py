@@ -87,7 +87,7 @@ class Regulation:
         # One place cannot hold two voltages, nor one bus be held at two: the first unit decides.
         node = circuit.parts(circuit.ties[circuit.closed[circuit.ties]])
         _, first, site = np.unique(node[self.bus[units]], return_index=True, return_inverse=True)
-        leaders = units[first]
+        leaders, site = np.unique(units[first][site], return_inverse=True)
         _, first, group = np.unique(node[held[leaders]], return_index=True, return_inverse=True)
         self.held, self.target = held[leaders[first]], wanted[leaders[first]]
         self.group = np.zeros(len(self.plant_bus), np.intp)
