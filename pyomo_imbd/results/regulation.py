@@ -18,6 +18,8 @@ from pyomo_imbd.results.solution import Part, Solution
 from pyomo_imbd.results.table import Table
 
 _MOST_NAMED = 3
+# In per unit or radians: a continuous device that moves less is not listed.
+_LEAST_MOVE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Regulating(Part):
         moved = ", ".join(counted(count, KINDS[kind]) for kind, count in kinds.items())
         yield "Regulated", f"{moved or 'no device'} moved"
         if outages := _outages(solution):
-            count = sum(bool(len(outage.moved)) for outage in outages)
+            count = len(set(outage_moves(solution)["contingency"]))
             yield "", f"devices move after {counted(count, 'outage')}"
         if self.hunting:
             names = [*self.hunting[:_MOST_NAMED], *["..."] * (len(self.hunting) > _MOST_NAMED)]
@@ -68,9 +70,11 @@ def outage_moves(solution: Solution) -> Table:
         assert state is not None
         for place, setting in outage.moved:
             device = network.devices[place]
-            labels.append(outage.label)
             old, scale = state.setting(device), moving.scales(network)[device.kind]
             steps = moving.steps_between(device, old, setting)
+            if steps is None and abs(setting - old) < _LEAST_MOVE:
+                continue
+            labels.append(outage.label)
             values = scale * old, scale * setting, UNITS[device.kind], steps
             found.append(DeviceMove(device.label, device.kind, *values))
     table = moving.table(found)

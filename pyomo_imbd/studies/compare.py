@@ -339,7 +339,7 @@ def _cautions(first: _Study, second: _Study, pairs: list[_Pair]) -> Iterator[str
             words = ["; ".join(each.stated) or "the case's own" for each in (was, now)]
             yield (
                 "The studies have different criteria, so a violation may come or go with them. "
-                f"Before: {words[0]}. After: {words[1]}."
+                f"Before: ({words[0]}). After: ({words[1]})."
             )
         if bool(old.solution.part(Regulating)) != bool(new.solution.part(Regulating)):
             yield "Only in one study do the devices regulate."

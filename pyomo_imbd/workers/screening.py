@@ -30,7 +30,7 @@ _WORTH_PROCESSES = 5_000_000
 _FEWEST_TASKS, _LONGEST_TASK = 8, 500
 # Of each kind of violation, for each outage.
 _MOST_KEPT = 5
-# Rows of the table that only repeat the intact grid's violations. Saving this many takes 1 GB.
+# Rows of the table that only repeat the intact grid's violations. Saving this many takes 0.6 GB.
 MOST_REPEATED = 1_000_000
 
 

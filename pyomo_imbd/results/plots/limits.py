@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 _MOST_BRANCHES = _MOST_OUTAGES = 20
-_LONGEST_LABEL = 28
+_LONGEST_LABEL = 30
 
 
 def voltages(result: Result) -> Figure:
@@ -190,13 +190,19 @@ def contingencies(result: Result) -> Figure:
             label = f"No power flow ({len(unsolved):,})"
             panel.axvspan(-0.5, blank - 0.5, color=RED, alpha=0.25, lw=0, label=label)
         panel.set(ylabel=f"{name}\n({unit})", ylim=(0, None))
-    names = [literal(outage.label[:_LONGEST_LABEL]) for outage in shown]
+    names = [_short(outage.label) for outage in shown]
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     panels[1].set_xticks(range(len(shown)), names, fontsize=8, **slant)
     first = f"The first {len(shown)} outages" if len(shown) < len(failing) else "Outages"
     panels[1].set_xlabel(f"{first}, the worst new violation first")
     legend(figure)
     return figure
+
+
+def _short(label: str) -> str:
+    """The circuit stays, since it tells parallel branches apart."""
+    short = label.replace(" circuit ", " #") if len(label) > _LONGEST_LABEL else label
+    return literal(short[:_LONGEST_LABEL])
 
 
 def _draw_outages(panel: Any, outages: list[OutageResult], unit: str, colour: str) -> None:
@@ -215,7 +221,7 @@ def _draw_outages(panel: Any, outages: list[OutageResult], unit: str, colour: st
             panel.bar(place, worse.amount, label=f"Made worse, in {unit}", **hatched)
         if named.amount < heights[place] or (named is not new and named.amount > 0):
             panel.bar(place, 0, color="0.85", label="Worst of all, new or not")
-        text = literal(f" {named.element[:_LONGEST_LABEL]}")
+        text = f" {_short(named.element)}"
         panel.text(place, 0, text, rotation=90, ha="center", va="bottom", fontsize=7, clip_on=True)
     if not heights.any():
         panel.set_yticks([])
