@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from pyomo_imbd.studies.remedy.sensitivities import Sensitivities
 
 # Broken limits that get a row each. The others share one, since neighbours improve together.
 _MOST_BROKEN = 30
+# On the scale of the excesses: a limit with more room than this loses its row.
+_NEARLY_BINDING = 0.01
 # Plants whose reactive range is turned into a range of voltage, at a solve each.
 _MOST_PLANTS = 60
 # Branches whose switching is tried in a power flow, and those of them that are then offered.
@@ -226,6 +229,25 @@ class LinearModel:
                     harmless = own[rate >= np.median(rate)]
                     chosen.append(harmless[np.argsort(-abs(reach[harmless]))[: each // 2]])
         return np.unique(np.concatenate(chosen))
+
+    def by_benefit(self, changes: Floats) -> Places:
+        """The levers that change, with those that take most off the broken limits first.
+
+        A redispatch that only balances others shares their benefit, by its size.
+        """
+        slopes, moved = self._slopes(), np.flatnonzero(changes)
+        need = (self._at_flow() - slopes @ self.near).clip(0)[:, None]
+        benefit = (np.minimum(-slopes[:, moved] * changes[moved], need) * (need > 0)).sum(axis=0)
+        if (power := abs(self._levers.injects * changes)[moved]).any():
+            benefit = np.maximum(benefit, benefit[power > 0].sum() * power / power.sum())
+        return np.asarray(moved[np.argsort(-benefit)])
+
+    def forget_slack_limits(self, changes: Floats) -> None:
+        """Those that hold at this flow, and have room after these changes, lose their rows."""
+        over = self._at_flow() + self._slopes() @ (changes - self.near)
+        kept = (over > -_NEARLY_BINDING) | (self._at_flow() > 0)
+        kept[0] = True
+        self._raw, self.watched = self._raw[kept], list(compress(self.watched, kept[1:]))
 
     def offers(self, chosen: Places) -> list[Offer]:
         levers, (down, up), grid = self._levers, self._ranges(), self._limits.grid

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, log
 
 import numpy as np
@@ -31,6 +31,8 @@ _NEAR, _RELIEF = 0.01, 0.1
 _WORTH_AN_ACTION, _WORTH_A_SPARE_ACTION = 0.01, 0.001
 # Levers of each kind and direction: in the linear program, and beside its own in the integer one.
 _RELAXED_LEVERS, _INTEGER_LEVERS = 40, 4
+# Levers in an integer program that cannot mend everything, or is short of actions.
+_MOST_USED = 20
 # Rounds in which limits that a selection would break are added, and how many in each.
 _LAZY_ROUNDS, _LAZY_ROWS = 6, 15
 _ROUNDS, _SHORT_ROUNDS = 12, 4
@@ -60,7 +62,10 @@ class Trial:
 
 @dataclass(frozen=True)
 class _Task:
-    """One descent's: the levers that it may move, and whether it ends unless all is mended."""
+    """One descent's: the levers that it may move, and whether it ends unless all is mended.
+
+    One that `repairs` ends as soon as its list breaks no new limit.
+    """
 
     among: Mask
     budget: int | None
@@ -68,6 +73,7 @@ class _Task:
     gap: float = _COARSE_GAP
     must_mend: bool = True
     prices: Prices = _MENDING
+    repairs: bool = False
 
 
 class ActionSearch:
@@ -169,9 +175,20 @@ class ActionSearch:
                 continue
             before = self.best
             here, trial = flow, self.offer(flow)
-            is_stalled = before and self._merit(trial) > self._merit(before) - 0.5
-            if trial.holds or (trial.is_harmless and is_stalled and round_ and not can_mend):
+            if trial.holds or (trial.is_harmless and task.repairs):
                 return
+            if not (can_mend or task.repairs):
+                if not trial.is_harmless and not task.must_mend:
+                    moved = values != self.grid.start
+                    self._descend(
+                        flow, replace(task, among=moved, rounds=_SHORT_ROUNDS, repairs=True)
+                    )
+                if self.holds and not task.must_mend:
+                    return
+                best = self.best
+                is_stalled = before and best and self._merit(best) > self._merit(before) - 0.5
+                if is_stalled and round_ > (0 if trial.is_harmless else 1):
+                    return
 
     def _towards(self, here: Flow, values: Floats) -> Flow | None:
         """Where to linearise next, after a selection that has no power flow."""
@@ -225,9 +242,16 @@ class ActionSearch:
             prices = prices._replace(violation=(1 + 4 * is_near) / self._least_gain)
             cuts = [cut for cut in cuts if self.limits.was_kept[cut.limit]]
 
+        used = model.by_benefit(relaxed.changes)
+        most = _MOST_USED if left > 1e-6 and not (prices.margin or prices.shed) else len(used)
+        most = most if task.budget is None else min(most, task.budget + _MOST_USED // 4)
+        if is_narrowed := len(used) > max(most, _MOST_USED):
+            used = self._narrowed(model, cuts, used, prices, task, most)
+
         def chosen() -> Places:
-            helpful = model.most_helpful(task.among, _INTEGER_LEVERS)
-            return np.union1d(helpful, np.flatnonzero(relaxed.changes))
+            if is_narrowed:
+                return np.union1d(used, np.flatnonzero(task.among & (model.near != 0)))
+            return np.union1d(used, model.most_helpful(task.among, _INTEGER_LEVERS))
 
         if (found := self._solved(model, cuts, chosen, prices, task, task.gap)) is None:
             return None, False
@@ -235,6 +259,27 @@ class ActionSearch:
         if task.must_mend and left > _NEARLY * self._severity:
             return None, False
         return model.values(found.changes), bool(left < 1e-6)
+
+    def _narrowed(
+        self,
+        model: LinearModel,
+        cuts: list[Cut],
+        used: Places,
+        prices: Prices,
+        task: _Task,
+        most: int,
+    ) -> Places:
+        """Backward elimination: drop the least useful levers, and solve the relaxation again.
+
+        An integer program that had to choose so few among so many would take minutes.
+        """
+        while len(used) > most:
+            used = used[: max(most, 2 * len(used) // 3)]
+            if (relaxed := self._solved(model, cuts, used.copy, prices, task, None)) is None:
+                break
+            used = model.by_benefit(relaxed.changes)
+            model.forget_slack_limits(relaxed.changes)
+        return used
 
     def _solved(
         self,

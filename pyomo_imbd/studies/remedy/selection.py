@@ -26,9 +26,9 @@ _WORSENING = 5.0
 # The price of breaking a limit that held: above any other, but finite so that a point exists.
 _NEW_VIOLATION = 1e7
 # The first good answer comes early, and the rest of a search tree would only prove it.
-_MOST_NODES = 60
+_MOST_NODES = 30
 # Of a lever whose positions are unevenly spaced, each of which takes a binary.
-_MOST_POSITIONS = 16
+_MOST_POSITIONS = 12
 # As a share of a lever's span: less is the solver's rounding.
 _LEAST_MOVE = 1e-6
 
