@@ -9,7 +9,7 @@ from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats, Mask
 from pyomo_imbd.nlp.problem import Point
 from pyomo_imbd.rounding import tuning
-from pyomo_imbd.rounding.diving import step_impacts
+from pyomo_imbd.rounding.batches import step_impacts
 from pyomo_imbd.rounding.local_search import LocalSearch
 from pyomo_imbd.rounding.proximal import ProximalRounding
 from pyomo_imbd.rounding.trials import FIXED, Trial, Trials

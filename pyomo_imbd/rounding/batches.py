@@ -22,7 +22,7 @@ _EFFORT = 30
 _MOST_MOVED_FAR = 0.05
 
 
-def dive(evaluator: Evaluator) -> Floats | None:
+def round_in_batches(evaluator: Evaluator) -> Floats | None:
     """Fix the choices whose steps upset the equations most, solve for the rest, and repeat.
 
     Returns settings at which Stage II has succeeded, or None.
