@@ -131,6 +131,12 @@ class Limits:
         self.of_quantities = csr_array(entries, shape=(len(kept), at.surplus.stop))
         self.was_kept = self.initial <= self.within
 
+    def back_off(self, flow: Flow) -> None:
+        """Aim further inside the limits that this flow newly breaks, as far as they had room."""
+        over = (self.excess(flow) - self.within).clip(0, SECURE_WITHIN * self.weights)
+        margin = np.minimum(over, (self.goal - self.initial).clip(0)) * self.was_kept
+        self.goal, self.most = self.goal - margin, self.most - margin
+
     def imbalance(self, flow: Flow) -> Floats:
         """A row of the power that each slack's units lack, and one of what they have too much."""
         quantities = self.quantities(flow)

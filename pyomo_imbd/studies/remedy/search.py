@@ -177,7 +177,9 @@ class ActionSearch:
             here, trial = flow, self.offer(flow)
             if trial.holds or (trial.is_harmless and task.repairs):
                 return
-            if not (can_mend or task.repairs):
+            if task.repairs:
+                self.limits.back_off(flow)
+            elif not can_mend:
                 if not trial.is_harmless and not task.must_mend:
                     moved = values != self.grid.start
                     self._descend(
@@ -354,10 +356,9 @@ class ReliefSearch(ActionSearch):
         is_near = (limits.initial > -_NEAR) & np.isfinite(limits.initial)
         limits.most[is_near & ~limits.was_kept] = 0.0
         limits.goal[is_near] = -_RELIEF
-        self._watched = np.argsort(-limits.initial * is_near)[
-            : min(is_near.sum(), _LAZY_ROWS)
-        ].tolist()
-        if self._first is not None and is_near.any() | (self.best is None):
+        near = np.flatnonzero(is_near)
+        self._watched = near[np.argsort(-limits.initial[near])[:_LAZY_ROWS]].tolist()
+        if self._first is not None and (len(near) or self.best is None):
             others = ~self._levers.are("shed")
             task = _Task(others, None, _ROUNDS // 2, must_mend=False, prices=_RELIEVING)
             self._descend(self._first, task)
