@@ -209,6 +209,7 @@ def test_a_gap_with_a_time_limit_goes_on_until_then(little_effort, monkeypatch):
     for name in ("EXCHANGE_PATIENCE", "BUDGET_PATIENCE", "MASTER_ROUNDS"):
         monkeypatch.setattr(tuning, name, 0)
     monkeypatch.setattr(tuning, "BRANCHING_NODES", 12)
+    monkeypatch.setattr(tuning, "TREE_FACTORS", (0, 0, 0, 0))
     m, steps = models.selection(3, 30), []
     first = solved(m.clone())
     monkeypatch.setattr(stopping, "time", SimpleNamespace(perf_counter=lambda: len(steps)))
