@@ -354,6 +354,8 @@ class ReliefSearch(ActionSearch):
     def run(self, *, may_shed: bool = False) -> None:
         limits = self.limits
         is_near = (limits.initial > -_NEAR) & np.isfinite(limits.initial)
+        # An optimum has many voltages on their limits, and room there would outbid what is broken.
+        is_near &= ~limits.was_kept | (limits.places >= limits.at.vm.stop)
         limits.most[is_near & ~limits.was_kept] = 0.0
         limits.goal[is_near] = -_RELIEF
         near = np.flatnonzero(is_near)
