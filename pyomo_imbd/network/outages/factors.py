@@ -129,7 +129,6 @@ class Lineariser:
                 own = own - self._intact.of_limit(limit)[1]
             adjoint = factors.solve(direct, transposed=True)
             slopes = own + self._shortened(sensitivities.of_outage(adjoint, directions), terms)
-            self.parts(slopes).p[: len(equations.before.pg)] += outage.action_slopes(limit)
             places = np.flatnonzero(abs(slopes) > 1e-9)
             constant = (
                 outage.excess[limit.kind][limit.place] - slopes[places] @ self.quantities[places]

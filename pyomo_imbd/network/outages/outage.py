@@ -180,10 +180,6 @@ class Outage:
             amounts[equations.dead] = -np.inf
         return dict(zip(limits.kinds, found, strict=True))
 
-    def action_slopes(self, limit: Limit) -> Floats:
-        """What corrective actions add to an excess's slopes in the generators' intact outputs."""
-        return np.zeros(len(self.grid.equations.before.pg))
-
     def broken(self, beyond: float = SECURE_WITHIN) -> list[tuple[Limit, float]]:
         """The limits with more excess than this, worst first. A negative one adds those near."""
         found = [
