@@ -25,6 +25,7 @@ from pyomo_imbd.network.verification import max_violation, settings_available
 from pyomo_imbd.options import Posing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_point_that_is_hemmed_in_by_its_limits_is_not_cut_off(seed):
     state, network = about_a_point(varied(seed), seed)
@@ -108,6 +109,7 @@ _DEARER = Generator(2, 0.3, 2, cost=Polynomial((400, 2000)))
 _TABLE = Correction("tap", (0.9, 1.1), (2.0, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "options"),
     [

@@ -126,6 +126,7 @@ def test_each_operation_matches_differences(name):
     assert_matches_differences(CompiledModel(m), rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_random_expressions_match_differences_before_and_after_parameters_change(seed):
     rng, operations = random.Random(seed), list((SYMBOLIC | OTHERS).values())

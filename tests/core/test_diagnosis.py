@@ -22,6 +22,7 @@ def assert_named(findings, labels):
     assert labels & {finding.element for finding in findings[:3]}, findings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["heavy_load", "cut_off_load", "absorbing_generator"])
 @pytest.mark.parametrize("seed", range(8))
 def test_a_plain_fault_is_named_without_solving(go617, fault, seed):

@@ -110,6 +110,7 @@ def mostly_high(relaxation):
     return list(settings.values())
 
 
+@pytest.mark.slow
 def test_the_walk_of_nu2_solves_a_case_on_which_the_whole_step_fails():
     coarse = imbd.read(imbd.example(), taps=(0.9, 1.1, 2), voltage=(0.9, 1.1))
     result = imbd.solve(

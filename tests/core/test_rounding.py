@@ -42,6 +42,7 @@ def test_it_finds_the_best_where_the_nearest_settings_are_infeasible(seed):
     assert "relaxed problem is feasible" in plain.message
 
 
+@pytest.mark.slow
 def test_max_moves_chooses_the_devices_that_are_worth_most():
     network = coarse(10)
     result = imbd.solve(network, max_moves=1)

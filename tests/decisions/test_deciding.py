@@ -63,6 +63,7 @@ def both():
     return imbd.solve(grid(), switchable="all", commit=True)
 
 
+@pytest.mark.slow
 def test_a_result_has_the_network_that_was_decided(both):
     assert both.status == "solved" and both.max_violation < 1e-6
     answer = both.to_dict()
@@ -83,6 +84,7 @@ def test_a_result_is_stored_whole(both, tmp_path):
     assert (tmp_path / "switching.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_decided_network_can_be_decided_again(both):
     assert imbd.solve(both.network, switchable="all", commit=True).switching.empty
     heavier = both.network.add(Load(2, 2.2))
@@ -104,6 +106,7 @@ def test_result_of_reads_the_decisions_in_a_model_and_its_blocks():
         assert found[m.hour[2].name].to_dict()["shut_down"] == []
 
 
+@pytest.mark.slow
 def test_the_relaxed_objective_has_each_units_share_of_the_cost_of_running():
     curve = imbd.Piecewise(((0.1, 400), (0.5, 1500), (1, 3000), (2, 6500)))
     network = grid().change(grid().generators[2], cost=curve)

@@ -30,6 +30,7 @@ def without(network, opened=(), off=()):
     return network.remove(*gone)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 @pytest.mark.parametrize(
     ("opened", "off", "options"),
@@ -53,6 +54,7 @@ def test_fixed_binaries_give_the_optimum_of_what_is_left(formulation, opened, of
         assert ends == pytest.approx([0] * 4, abs=1e-7)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_a_branch_that_is_partly_closed_has_that_share_of_its_admittances(formulation):
     network, share = with_everything(2), 0.4
@@ -66,6 +68,7 @@ def test_a_branch_that_is_partly_closed_has_that_share_of_its_admittances(formul
     assert pyo.value(m.cost) == pytest.approx(imbd.solve(weaker, fixed=True).objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_an_open_branch_has_no_rating_angle_limit_or_band(formulation):
     network = imbd.example("grid6")
@@ -84,6 +87,7 @@ def test_an_open_branch_has_no_rating_angle_limit_or_band(formulation):
     assert [m.tap[branch.key].value for branch in extra] == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unit",
     [

@@ -105,6 +105,7 @@ def test_ordinary_outages_need_no_factorisation_of_their_own(monkeypatch):
             assert analysis.after(contingency).status != "unsolved"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lost",
     [(Branch, 2, 3), (Branch, 4, 5), (Branch, 2, 10), (Generator, 4), (imbd.SwitchedShunt, 5)],

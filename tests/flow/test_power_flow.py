@@ -62,6 +62,7 @@ def test_it_agrees_with_pandapower(name, limits):
     assert abs(np.exp(1j * angles) - 1).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flat", [False, True])
 def test_it_finds_the_stored_voltages_of_a_solved_case(shared, flat):
     network = imbd.read(shared / "cases/planning/ACTIVSg2000.RAW")

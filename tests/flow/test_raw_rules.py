@@ -118,6 +118,7 @@ def test_one_odd_droop_does_not_change_the_meaning_of_the_others(tmp_path):
     assert any("such as generator 1 at bus 3" in notice for notice in network.notices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [imbd.power_flow, imbd.solve])
 @pytest.mark.parametrize("name", ["shared_remote", "swing_remote", "coupler", "wind_mode2"])
 def test_the_written_case_gives_the_same_state_and_verdicts(name, study, tmp_path):

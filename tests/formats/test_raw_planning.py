@@ -34,6 +34,7 @@ def noticed(network, words):
     return any(re.search(words, notice) for notice in network.notices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new"),
     [
@@ -206,6 +207,7 @@ def test_what_a_swing_bus_lacks_is_named(machines, named, tmp_path):
     assert noticed(network, f"(?i){named}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mva"),
     [

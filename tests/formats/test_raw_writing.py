@@ -191,6 +191,7 @@ EDITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revision", [29, 33, 35])
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edited_network_is_written_as_it_was_solved(edit, revision, tmp_path):

@@ -38,6 +38,7 @@ def outage(net, element):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_random_net_s_voltages_outputs_and_loadings(seed):
     assert assert_same_flow(random_net(seed)).branches.loading_percent.count() >= 9
@@ -112,6 +113,7 @@ def test_a_winding_s_rated_current_is_at_its_own_voltage(percent, status):
     assert outage(net, "trafo0").status == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 def test_an_optimum_loads_a_transformer_as_pandapower_counts(formulation, tmp_path):
     net = off_nominal_pair()
@@ -168,6 +170,7 @@ def splines(net):
     net.trafo["tap_dependent_impedance"] = True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -190,6 +193,7 @@ def test_the_slack_takes_up_what_an_outage_loses():
     assert outage(net, "line1").status == "insecure"  # 95 MW come over a line of 90.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -95,6 +95,7 @@ def test_a_shunt_s_losses_go_with_its_steps(net):
     assert result.objective == approx(462.589, abs=0.05) and result.state.shunt[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 def test_a_lossy_shunt_that_is_worth_its_losses(net, formulation):
     pp.create_shunt(chain(net), 1, -3, p_mw=0.005, step=5, max_step=5)

@@ -183,6 +183,7 @@ def test_the_optimum_is_pandapowers():
     assert result.objective == pytest.approx(net.res_cost, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solved_net_has_our_voltages_in_pandapowers_power_flow(net, tmp_path):
     put("trafo", tap_side="lv")(net)
     result = imbd.solve(net, out=tmp_path)

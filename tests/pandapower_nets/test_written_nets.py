@@ -60,6 +60,7 @@ def test_a_malformed_row_out_of_service_is_passed_over(net):
     assert "line4" not in [branch.id for branch in imbd.read(net).open_branches]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [["line0"], ["line3"], ["trafo1"], ["switch6", "line4"]])
 def test_a_switched_net_has_our_power_flow(net, ids):
     result = imbd.power_flow(switched(imbd.read(net), *ids))
@@ -75,6 +76,7 @@ def test_a_line_that_stays_energised_is_named(net):
     assert again.line.in_service[1] and not again.switch.closed[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_written_power_flow_is_the_same_net(seed, tmp_path):
     net = random_net(seed)
@@ -88,6 +90,7 @@ def test_a_written_power_flow_is_the_same_net(seed, tmp_path):
     assert after.network.column("buses", "vmin") == approx(before.network.column("buses", "vmin"))
 
 
+@pytest.mark.slow
 def test_elements_limits_and_costs_given_in_python_are_written():
     network = imbd.read(ring())
     base, line = network.base_mva, network.find(Branch, 0, 1)
@@ -117,6 +120,7 @@ def test_elements_limits_and_costs_given_in_python_are_written():
     assert imbd.solve(again).objective == approx(result.objective, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_costs_from_a_table_are_written_and_the_study_s_limits_are_not():
     net = ring()
     pp.create_gen(net, 1, 10, 1.0, min_p_mw=0, max_p_mw=40)
@@ -127,6 +131,7 @@ def test_costs_from_a_table_are_written_and_the_study_s_limits_are_not():
     assert (again.generators[1].pmax, again.buses[1].vmax) == (40, 1.1)
 
 
+@pytest.mark.slow
 def test_an_idle_generator_is_out_of_service():
     net = ring()
     pp.create_gen(net, 1, 10, 1.0)
@@ -135,6 +140,7 @@ def test_an_idle_generator_is_out_of_service():
     assert not written(imbd.power_flow(off)).gen.in_service[0]
 
 
+@pytest.mark.slow
 def test_what_a_net_cannot_hold_is_named():
     network = imbd.read(ring())
     limited = [replace(branch, angle_max=3.0) for branch in network.branches]

@@ -24,6 +24,7 @@ def noticed(result, words):
     return any(words in notice for notice in result.notices)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 @pytest.mark.parametrize("objective", ["cost", "losses"])
 def test_the_least_losses_do_not_starve_the_load(objective, formulation):
@@ -50,6 +51,7 @@ def test_marginal_losses_are_the_slope_of_the_losses():
     assert result.buses["price"].isna().all() and "MW of losses" in repr(result)
 
 
+@pytest.mark.slow
 @FORMULATIONS
 def test_a_band_is_kept_or_else_counted(formulation):
     network = feeder(band=(0.98, 1.0))
@@ -129,11 +131,13 @@ def test_an_overload_that_cannot_be_cured_is_as_small_as_it_can_be(formulation):
     assert imbd.solve(network, rating="none").status == "solved"
 
 
+@pytest.mark.slow
 def test_soft_limits_change_nothing_where_they_can_hold():
     hard, soft = (imbd.solve(imbd.example(), soft=soft) for soft in (False, True))
     assert soft.status == "solved" and soft.objective == approx(hard.objective, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rating", [0.05, 1.0])
 def test_a_limit_is_kept_however_dear_that_is(rating):
     """Only 0.2 % of what the dear unit makes is taken off the weak line."""

@@ -111,6 +111,7 @@ def test_the_command_and_the_flow_of_its_solved_case(tmp_path, capsys):
     assert unbanded["losses_mw"] < found["losses_mw"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit", "kind"),
     [
@@ -146,6 +147,7 @@ def test_one_violation_is_not_traded_for_several():
     assert after < before - 0.01 and result.buses.loc[1, "vm"] == approx(1.0)
 
 
+@pytest.mark.slow
 def test_twins_stay_split_where_no_common_position_is_as_good():
     network = feeder(TWINS, band=(0.9975, 0.998), limits=(0.9, 1.1))
     network = network.change(network.buses[0], vmin=1.0, vmax=1.0)
@@ -158,6 +160,7 @@ def test_twins_stay_split_where_no_common_position_is_as_good():
     assert any("Every device is held" in notice for notice in result.notices)
 
 
+@pytest.mark.slow
 def test_the_case_s_own_state_is_the_last_resort(monkeypatch):
     solve = study.solve_case
 
@@ -184,6 +187,7 @@ def test_without_soft_limits_it_may_be_infeasible():
         imbd.voltvar(imbd.build_model(feeder()))
 
 
+@pytest.mark.slow
 def test_wecc_loses_less_and_the_change_of_its_load_is_given(shared):
     case = shared / "cases/planning/wecc240.raw"
     before, result = imbd.power_flow(case), imbd.solve(case, hold_dispatch=True)

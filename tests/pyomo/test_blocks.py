@@ -47,6 +47,7 @@ def test_a_solved_block_gives_its_tables_and_is_left_alone(solved_day):
     assert list(result.buses["price"]) == approx(list(alone.buses["price"]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_solve_gives_a_result_for_each_block(solved_day, tmp_path):
     day = two_hours(weight=0.5)
     fresh, checked = imbd.solve(day, out=tmp_path), imbd.result_of(solved_day)

@@ -193,6 +193,7 @@ def test_the_kinks_that_remain_are_named(m):
     assert set(CompiledModel(m).nonsmooth_rows()) == {"equation", "outside", "inner", "switch"}
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_variable_in_a_range_bound(m, solver):
     m.range = pyo.Constraint(expr=(0, m.x, m.y))

@@ -197,6 +197,7 @@ def test_new_data_neither_recompiles_nor_starts_cold(change, compilations):
     assert objective(m) != pytest.approx(before, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_iterations():
     m = grid("grid30")
     solve(m)
@@ -300,6 +301,7 @@ def test_the_model_is_an_ordinary_nlp_to_other_solvers():
     assert objective(ours) == pytest.approx(objective(m), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_steps_one_at_a_time():
     m, whole, seen = grid("grid30"), grid("grid30"), []
     run = imbd.Homotopy(m, callback=seen.append)
@@ -319,6 +321,7 @@ def test_the_steps_one_at_a_time():
     assert (seen[0].nu1, seen[-1].nu1) == (1, 0)
 
 
+@pytest.mark.slow
 def test_stage_two_takes_any_available_settings_and_no_others():
     m = grid()
     run = imbd.Homotopy(m)
@@ -386,6 +389,7 @@ def test_blocks_that_were_built_elsewhere(how):
     assert steps[0].objective < 0.3 * objective(m)
 
 
+@pytest.mark.slow
 def test_one_block_of_a_larger_model_can_be_solved_alone():
     m, alone = pyo.ConcreteModel(), grid()
     m.case = pyo.Block([1, 2])

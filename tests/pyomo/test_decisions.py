@@ -53,6 +53,7 @@ def choosing(size, count=3):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [10, 41, 600])
 def test_three_of_many_are_the_best_three(size):
     solved(m := choosing(size))
@@ -194,6 +195,7 @@ def test_a_poor_rounding_does_not_make_a_model_infeasible():
     assert run.stage2(run.relaxation.nearest()).status == "infeasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_model_is_infeasible_once_all_its_settings_are(power):
     m = pyo.ConcreteModel()

@@ -55,6 +55,7 @@ def test_each_point_of_both_walks_is_another_solvers_optimum(solve_exactly, form
             assert step.value(name) == pytest.approx(theirs, abs=1e-5), (step, name)
 
 
+@pytest.mark.slow
 def test_the_table_tells_a_loose_point_from_an_exact_one():
     """The optimum is POUNCE's, on the model at that `nu1`."""
 
@@ -78,6 +79,7 @@ def test_the_path_tolerance_is_a_positive_number(tolerance):
 # Step control
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", [False, True])
 def test_a_function_sees_each_step_and_gives_the_next_value(paper):
     seen = []
@@ -179,6 +181,7 @@ def test_the_multipliers_are_the_objectives_slopes(sense):
     assert relaxation.marginals == pytest.approx([-50 * sign, 0, 0, 0, 0], abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_held", [False, True])
 def test_a_sensitivity_is_the_slope_between_two_solves(is_held):
     m = grid()

@@ -47,6 +47,7 @@ def test_nothing_to_decide(m, solved):
     assert objective(m) == 4
 
 
+@pytest.mark.slow
 def test_a_knapsack(m, solved):
     worth, weight = [10, 13, 7, 8, 4], [5, 7, 4, 5, 3]
     m.take = pyo.Var(range(5), domain=pyo.Binary)
@@ -74,6 +75,7 @@ def test_unbounded_integers(m, solved):
     assert (m.a.value, m.b.value) == (-123456, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)])
 def test_a_start_outside_a_functions_domain(m, solved, bounds):
     m.x, m.n = pyo.Var(bounds=bounds), pyo.Var(domain=pyo.Integers, bounds=(0, 5))
@@ -82,6 +84,7 @@ def test_a_start_outside_a_functions_domain(m, solved, bounds):
     assert (m.x.value, m.n.value) == pytest.approx((1 + math.sqrt(2), 2), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_units(m, solved):
     u = pyo.units
     m.length = pyo.Var(units=u.m, bounds=(0, 10))

@@ -96,6 +96,7 @@ def test_the_margins_widen_the_limits():
     assert m.vm[4].bounds == pytest.approx((0.8, 1.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", [False, True])
 def test_both_factors_follow_their_schedules(paper):
     schedules = {"nu1_schedule": [0.9, 0.5, 0.1], "nu2_schedule": [1, 0.8, 0.3, 0]}

@@ -71,6 +71,7 @@ def test_every_option_of_the_method_is_declared_with_its_default():
         assert (solver.config[field.name] or None) == (field.default or None), field.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -89,6 +90,7 @@ def test_every_way_to_give_an_option(call):
     assert 0.61 < m.speed.value < 0.84
 
 
+@pytest.mark.slow
 def test_a_solves_options_override_the_solvers_and_are_then_forgotten():
     solver, m = pyo.SolverFactory("imbd"), pumps()
     solver.options["relaxed"] = True
@@ -110,6 +112,7 @@ def test_a_wrong_option_is_named(factory, option):
         factory("imbd").solve(pumps(), **option)
 
 
+@pytest.mark.slow
 def test_tee_shows_the_steps_and_solver_tee_the_solvers_log(capfd, tmp_path):
     solve(pumps())
     assert capfd.readouterr() == ("", "")
@@ -125,6 +128,7 @@ def test_tee_shows_the_steps_and_solver_tee_the_solvers_log(capfd, tmp_path):
     assert "inf_pr" in capfd.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_solution_can_be_loaded_later():
     expected = with_suffixes(pumps())
     solve(expected)
@@ -210,6 +214,7 @@ def with_every_kind_of_bound(sense):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["cyipopt", "pounce", "asl:pounce"])
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_suffixes_are_the_objectives_slopes_as_with_any_pyomo_solver(sense, solver):
@@ -234,6 +239,7 @@ def test_a_rounded_variables_reduced_cost_is_the_slope_at_its_setting():
     assert (m.n.value, m.rc[m.n], m.rc[m.x]) == pytest.approx((1, -0.4, 6))
 
 
+@pytest.mark.slow
 def test_maximising_the_negative_gives_the_same_point():
     low, high = pumps(), pumps()
     high.cost.deactivate()

@@ -100,6 +100,7 @@ def test_an_executable_is_warm_started_as_well_as_the_library():
     assert 0.7 * library <= program <= 1.3 * library
 
 
+@pytest.mark.slow
 def test_the_executable_is_found_without_an_activated_environment(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     assert imbd.solve(imbd.example("grid6"), solver="asl:pounce").status == "solved"

@@ -19,6 +19,7 @@ def corridor():
     return Network([Bus(1, 1, 1, reference=True), Bus(2, 1, 1)], lines, units, [Load(2, 1.3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ramp", "sent"), [(0.0, 60), (0.1, 80), (None, 120)])
 def test_the_corridor_carries_one_rating_and_the_ramp(ramp, sent, tmp_path):
     result = imbd.solve(corridor(), contingencies=LOST, corrective=True, ramp=ramp, out=tmp_path)
@@ -30,6 +31,7 @@ def test_the_corridor_carries_one_rating_and_the_ramp(ramp, sent, tmp_path):
     assert after.generators.p_mw.iloc[0] == approx(60, abs=0.1)
 
 
+@pytest.mark.slow
 def test_shedding_is_no_correction():
     network = corridor()
     network = network.change(network.generators[1], pmax=0.5)

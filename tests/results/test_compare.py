@@ -88,6 +88,7 @@ def test_figures_and_settings_are_those_of_the_saved_tables():
     assert set(found.contingencies["contingency"]) == set(old.index[old != new]) != set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FOLDERS)
 def test_any_released_folder_equals_itself_and_can_be_set_beside_another_kind(name):
     same = imbd.compare(STORED / name, STORED / name)

@@ -92,6 +92,7 @@ def test_any_result_can_be_laid_out_without_knowing_its_kind(name):
         plt.close(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_manifest", [False, True])
 @pytest.mark.parametrize("earlier", FOLDERS)
 def test_saving_leaves_only_the_users_own_of_an_earlier_study(earlier, has_manifest, tmp_path):

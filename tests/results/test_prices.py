@@ -22,6 +22,7 @@ def congested(rating=0.6, by_current=False, local=2.0):
     return imbd.Network([Bus(k, 0.94, 1.06) for k in (1, 2, 3)], branches, units, [Load(2, 1, 0.2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 @pytest.mark.parametrize("by_current", [False, True])
 def test_a_ratings_price_is_what_one_more_mva_saves(formulation, by_current):
@@ -34,6 +35,7 @@ def test_a_ratings_price_is_what_one_more_mva_saves(formulation, by_current):
     assert found.branches.price.tolist() == pytest.approx([saved, 0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["polar", "iv"])
 @pytest.mark.parametrize("by_current", [False, True])
 def test_a_broken_ratings_price_includes_that_of_the_violation(formulation, by_current):

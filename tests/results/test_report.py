@@ -60,6 +60,7 @@ def test_a_study_has_one_report_with_its_summary_and_links_to_its_files(name, tm
     assert files and all((tmp_path / link.replace("%2C", ",")).exists() for link in files)
 
 
+@pytest.mark.slow
 def test_the_runs_that_a_sweep_saves_as_they_end_have_no_report(tmp_path):
     imbd.sweep(imbd.example("grid6"), k_adj=[0.1], fixed=True, jobs=1, out=tmp_path)
     assert list(tmp_path.rglob("*.html")) == [tmp_path / "report.html"]

@@ -232,6 +232,7 @@ def spelled_day(pick):
     )
 
 
+@pytest.mark.slow
 def test_a_day_in_any_spelling_is_the_clean_day_or_a_message(periods_of):
     pick, outcomes = random.Random(0).choice, []
     for _ in range(200):
@@ -251,6 +252,7 @@ def test_a_doubtful_date_that_changes_no_duration_is_a_notice(periods_of):
     assert figures(periods) == [(2, 1), (2, 1)] and "day or the month first" in periods.notices[0]
 
 
+@pytest.mark.slow
 def test_pandapowers_power_flow_confirms_a_schedule_of_its_series(tmp_path):
     pp = pytest.importorskip("pandapower")
     net = pp.create_empty_network()

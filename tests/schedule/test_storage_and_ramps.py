@@ -273,6 +273,7 @@ def net():
     return net
 
 
+@pytest.mark.slow
 def test_a_nets_battery_gives_only_what_its_sun_has_stored(net):
     import pandapower as pp
 

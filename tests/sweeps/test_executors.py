@@ -91,6 +91,7 @@ def test_a_closed_executor_fails_its_tasks():
     assert isinstance(dict(executors.on_executor({1: int}, pool))[1], RuntimeError)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_bad_input(monkeypatch):
     monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as held:

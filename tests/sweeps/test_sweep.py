@@ -84,6 +84,7 @@ def test_only_runs_of_the_same_network_and_options_are_reused(sweep, network, tm
     assert reused(sweep(scaled(network, 1 + 1e-9), k_adj=[1], out=tmp_path)) == [False]
 
 
+@pytest.mark.slow
 def test_a_mistyped_option_is_raised_and_costs_no_saved_run(sweep, network, tmp_path):
     sweep(network, k_adj=[1], out=tmp_path)
     with pytest.raises(InputError, match="upward"):

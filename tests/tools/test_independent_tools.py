@@ -33,6 +33,7 @@ def test_the_checker_notices_a_megawatt_too_many(solution):
     assert report["balance"] == pytest.approx(1 / case.base, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_an_outage_is_solved_and_one_of_an_unknown_unit_is_left_out(solution, tmp_path):
     _, start, end, circuit = gocase.read(CASE).branch.key[0]
     con = tmp_path / "case.con"
