@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_imbd import formats
 from pyomo_imbd.common import interrupts
-from pyomo_imbd.formats.contingencies import read_study
+from pyomo_imbd.formats.contingencies import OutageStudy, read_study
 from pyomo_imbd.network import Network, physics
 from pyomo_imbd.network.editing import energised
 from pyomo_imbd.network.grid import rules_of
@@ -18,6 +18,7 @@ from pyomo_imbd.network.powerflow import solve_power_flow
 from pyomo_imbd.network.verification import TOLERANCE
 from pyomo_imbd.options import FLOW, Flowing, Outages, Reading, Reporting, Workers
 from pyomo_imbd.options.criteria import SCOPE, Assessing
+from pyomo_imbd.options.keywords import Group
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import OutageAnalysis, concluded
 from pyomo_imbd.results.regulation import Regulating
@@ -47,14 +48,8 @@ def power_flow(case: Any, **keywords: Any) -> Result:
     reading, reporting = Reading.among(keywords), Reporting.among(keywords)
     flowing, listed = Flowing.among(keywords), Outages.among(keywords)
     workers, asked = Workers.among(keywords), Assessing.among(keywords)
-    if listed.contingencies is None:
-        asked.refuse_without_outages(but=SCOPE)
-    network = formats.read(case, **vars(reading))
-    if reporting.out is not None:
-        inputs = [*storage.input_files(network, reading), *listed.files(), *asked.files()]
-        storage.check_folder(reporting.out, inputs)
-    network, contingencies, criteria, skipped = read_study(
-        listed.contingencies, energised(network), asked
+    network, contingencies, criteria, skipped = read_for_outages(
+        case, reading, listed, asked, reporting
     )
 
     solution = flow_of(
@@ -88,6 +83,24 @@ def power_flow(case: Any, **keywords: Any) -> Result:
     if result.stopped:
         interrupts.react(reporting.on_interrupt, has_solution=True)
     return result
+
+
+def read_for_outages(
+    case: Any,
+    reading: Reading,
+    listed: Outages,
+    assessing: Assessing,
+    reporting: Reporting,
+    *others: Group,
+) -> OutageStudy:
+    """The energised case with its outages and criteria. `others` may name input files too."""
+    if listed.contingencies is None:
+        assessing.refuse_without_outages(but=SCOPE)
+    network = formats.read(case, **vars(reading))
+    if reporting.out is not None:
+        named = [file for group in (listed, assessing, *others) for file in group.files()]
+        storage.check_folder(reporting.out, [*storage.input_files(network, reading), *named])
+    return read_study(listed.contingencies, energised(network), assessing)
 
 
 def flow_of(network: Network, *, reactive_limits: bool = True, regulate: bool = False) -> Solution:

@@ -10,9 +10,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from pyomo_imbd import formats
 from pyomo_imbd.common import interrupts
-from pyomo_imbd.formats.contingencies import read_study
 from pyomo_imbd.formats.switchable import read_switchable
 from pyomo_imbd.network import Network, editing
 from pyomo_imbd.network.criteria import Criteria
@@ -23,13 +21,13 @@ from pyomo_imbd.network.remedies.remaining import with_state
 from pyomo_imbd.network.switching import switchable_branches
 from pyomo_imbd.network.violations import broken_limits
 from pyomo_imbd.options import REMEDY, Acting, Outages, Reading, Reporting, Workers
-from pyomo_imbd.options.criteria import SCOPE, Assessing
+from pyomo_imbd.options.criteria import Assessing
 from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import OutageAnalysis, concluded
 from pyomo_imbd.results.remedies import INTACT, Remedies, Remedy
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
-from pyomo_imbd.studies.flow import flow_of
+from pyomo_imbd.studies.flow import flow_of, read_for_outages
 from pyomo_imbd.studies.remedy.limits import Required
 from pyomo_imbd.studies.remedy.outages import Remedying, analysed_and_remedied, reporter
 from pyomo_imbd.studies.remedy.search import ActionSearch
@@ -49,13 +47,7 @@ def remedy(case: Any, **keywords: Any) -> Result:
     reading, reporting = Reading.among(keywords), Reporting.among(keywords)
     listed, assessing = Outages.among(keywords), Assessing.among(keywords)
     acting, workers = Acting.among(keywords), Workers.among(keywords)
-    if listed.contingencies is None:
-        assessing.refuse_without_outages(but=SCOPE)
-    network = formats.read(case, **vars(reading))
-    if reporting.out is not None:
-        named = [file for group in (listed, assessing, acting) for file in group.files()]
-        storage.check_folder(reporting.out, [*storage.input_files(network, reading), *named])
-    study = read_study(listed.contingencies, editing.energised(network), assessing)
+    study = read_for_outages(case, reading, listed, assessing, reporting, acting)
     network, switchable = _switchable(study.network, acting.switchable)
     deadline = inf if acting.time_limit is None else now + acting.time_limit
 
