@@ -27,7 +27,7 @@ def dive(nodes: NodeSolver, node: Node, random: np.random.Generator | None = Non
     while (is_open := node.ranges.is_open & nodes.tier).any():
         values = nodes.values(node)
         nearest, distance = _rounded(nodes, values, is_open)
-        is_binary = choices.span == choices.step
+        is_binary = choices.is_two_valued
         targets = np.where(is_binary, node.ranges.upper, nearest)
         if (distance < tuning.WHOLE).all():
             ranges = nodes.tightened(node.ranges.holding(np.where(is_open, nearest, RELAXED)))

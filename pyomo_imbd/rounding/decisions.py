@@ -117,9 +117,7 @@ class DecisionSearch:
         nodes = self._nodes
         for search, tier in self._neighbourhoods:
             at = start or nodes.assignments[0]
-            ranges = nodes.tightened(
-                nodes.root.ranges.holding(np.where(tier, at.ranges.lower, RELAXED))
-            )
+            ranges = nodes.holding(np.where(tier, at.ranges.lower, RELAXED))
             if ranges is not None and ranges.key != at.ranges.key:
                 at = nodes.solve(ranges, at) or at
             search.descend(at, self._may_go_on)
@@ -128,7 +126,7 @@ class DecisionSearch:
     @cached_property
     def _neighbourhoods(self) -> list[tuple[ExchangeSearch, Mask]]:
         nodes, choices = self._nodes, self._relaxation.choices
-        binaries = self._decisions & (choices.span == choices.step)
+        binaries = self._decisions & choices.is_two_valued
         is_mixed = 0 < binaries.sum() < self._decisions.sum()
 
         def complete(node: Node) -> None:
@@ -155,7 +153,7 @@ class DecisionSearch:
             if best.cost + slopes[k] * (unmoved[k] - settings[k]) > most:
                 continue
             settings[k] = unmoved[k]
-            ranges = nodes.tightened(nodes.root.ranges.holding(settings))
+            ranges = nodes.holding(settings)
             if ranges is None or nodes.tried.get(ranges.key, -np.inf) > most or self._is_late():
                 continue
             node = nodes.solve(ranges, best, most, may_restart=False)
@@ -218,7 +216,7 @@ class DecisionSearch:
             steps = abs(settings - self._relaxation.values) / self._relaxation.choices.step
             odds = steps[decisions].clip(0.1, 1)
             settings[random.choice(decisions, count, replace=False, p=odds / odds.sum())] = RELAXED
-            ranges = nodes.tightened(top.ranges.holding(settings))
+            ranges = nodes.holding(settings)
             if (part := ranges and nodes.solve(ranges, best)) is None:
                 return False
             return Tree(nodes, self._targets).search(part, tuning.BRANCHING_NODES / 4)

@@ -58,7 +58,7 @@ class ExchangeSearch:
             move, estimate = moves[best := int(estimates.argmin())], estimates[best]
             is_left[best], trial = False, settings.copy()
             trial[choice_of[move]] = stepped[move]
-            ranges = nodes.tightened(nodes.root.ranges.holding(trial))
+            ranges = nodes.holding(trial)
             if ranges is None or ranges.key in nodes.tried:
                 continue
             node = nodes.solve(ranges, at, at.cost, may_restart=False)

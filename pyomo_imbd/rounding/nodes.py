@@ -88,7 +88,7 @@ class NodeSolver:
         """Less the settings that the linear rows rule out, or None if they leave none."""
         choices, linear, data = self.choices, self.engine.program.linear, self.problem(ranges).data
         bounds: tuple[Floats, Floats] | None = data.lower, data.upper
-        for idle in reversed(range(tuning.PROPAGATION_PASSES)):
+        for done in range(tuning.PROPAGATION_PASSES):
             if bounds is None or (bounds := linear.implied_bounds(*bounds)) is None:
                 return None
             before, ranges = ranges, self._on_settings(ranges, *bounds)
@@ -96,7 +96,7 @@ class NodeSolver:
                 return None
             bounds[0][choices.columns], bounds[1][choices.columns] = ranges
             # One more pass carries a bound through a continuous variable.
-            if ranges.key == before.key and idle < tuning.PROPAGATION_PASSES - 1:
+            if ranges.key == before.key and done > 0:
                 break
         highest = choices.placed(data.upper, ranges.upper)
         return ranges if self.engine.incumbent.is_connected(highest) else None
@@ -110,9 +110,13 @@ class NodeSolver:
             low[k], high[k] = (left[0], left[-1]) if len(left) else (np.inf, -np.inf)
         return Ranges(low, high)
 
+    def holding(self, settings: Floats) -> Ranges | None:
+        """The root's ranges with these settings held, and tightened."""
+        return self.tightened(self.root.ranges.holding(settings))
+
     def at(self, settings: Floats, near: Node) -> Node | None:
         """The node that holds these settings, unless it is infeasible or was tried before."""
-        ranges = self.tightened(self.root.ranges.holding(settings))
+        ranges = self.holding(settings)
         return None if ranges is None or ranges.key in self.tried else self.solve(ranges, near)
 
     def solve(

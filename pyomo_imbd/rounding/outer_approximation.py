@@ -53,7 +53,7 @@ def outer_approximation(nodes: NodeSolver, may_go_on: Callable[[], bool]) -> Non
             return
         before = nodes.to_beat
         settings = master.proposal(before, tuning.LINEAR_NODES if is_linear else tuning.MILP_NODES)
-        ranges = settings is not None and nodes.tightened(nodes.root.ranges.holding(settings))
+        ranges = settings is not None and nodes.holding(settings)
         if not ranges:
             return
         master.exclude(ranges.lower)
@@ -120,7 +120,7 @@ class _Master:
             entries = np.r_[matrix.row, count], np.r_[matrix.col, slacks]
             programme.add_rows(*entries, np.r_[matrix.data, -np.ones(len(count))], upper)
         choices, tier = nodes.choices, np.flatnonzero(nodes.tier)
-        if (choices.span == choices.step)[tier].all():
+        if choices.is_two_valued[tier].all():
             for settings in self._excluded:  # no-good cuts
                 slopes = np.where(settings > choices.lower, 1, -1)[tier] / choices.step[tier]
                 most = np.array([slopes @ settings[tier] - 1])

@@ -74,6 +74,7 @@ class Choices:
         self.discrete = np.array([not choice.continuous for choice in items], bool)
         self.span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         self.step = self.span / np.array([max(len(choice.values) - 1, 1) for choice in items])
+        self.is_two_valued = self.span == self.step
         self.priors = np.array([choice.priors[0] for choice in items])
         self.has_prior = ~np.isnan(self.priors)
 
