@@ -16,7 +16,7 @@ from harness import TOOLS
 
 HERE = Path(__file__).resolve().parent
 SOLUTION = "solution_BASECASE.txt"
-RELEASE = "aabede6"
+RELEASE = "bee3abe"
 _FIGURES = "status", "objective", "iterations", "interval_hours"
 _MAXRSS_PER_MB = 1e6 if sys.platform == "darwin" else 1e6 / 1024
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from operator import attrgetter
 from typing import Any
@@ -33,6 +33,18 @@ def operands(nodes: Sequence[Any]) -> list[Sequence[Any]]:
         with suppress(AttributeError):
             return [list(map(attrgetter(slot), nodes)) for slot in slots]
     return list(zip(*map(attrgetter("args"), nodes), strict=True))
+
+
+def mutable_parameter(index: Any, values: Iterable[float]) -> Any:
+    """A `Param` with a value for each index in turn, in a fifth of the time that checks take."""
+    from pyomo.core.base.param import Param, ParamData
+
+    parameter = Param(index, mutable=True)
+    parameter.construct()
+    for key, number in zip(index, values, strict=True):
+        member = parameter._data[key] = ParamData(parameter)
+        member._index, member._value = key, number
+    return parameter
 
 
 def import_scipy_alone() -> None:

@@ -18,9 +18,9 @@ from pyomo_imbd.opf.candidates import Candidates, bridges
 from pyomo_imbd.opf.deformation import Deformation
 
 
-def closure(m: Any, key: Any) -> Any:
-    """A branch's `closed`, or None where it has no switch."""
-    return m.closed[key] if key in m.homotopy.candidates.value.closed else None
+def closures(m: Any) -> dict[Any, Any]:
+    """The `closed` of each branch that has a switch."""
+    return {key: m.closed[key] for key in m.homotopy.candidates.value.closed}
 
 
 def commitment(m: Any, key: Any) -> Any:

@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 from pyomo.core import Constraint, NonNegativeReals, Param, PositiveReals, Set, Var, quicksum
 
+from pyomo_imbd.common.deferred import deferred_constraint
+from pyomo_imbd.common.pyomo_private import mutable_parameter
 from pyomo_imbd.declarations.roles import Lazy, ProxyBound, declare
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.editing import SOFT_VOLTAGES
 from pyomo_imbd.network.phases import angles_across, limited_shifts, whole_turns
 from pyomo_imbd.network.verification import Controlled, controlled
 from pyomo_imbd.network.violations import VOLTAGE_UNIT, Violation
-from pyomo_imbd.opf.decisions import closure
+from pyomo_imbd.nlp.compile.templates import templated
+from pyomo_imbd.opf.decisions import closures
 from pyomo_imbd.opf.deformation import Deformation, NoLoad
-from pyomo_imbd.opf.formulations import Formulation
+from pyomo_imbd.opf.formulations import Formulation, Pair, Voltage
 from pyomo_imbd.opf.objectives import mean_price
 
 # A lazy limit joins the sub-problem once it is within its margin of binding.
@@ -35,16 +39,25 @@ _BAND_SHARE = 0.3
 _UNBROKEN = 1e-4
 
 
-def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
-    rated = [branch for branch in network.branches if branch.rating < math.inf]
-    m.rated = Set(initialize=[branch.key for branch in rated], dimen=3)
-    m.rating = Param(m.rated, initialize={b.key: b.rating for b in rated}, mutable=True)
-    m.thermal_from = Constraint(
-        m.rated, rule={b.key: form.thermal_excess(m, b, "from") <= 0 for b in rated}
-    )
-    m.thermal_to = Constraint(
-        m.rated, rule={b.key: form.thermal_excess(m, b, "to") <= 0 for b in rated}
-    )
+def constraint_thermal(
+    m: Any, network: Network, form: Formulation, voltages: dict[int, Voltage]
+) -> None:
+    def rule(at: Voltage, flow: Pair, factor: Any, rating: Any, is_current: bool) -> list[Any]:
+        return [form.thermal_excess(at, flow, factor * rating, is_current) <= 0]
+
+    is_rated = [branch.rating < math.inf for branch in network.branches]
+    rated = list(compress(network.branches, is_rated))
+    m.rated = Set(initialize=list(compress(m.branches, is_rated)), dimen=3)
+    m.rating = mutable_parameter(m.rated, (branch.rating for branch in rated))
+    for end, side in enumerate(("from", "to")):
+        parts = (m.component(name).values() for name in m.homotopy.flow_names[end])
+        flows = compress(zip(*parts, strict=True), is_rated)
+        arguments = [
+            (voltages[key[end]], flow, branch.rating_factors[end], rating, branch.current_limited)
+            for branch, flow, (key, rating) in zip(rated, flows, m.rating.items(), strict=True)
+        ]
+        (rows,) = templated(rule, arguments, 1)
+        m.add_component(f"thermal_{side}", deferred_constraint(m.rated, rows))
     declare(m.thermal_from, Lazy(_THERMAL_MARGIN))
     declare(m.thermal_to, Lazy(_THERMAL_MARGIN))
     to_ground = {b.key: abs(b.charging) + abs(b.from_shunt) + abs(b.to_shunt) for b in rated}
@@ -54,34 +67,44 @@ def constraint_thermal(m: Any, network: Network, form: Formulation) -> None:
 
 
 def constraint_angle(
-    m: Any, network: Network, form: Formulation, nu: Deformation, no_load: NoLoad
+    m: Any,
+    network: Network,
+    form: Formulation,
+    voltages: dict[int, Voltage],
+    nu: Deformation,
+    no_load: NoLoad,
 ) -> None:
+    def rule(ends: Pair, across: Any, offset: Any, closed: Any, middle: Any, *limits: Any) -> Any:
+        angle = form.angle_across(*ends, across) + offset
+        return [(limits[0], while_closed(closed, angle, middle), limits[1])]
+
     shifts = limited_shifts(network, no_load.shifts)
     across = angles_across(network, no_load.angles)
     turns = whole_turns(shifts - across)
-    limits = {}
-    for k, branch in enumerate(network.branches):
+    switches, arguments = closures(m), {}
+    columns = network.branches, m.branches, shifts.tolist(), across.tolist(), turns.tolist()
+    for branch, key, shift, at_rest, offset in zip(*columns, strict=True):
         low, high = branch.angle_min, branch.angle_max
         if low > -math.inf or high < math.inf:
-            angle = form.angle_across(m, branch, float(across[k])) + float(turns[k])
-            idle = across[k] + turns[k]
-            if not low <= idle <= high:
+            if not low <= (idle := at_rest + offset) <= high:
                 # Limits that lie about a shift must follow it as it fades.
-                angle = angle + nu.flattened(float(shifts[k] - idle), 0.0)
-            limits[branch.key] = low, while_closed(closure(m, branch.key), low, angle, high), high
-    m.angle_limit = Constraint(Set(initialize=list(limits), dimen=3), rule=limits)
+                offset += nu.flattened(shift - idle, 0.0)
+            ends, closed = (voltages[key[0]], voltages[key[1]]), switches.get(key)
+            middle = None if closed is None else middle_angle(low, high)
+            arguments[key] = ends, at_rest, offset, closed, middle, low, high
+    (rows,) = templated(rule, list(arguments.values()), 1)
+    m.angle_limit = deferred_constraint(Set(initialize=list(arguments), dimen=3), rows)
     declare(m.angle_limit, Lazy(_ANGLE_MARGIN))
 
 
-def while_closed(closed: Any, low: float, limited: Any, high: float) -> Any:
-    """`limited` where the switch is closed, and the middle of its limits where it is open.
+def while_closed(closed: Any, limited: Any, middle: Any) -> Any:
+    """`limited` where the switch is closed, and the middle of its limits where it is open."""
+    return limited if closed is None else closed * limited + (1 - closed) * middle
 
-    A missing limit is taken to be a turn away from the other.
-    """
-    if closed is None:
-        return limited
-    middle = (max(low, min(high, 0.0) - math.tau) + min(high, max(low, 0.0) + math.tau)) / 2
-    return closed * limited + (1 - closed) * middle
+
+def middle_angle(low: float, high: float) -> float:
+    """A missing limit is taken to be a turn away from the other."""
+    return (max(low, min(high, 0.0) - math.tau) + min(high, max(low, 0.0) + math.tau)) / 2
 
 
 def _band_index(band: Controlled) -> tuple[Any, ...]:
@@ -125,7 +148,7 @@ def _switches_of_band(m: Any, network: Network, index: tuple[Any, ...]) -> list[
         for device in (network.devices if name == "vm" else ())
         if (band := device.settings.band) and band.quantity == "voltage" and [band.bus] == key
     ]
-    switches = [closure(m, branch) for branch in dict.fromkeys(aiming or [tuple(key)])]
+    switches = list(map(closures(m).get, dict.fromkeys(aiming or [tuple(key)])))
     return [] if any(closed is None for closed in switches) else switches
 
 

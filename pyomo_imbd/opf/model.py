@@ -8,22 +8,27 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import inf
+from operator import attrgetter
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Param, Set, Var
+from pyomo.core import ConcreteModel, ConstraintList, Expression, Set, Var
+from pyomo.core.expr.numeric_expr import SumExpression
 
+from pyomo_imbd.common.deferred import deferred_constraint
+from pyomo_imbd.common.pyomo_private import mutable_parameter
 from pyomo_imbd.declarations.roles import NeverElastic, RoundingChecked, declare
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network import Branch, Network, parallel
+from pyomo_imbd.network import Network, parallel
 from pyomo_imbd.network.objectives import minimised_in
 from pyomo_imbd.network.physics import impedance_factor
 from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.nlp.compile.templates import templated
 from pyomo_imbd.opf.candidates import Candidates
 from pyomo_imbd.opf.decisions import (
-    closure,
+    closures,
     commitment,
     constraint_commitment,
     variable_closed,
@@ -31,7 +36,15 @@ from pyomo_imbd.opf.decisions import (
 )
 from pyomo_imbd.opf.deformation import Deformation, NoLoad, variable_slack
 from pyomo_imbd.opf.devices import SettingExpressions, expression_setting, variable_setting
-from pyomo_imbd.opf.formulations import FORMULATIONS, DeformedBranch, Formulation, Pair, times
+from pyomo_imbd.opf.formulations import (
+    FORMULATIONS,
+    DeformedBranch,
+    Formulation,
+    Pair,
+    Voltage,
+    is_zero,
+    times,
+)
 from pyomo_imbd.opf.limits import constraint_angle, constraint_band, constraint_thermal, soften
 from pyomo_imbd.opf.objectives import (
     credit_served_load,
@@ -109,10 +122,12 @@ def build_model(
             variable_committed(m, candidates)
             constraint_commitment(m, network, nu)
 
-        constraint_ohm(m, network, form, nu, settings, no_load.idle)
-        constraint_balance(m, network, form, nu, settings)
-        constraint_thermal(m, network, form)
-        constraint_angle(m, network, form, nu, no_load)
+        voltages = dict(zip(m.buses, form.voltages(m), strict=True))
+        deformed = _deformed(m, network, voltages, nu, settings, no_load.idle)
+        constraint_ohm(m, network, form, voltages, deformed)
+        constraint_balance(m, network, form, voltages, nu, settings)
+        constraint_thermal(m, network, form, voltages)
+        constraint_angle(m, network, form, voltages, nu, no_load)
         constraint_capability(m, network, nu)
         if bands:
             constraint_band(m, network, nu, soft)
@@ -143,10 +158,12 @@ class Shared:
 def variable_voltage(m: Any, network: Network, nu: Deformation) -> None:
     buses = network.buses
     m.buses = Set(initialize=[bus.number for bus in buses], dimen=1)
-    m.vmin = Param(m.buses, initialize={bus.number: bus.vmin for bus in buses}, mutable=True)
-    m.vmax = Param(m.buses, initialize={bus.number: bus.vmax for bus in buses}, mutable=True)
-    m.vm = Var(m.buses, bounds={i: nu.voltage_limits(m.vmin[i], m.vmax[i]) for i in m.buses})
-    for bus, vm in zip(buses, m.vm.values(), strict=True):
+    m.vmin = mutable_parameter(m.buses, (bus.vmin for bus in buses))
+    m.vmax = mutable_parameter(m.buses, (bus.vmax for bus in buses))
+    m.vm = Var(m.buses)
+    limits = map(nu.voltage_limits, m.vmin.values(), m.vmax.values())
+    for bus, vm, bounds in zip(buses, m.vm.values(), limits, strict=True):
+        vm.lower, vm.upper = bounds
         vm.set_value(min(max(1.0, bus.vmin), bus.vmax), skip_validation=True)
     declare(m.vm, RoundingChecked())
 
@@ -166,8 +183,7 @@ def variable_output(m: Any, network: Network, nu: Deformation) -> None:
     units = network.generators
     m.generators = Set(initialize=[unit.key for unit in units], dimen=2)
     for limit in ("pmin", "pmax", "qmin", "qmax"):
-        values = {unit.key: getattr(unit, limit) for unit in units}
-        m.add_component(limit, Param(m.generators, initialize=values, mutable=True))
+        m.add_component(limit, mutable_parameter(m.generators, map(attrgetter(limit), units)))
     m.pg = _bounded_variable(m.generators, [(m.pmin[key], m.pmax[key]) for key in m.generators], nu)
     m.qg = _bounded_variable(m.generators, [(m.qmin[key], m.qmax[key]) for key in m.generators], nu)
     for unit in units:
@@ -196,100 +212,122 @@ def constraint_ohm(
     m: Any,
     network: Network,
     form: Formulation,
-    nu: Deformation,
-    settings: SettingExpressions,
-    idle: Floats,
+    voltages: dict[int, Voltage],
+    deformed: Iterable[DeformedBranch],
 ) -> None:
     """Ohm's law in impedance form, which holds for a tie too, and the flows at the two ends."""
-    h = m.homotopy
-    from_flows, to_flows, real, imaginary = {}, {}, {}, {}
-    flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
-    for branch, flow, idle_shift in zip(network.branches, flows, idle.tolist(), strict=True):
-        key, deformed = branch.key, _deformed(m, branch, nu, settings, idle_shift)
-        at_from, at_to, error = form.series_flows(m, deformed, flow)
+
+    def rule(branch: DeformedBranch, flow: Pair, half: Any, *shunts: Any) -> list[Any]:
+        at_from, at_to, error = form.series_flows(branch, flow)
+        behind = 0.0 if is_zero(half) else half / branch.ratio**2
+        ends = (branch.start, at_from, *shunts[:2], behind), (branch.end, at_to, *shunts[2:], half)
         # In units of flow, so that the solver's tolerance holds for the balance too.
-        scale = _TIE_SCALE if branch.is_tie else 1 / math.hypot(branch.r, branch.x)
-        real[key], imaginary[key] = scale * error[0] == 0, scale * error[1] == 0
-        from_flows[key], to_flows[key] = _with_shunts(m, form, deformed, at_from, at_to)
-    m.ohm_real = Constraint(m.branches, rule=real)
-    m.ohm_imaginary = Constraint(m.branches, rule=imaginary)
+        results = [branch.size * part == 0 for part in error]
+        for at, series, g, b, charging in ends:
+            factor = branch.shunt_factor
+            to_ground = form.shunt_flow(at, times(factor, g), times(factor, b + charging))
+            results += series[0] + to_ground[0], series[1] + to_ground[1]
+        return results
+
+    h, branches = m.homotopy, network.branches
+    flows = zip(h.flow_real.values(), h.flow_imaginary.values(), strict=True)
+    shunts = ((b.from_shunt, b.to_shunt) for b in branches)
+    arguments = [
+        (own, flow, branch.charging / 2, start.real, start.imag, end.real, end.imag)
+        for branch, own, flow, (start, end) in zip(branches, deformed, flows, shunts, strict=True)
+    ]
+    real, imaginary, *at_ends = templated(rule, arguments, 6)
+    m.ohm_real = deferred_constraint(m.branches, real)
+    m.ohm_imaginary = deferred_constraint(m.branches, imaginary)
     declare(m.ohm_real, NeverElastic())
     declare(m.ohm_imaginary, NeverElastic())
     parameter_switch(m)
-    h.flow_names = [
-        [part.local_name for part in form.expression_flow(m, side, flows)]
-        for side, flows in (("from", from_flows), ("to", to_flows))
-    ]
+    h.flow_names = []
+    for end, side in enumerate(("from", "to")):
+        at = [voltages[key[end]] for key in m.branches]
+        parts = form.expression_flow(m, side, at_ends[2 * end : 2 * end + 2], at)
+        h.flow_names.append([part.local_name for part in parts])
 
 
 def _deformed(
-    m: Any, branch: Branch, nu: Deformation, settings: SettingExpressions, idle_shift: float
-) -> DeformedBranch:
-    ratio, shift = settings.tap.get(branch.key), settings.shift.get(branch.key)
-    series_factor = nu.shorting
-    if branch.correction is not None:
-        setting = ratio if branch.correction.by == "tap" else shift
-        series_factor = series_factor / impedance_factor(branch, setting)
-    ratio = nu.flattened(1.0, branch.ratio) if ratio is None else ratio
-    shift = nu.flattened(idle_shift, branch.shift) if shift is None else shift
-    closed = closure(m, branch.key)
-    shunt_factor = nu.fading if closed is None else nu.fading * closed
-    return DeformedBranch(branch, ratio, shift, series_factor, shunt_factor, closed)
-
-
-def _with_shunts(
-    m: Any, form: Formulation, deformed: DeformedBranch, at_from: Pair, at_to: Pair
-) -> tuple[Pair, Pair]:
-    branch, half = deformed.branch, deformed.branch.charging / 2
-
-    def add(flow: Pair, bus: int, shunt: complex, charging: Any) -> Pair:
-        if not (shunt or half):
-            return flow
-        g, b = (
-            times(deformed.shunt_factor, shunt.real),
-            times(deformed.shunt_factor, shunt.imag + charging),
+    m: Any,
+    network: Network,
+    voltages: dict[int, Voltage],
+    nu: Deformation,
+    settings: SettingExpressions,
+    idle: Floats,
+) -> Iterator[DeformedBranch]:
+    switches = closures(m)
+    for branch, key, idle_shift in zip(network.branches, m.branches, idle.tolist(), strict=True):
+        ratio, shift, closed = settings.tap.get(key), settings.shift.get(key), switches.get(key)
+        series_factor, is_tie = nu.shorting, branch.is_tie
+        if branch.correction is not None:
+            setting = ratio if branch.correction.by == "tap" else shift
+            series_factor = series_factor / impedance_factor(branch, setting)
+        yield DeformedBranch(
+            voltages[branch.from_bus],
+            voltages[branch.to_bus],
+            branch.r,
+            branch.x,
+            _TIE_SCALE if is_tie else 1 / math.hypot(branch.r, branch.x),
+            is_tie,
+            nu.flattened(1.0, branch.ratio) if ratio is None else ratio,
+            nu.flattened(idle_shift, branch.shift) if shift is None else shift,
+            series_factor,
+            nu.fading if closed is None else nu.fading * closed,
+            closed,
         )
-        to_ground = form.shunt_flow(m, bus, g, b)
-        return flow[0] + to_ground[0], flow[1] + to_ground[1]
-
-    return (
-        add(at_from, branch.from_bus, branch.from_shunt, half and half / deformed.ratio**2),
-        add(at_to, branch.to_bus, branch.to_shunt, half),
-    )
 
 
 def constraint_balance(
-    m: Any, network: Network, form: Formulation, nu: Deformation, settings: SettingExpressions
+    m: Any,
+    network: Network,
+    form: Formulation,
+    voltages: dict[int, Voltage],
+    nu: Deformation,
+    settings: SettingExpressions,
 ) -> None:
     """What is supplied at a bus, less what leaves it, is zero."""
-    h = m.homotopy
-    supplied, leaving = _supplied(m, network, nu), _leaving(m, network, form, nu, settings)
-    real, imaginary = {}, {}
-    for bus in m.buses:
-        supply = form.flow_of(m, bus, _total(supplied[bus]))
-        out = _total(leaving[bus])
-        real[bus] = supply[0] + nu.nu1 * h.p_slack[bus] - out[0] == 0
-        imaginary[bus] = supply[1] + nu.nu1 * h.q_slack[bus] - out[1] == 0
-    m.p_balance = Constraint(m.buses, rule=real)
-    m.q_balance = Constraint(m.buses, rule=imaginary)
+    drawing = -nu.loading
+
+    def rule(at: Voltage, injected: Pair, load: Pair, made: Pair, slack: Pair, out: Pair) -> Pair:
+        p, q = (injected[k] + drawing * load[k] + made[k] for k in (0, 1))
+        supply = form.flow_of(at, (p, q))
+        real, imaginary = (supply[k] + nu.nu1 * slack[k] - out[k] == 0 for k in (0, 1))
+        return real, imaginary
+
+    def pairs(real: Any, imaginary: Any) -> Iterable[Pair]:
+        return zip(real.values(), imaginary.values(), strict=True)
+
+    parameter_load(m, network)
+    arguments = zip(
+        voltages.values(),
+        pairs(m.p_injection, m.q_injection),
+        pairs(m.pd, m.qd),
+        _totals(m, _supplied(m, network, nu)),
+        pairs(m.homotopy.p_slack, m.homotopy.q_slack),
+        _totals(m, _leaving(m, network, form, voltages, nu, settings)),
+        strict=True,
+    )
+    real, imaginary = templated(rule, list(arguments), 2)
+    m.p_balance = deferred_constraint(m.buses, real)
+    m.q_balance = deferred_constraint(m.buses, imaginary)
 
 
-def _supplied(m: Any, network: Network, nu: Deformation) -> dict[int, list[Pair]]:
-    """The powers into each bus, loads counted negative."""
+def parameter_load(m: Any, network: Network) -> None:
     pd, qd = dict.fromkeys(m.buses, 0.0), dict.fromkeys(m.buses, 0.0)
     for load in network.loads:
         pd[load.bus] += load.p
         qd[load.bus] += load.q
-    m.pd = Param(m.buses, initialize=pd, mutable=True)
-    m.qd = Param(m.buses, initialize=qd, mutable=True)
+    m.pd = mutable_parameter(m.buses, pd.values())
+    m.qd = mutable_parameter(m.buses, qd.values())
     m.p_injection = Expression(m.buses, initialize=0.0)
     m.q_injection = Expression(m.buses, initialize=0.0)
 
-    drawing = -nu.loading
-    powers = {
-        i: [(m.p_injection[i], m.q_injection[i]), (drawing * m.pd[i], drawing * m.qd[i])]
-        for i in m.buses
-    }
+
+def _supplied(m: Any, network: Network, nu: Deformation) -> dict[int, list[Pair]]:
+    """The powers into each bus from units and DC lines, less the loads that follow the voltage."""
+    drawing, powers = -nu.loading, defaultdict(list)
     for load in network.loads:
         if load.p_current or load.q_current or load.p_admittance or load.q_admittance:
             vm = m.vm[load.bus]
@@ -307,7 +345,12 @@ def _supplied(m: Any, network: Network, nu: Deformation) -> dict[int, list[Pair]
 
 
 def _leaving(
-    m: Any, network: Network, form: Formulation, nu: Deformation, settings: SettingExpressions
+    m: Any,
+    network: Network,
+    form: Formulation,
+    voltages: dict[int, Voltage],
+    nu: Deformation,
+    settings: SettingExpressions,
 ) -> dict[int, list[Pair]]:
     """The flows from each bus into its branches and shunts."""
     flows = defaultdict(list)
@@ -317,15 +360,20 @@ def _leaving(
             flows[key[end]].append(flow)
     for shunt in network.fixed_shunts:
         g, b = times(nu.fading, shunt.g), times(nu.fading, shunt.b)
-        flows[shunt.bus].append(form.shunt_flow(m, shunt.bus, g, b))
+        flows[shunt.bus].append(form.shunt_flow(voltages[shunt.bus], g, b))
     for bank in network.switched_shunts:
         b = settings.shunt.get(bank.key, nu.toward(0.0, bank.b))
-        flows[bank.bus].append(form.shunt_flow(m, bank.bus, times(bank.g_per_b, b), b))
+        flows[bank.bus].append(form.shunt_flow(voltages[bank.bus], times(bank.g_per_b, b), b))
     return flows
 
 
-def _total(pairs: list[Pair]) -> Pair:
-    return sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
+def _totals(m: Any, by_bus: dict[int, list[Pair]]) -> Iterator[Pair]:
+    for bus in m.buses:
+        if pairs := by_bus.get(bus):
+            real, imaginary = zip(*pairs, strict=True)
+            yield SumExpression(list(real)), SumExpression(list(imaginary))
+        else:
+            yield 0, 0
 
 
 def constraint_capability(m: Any, network: Network, nu: Deformation) -> None:

@@ -15,7 +15,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo_imbd.declarations.roles import is_rescaled
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Branch, Network
-from pyomo_imbd.opf.limits import while_closed
+from pyomo_imbd.opf.limits import middle_angle, while_closed
 
 _MOST_NAMED = 5
 
@@ -93,7 +93,7 @@ def _add_switch(m: Any, branch: Branch) -> None:
         row = m.angle_limit[key]
         low, angle, high = row.to_bounded_expression()
         ends = -math.inf if row.lb is None else row.lb, math.inf if row.ub is None else row.ub
-        angle = while_closed(closed, ends[0], angle, ends[1])
+        angle = while_closed(closed, angle, middle_angle(*ends))
         row.set_value(angle == high if row.equality else (low, angle, high))
     for names in h.flow_names:
         for flow in (m.component(name)[key] for name in names):

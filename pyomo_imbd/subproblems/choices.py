@@ -218,7 +218,7 @@ def _linked(found: dict[int, Choice], model: CompiledModel, data: Data) -> Choic
     )
     links = []
     for row in np.flatnonzero(pairs & (data.row_lower == data.row_upper)):
-        equation = generate_standard_repn(model.bodies[row], quadratic=False)
+        equation = generate_standard_repn(model.body(row), quadratic=False)
         if not equation.is_linear() or len(equation.linear_vars) != 2:
             continue
         i, j = model.columns_of(equation.linear_vars).tolist()

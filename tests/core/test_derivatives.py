@@ -105,7 +105,9 @@ def slopes(function, x, step=1e-4):
 def assert_matches_differences(compiled, rng):
     def by_pyomo(x):
         compiled.load(x)
-        return np.array([pyo.value(body) for body in compiled.bodies], float)
+        return np.array(
+            [pyo.value(compiled.body(k)) for k in range(len(compiled.components))], float
+        )
 
     dense = Dense(compiled)
     x, weights = dense.x, np.array([rng.uniform(-1, 1) for _ in range(dense.rows)])

@@ -14,6 +14,7 @@ from pyomo.core import Constraint, Objective, SOSConstraint, value
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 
+from pyomo_imbd.common.deferred import DeferredConstraint, still_hold
 from pyomo_imbd.common.pyomo_private import is_half_of_a_complementarity, operands, shared_value
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.arrays import Floats, Indices
@@ -51,23 +52,26 @@ class _Mutable(NamedTuple):
 class CompiledModel:
     """Row 0 is the objective and row 1 the sum of `penalties`. The active constraints follow.
 
-    `bodies` holds each row's Pyomo expression and `components` its owner, or None for an auxiliary
-    row. `extra_variables` are numbered even if no row uses them. Each body and its bounds have been
-    multiplied by its entry in `row_scales`, which follows the `scaling_factor` suffix.
+    `components` holds each row's owner, or None for an auxiliary row. `extra_variables` are
+    numbered even if no row uses them. Each row's `body` and bounds have been multiplied by its
+    entry in `row_scales`, which follows the `scaling_factor` suffix.
     """
 
     def __init__(
         self, model: Any, penalties: Sequence[Any] = (), extra_variables: Sequence[Any] = ()
     ) -> None:
         self.objective, constraints = _active_components(model)
-        self._sources = _identities(self.objective, constraints, penalties, extra_variables)
+        self._sources = [self.objective, *constraints, *penalties, *extra_variables]
+        written = [row for row in constraints if row.__class__ is not DeferredConstraint]
+        self._written = written if self.objective is None else [self.objective, *written]
+        self._expressions = [owner.expr for owner in self._written]
         self._extra_variables = list(extra_variables)
         self._sense = getattr(self.objective, "sense", None)
         self._scales = scaling_factors(model, constraints)
         with PauseGC():
             reformulated = Reformulation(self.objective, sum(penalties), constraints, self._scales)
             terms, rows = reformulated.terms, reformulated.items
-            self._origins = [row.source for row in rows]
+            self._rows = rows
             groups = [self._group(shape, batches) for shape, batches in terms.batches.items()]
             terms.variables.number(extra_variables)
             self.variables = IdIndex(terms.variables.items)
@@ -75,14 +79,13 @@ class CompiledModel:
             self.components = [self.objective, None, *constraints]
             self._owners = IdIndex(self.components)
             self.components += [None] * (len(rows) - len(self.components))
-            self.bodies = [row.scaled(row.body) for row in rows]
             self._row_lower = [row.scaled(row.lower) for row in rows]
             self._row_upper = [row.scaled(row.upper) for row in rows]
         self.row_scales = np.array([row.scale for row in rows])
         # The variables that stand in for long sums. The last rows define them, in this order.
         self.sum_columns = self.columns_of(variable for variable, *_ in terms.sums)
         self.named, self._auxiliaries = reformulated.named, reformulated.auxiliaries
-        self._assumptions = reformulated.assumptions
+        self._assumptions, self._templates = reformulated.assumptions, reformulated.templates
         self._mutable_bounds: dict[str, _Mutable] = {}
         self.structure = Structure(groups, len(rows), len(self.variables.items))
 
@@ -98,19 +101,25 @@ class CompiledModel:
     ) -> bool:
         """Whether the model would be compiled now as it was."""
         objective, constraints = _active_components(model)
-        now = _identities(objective, constraints, penalties, extra_variables)
+        now = [objective, *constraints, *penalties, *extra_variables]
         return (
             len(now) == len(self._sources)
             and all(map(is_, now, self._sources))
+            and all(map(is_, (owner.expr for owner in self._written), self._expressions))
+            and all(still_hold(each.written[seen:]) for each, seen in self._templates.items())
             and all(all(map(is_, operands(named)[0], bodies)) for named, bodies in self.named)
             and getattr(objective, "sense", None) == self._sense
             and scaling_factors(model, constraints) == self._scales
             and self._assumptions.hold()
         )
 
+    def body(self, row: int) -> Any:
+        """The row's Pyomo expression."""
+        return self._rows[row].scaled(self._rows[row].written_body())
+
     def row_name(self, row: int) -> str:
         """That of the user's component from which the row stems."""
-        origin = self._origins[row]
+        origin = self._rows[row].source
         return "a penalty" if origin is None else str(origin.name)
 
     def column_name(self, column: int) -> str:
@@ -226,11 +235,6 @@ def _active_components(model: Any) -> tuple[Any, list[Any]]:
         raise InputError(f"the model has several active objectives ({names}); keep one")
     constraints = list(model.component_data_objects(Constraint, active=True))
     return (objectives[0] if objectives else None), constraints
-
-
-def _identities(objective: Any, constraints: list[Any], *others: Sequence[Any]) -> list[Any]:
-    owners = constraints if objective is None else [objective, *constraints]
-    return [*owners, *(owner.expr for owner in owners), *(item for o in others for item in o)]
 
 
 def _mutable(bounds: Sequence[Any]) -> _Mutable:

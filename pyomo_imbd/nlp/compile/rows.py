@@ -17,6 +17,7 @@ from pyomo.core import Suffix, maximize, value
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr import RangedExpression, is_fixed, is_potentially_variable, numeric_expr
 
+from pyomo_imbd.common.deferred import DeferredConstraint, sources_of
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.nlp.compile.terms import Terms, UnsupportedExpression, new_variable
 
@@ -27,7 +28,10 @@ _OBJECTIVE_WEIGHT = 1e3
 
 @dataclass(slots=True)
 class Row:
-    """`lower <= body <= upper`, to be multiplied by `scale`. It stems from the user's `source`."""
+    """`lower <= body <= upper`, to be multiplied by `scale`. It stems from the user's `source`.
+
+    A deferred constraint is its own body.
+    """
 
     lower: Any
     body: Any
@@ -37,6 +41,9 @@ class Row:
 
     def scaled(self, part: Any) -> Any:
         return part if part is None or self.scale == 1 else self.scale * part
+
+    def written_body(self) -> Any:
+        return self.source.body if self.body is self.source else self.body
 
 
 class Reformulation:
@@ -57,7 +64,7 @@ class Reformulation:
         self.items += self._added
         given = len(self.items)
         self.terms = terms = self._split()
-        self.named = terms.named
+        self.named, self.templates = terms.named, terms.templates
         for rounded in terms.rounded:
             self.assumptions.is_fixed(rounded)
 
@@ -70,6 +77,10 @@ class Reformulation:
         self.auxiliaries += [(stand_in, total) for stand_in, total, _ in reversed(self.terms.sums)]
 
     def _row(self, constraint: Any, scale: float) -> Row:
+        if constraint.__class__ is DeferredConstraint:
+            template, position = sources_of([constraint])[0]
+            lower, upper = template.bounds(position)
+            return Row(lower, constraint, upper, constraint, scale)
         if constraint.expr.__class__ is RangedExpression:
             lower, body, upper = constraint.expr.args
             if not (self.assumptions.is_fixed(lower) and self.assumptions.is_fixed(upper)):
@@ -108,8 +119,10 @@ class Reformulation:
         self._added = []
         waiting = [(self.items[number], self._monotonicity(number)) for number in numbers]
         for row, sign in waiting:  # which grows
+            if not sign:
+                continue
             epigraphs = Epigraphs(self.assumptions)
-            row.body = epigraphs.smoothed(row.body, sign * row.scale)
+            row.body = epigraphs.smoothed(row.written_body(), sign * row.scale)
             self.auxiliaries += epigraphs.auxiliaries
             for gap, weight in epigraphs.gaps:
                 # An error in this row counts `weight` times in the row that it serves.

@@ -2,27 +2,31 @@
 
 A shape is a term's operations in prefix order, with a placeholder for each leaf. A model of any
 size has only a few dozen shapes. All rows are walked together, a column of nodes at a time, so that
-Python's built-ins do the looping. A column is split only where its nodes differ.
+Python's built-ins do the looping. A column is split only where its nodes differ. The members of a
+template have one node between them.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain, count, repeat
-from operator import attrgetter, is_, methodcaller
-from typing import Any, NamedTuple, TypeVar
+from operator import attrgetter, is_, itemgetter, methodcaller
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type, native_types
 from pyomo.core import Var
 from pyomo.core.expr import numeric_expr, relational_expr
 
+from pyomo_imbd.common.deferred import DeferredConstraint, DeferredExpression, sources_of
 from pyomo_imbd.common.pyomo_private import operands
 from pyomo_imbd.nlp.arrays import Indices
 from pyomo_imbd.nlp.compile.symbolic import OPERATIONS
+from pyomo_imbd.nlp.compile.templates import Each, Template, partition
 
 VARIABLE, PARAMETER, CONSTANT = "variable", "parameter", "constant"
+_LEAVES = VARIABLE, PARAMETER, CONSTANT
 Shape = tuple[str, ...]
 # A nonlinear function of a longer sum would have a large dense Hessian.
 _LONG_SUM = 12
@@ -50,7 +54,6 @@ _KINDS = (
 )
 # A node for each row or term. A column of one node may stand for that node in all of them.
 Column = Sequence[Any]
-Key = TypeVar("Key")
 
 
 class UnsupportedExpression(Exception):
@@ -66,6 +69,24 @@ class Batch(NamedTuple):
 
     rows: Indices
     leaves: list[Any]
+
+
+class _Shared(list[Any]):
+    """A column of a template's `node`, in its members at `positions`.
+
+    It is a list of one node: for an argument that is a leaf, the first member's.
+    """
+
+    def __init__(self, node: Any, positions: Indices) -> None:
+        super().__init__([node.items[0] if isinstance(node, Each) else node])
+        self.node, self.positions = node, positions
+
+    @staticmethod
+    def of(node: Any, positions: Indices) -> Column:
+        """An argument that is an expression is each member's own, so it is an ordinary column."""
+        if isinstance(node, Each) and _kind(node.items[0]) not in _LEAVES:
+            return list(map(node.items.__getitem__, positions.tolist()))
+        return _Shared(node, positions)
 
 
 class _Walk(NamedTuple):
@@ -86,7 +107,8 @@ class Terms:
 
     `named` lists columns of the named expressions that were met, with their bodies. `sums` has each
     long sum inside a nonlinear term, with the variable that stands in for it and a row that uses
-    it. `rounded` lists the floors and ceilings, which are of fixed expressions.
+    it. `rounded` lists the floors and ceilings, which are of fixed expressions. `templates` has
+    those that were met, with how many of their members had been written out by then.
     """
 
     def __init__(self) -> None:
@@ -95,6 +117,8 @@ class Terms:
         self.named: list[tuple[Column, Column]] = []
         self.sums: list[tuple[Any, Any, int]] = []
         self.rounded: list[Any] = []
+        self.templates: dict[Template, int] = {}
+        self._numbered: dict[int, Indices] = {}
         self._stand_ins: dict[int, Any] = {}
         self._kinds: dict[type, str] = {}
 
@@ -106,10 +130,16 @@ class Terms:
             kind, parts = self._kind_of(nodes)
             if kind in ("mul", "div"):
                 kind, parts = _agreed(self._products(kind, nodes))
+            elif kind == "deferred":
+                nodes, parts = self._of_one_template(nodes)
             if parts:
                 for places in reversed(parts):
                     part = _picked(nodes, places), tuple(_picked(f, places) for f in factors)
                     waiting.append((rows[places], *part))
+            elif kind == "deferred":
+                waiting.append((rows, nodes, factors))
+            elif kind == "add" and isinstance(nodes, _Shared):
+                waiting += [(rows, summand, factors) for summand in _operands(nodes)[::-1]]
             elif inner := self._opened(kind, rows, nodes, factors):
                 waiting += [inner] if len(inner[0]) else []
             else:
@@ -127,20 +157,23 @@ class Terms:
         if kind == "named":
             return rows, self._bodies(nodes, rows), factors
         if kind == "neg":
-            return rows, operands(nodes)[0], (*factors, [-1.0])
+            return rows, _operands(nodes)[0], (*factors, [-1.0])
         if kind in ("sum times", "sum over", "times sum"):
-            sums, scales = operands(nodes)[:: -1 if kind == "times sum" else 1]
-            return rows, sums, (*factors, [1 / s for s in scales] if kind == "sum over" else scales)
+            sums, scales = _operands(nodes)[:: -1 if kind == "times sum" else 1]
+            return rows, sums, (*factors, _inverses(scales) if kind == "sum over" else scales)
         if kind == CONSTANT and not all(nodes):
-            places = np.flatnonzero(np.array(nodes, float))
+            places = np.flatnonzero(np.broadcast_to(self._leaves(kind, nodes), rows.shape))
             return rows[places], _picked(nodes, places), tuple(_picked(f, places) for f in factors)
         return None
 
     def _products(self, kind: str, nodes: Column) -> list[str]:
         """Each product's kind, which is another where it is worth multiplying out."""
-        lefts, rights = operands(nodes)
-        if not {"named", "add"} & (self._kinds_in(lefts) | self._kinds_in(rights)):
+        lefts, rights = _operands(nodes)
+        if not {"named", "deferred", "add"} & (self._kinds_in(lefts) | self._kinds_in(rights)):
             return [kind]
+        if len(lefts) != len(rights):
+            size = len(lefts) * len(rights)
+            lefts, rights = (list(side) * (size // len(side)) for side in (lefts, rights))
 
         def kind_of(left: Any, right: Any) -> str:
             if self._may_be_long(left) and _is_fixed(right):
@@ -152,7 +185,7 @@ class Terms:
 
     def _may_be_long(self, node: Any) -> bool:
         kind = self._kinds[node.__class__]
-        return kind == "named" or (kind == "add" and node.nargs() > _LONG_SUM)
+        return kind in ("named", "deferred") or (kind == "add" and node.nargs() > _LONG_SUM)
 
     def _flatten(self, first: _Walk) -> None:
         walks = [first]
@@ -164,7 +197,9 @@ class Terms:
                 kind, parts = self._kind_of(nodes)
                 if kind in _DETAILS:
                     _, parts = _agreed(list(map(_DETAILS[kind], nodes)))
-                if not parts:
+                if kind == "deferred":
+                    walk.pending[-1], parts = self._of_one_template(walk.pending[-1])
+                elif not parts:
                     walk.pending[-1:] = self._written(kind, nodes, walk)[::-1]
             if parts:
                 walks += map(walk.part, reversed(parts))
@@ -175,20 +210,17 @@ class Terms:
     def _written(self, kind: str, nodes: Column, walk: _Walk) -> list[Column]:
         """Write like nodes as a leaf or as operations of fixed arity, and return their operands."""
         tokens, first, row = walk.tokens, nodes[0], walk.rows[0]
-        if kind in (VARIABLE, PARAMETER, CONSTANT):
-            register = self.variables if kind == VARIABLE else self.parameters
-            walk.leaves.append(
-                np.array(nodes, float) if kind == CONSTANT else register.number(nodes)
-            )
+        if kind in _LEAVES:
+            walk.leaves.append(self._leaves(kind, nodes))
             tokens.append(kind)
             return []
         if kind == "named":
             return [self._bodies(nodes, walk.rows)]
-        if kind == "add" and first.nargs() > _LONG_SUM:
+        if kind == "add" and first.nargs() > _LONG_SUM and not isinstance(nodes, _Shared):
             return [list(map(self._stand_in, nodes, walk.rows.tolist()))]
         if kind in ("add", "max", "min"):
             tokens += [kind] * (first.nargs() - 1)
-            return operands(nodes) or [[0.0]]
+            return _operands(nodes) or [[0.0]]
         if kind == "range":
             tokens.append("mul")
             inequality = relational_expr.InequalityExpression
@@ -206,10 +238,33 @@ class Terms:
         elif kind == _UNKNOWN:
             raise UnsupportedExpression(f"{first.getname()} has no known derivatives", row)
         tokens.append(kind)
-        return operands(nodes)
+        return _operands(nodes)
+
+    def _leaves(self, kind: str, nodes: Column) -> Any:
+        """Their values, or their numbers. A template's argument is numbered once for all uses."""
+        register = self.variables if kind == VARIABLE else self.parameters
+        if not (isinstance(nodes, _Shared) and isinstance(each := nodes.node, Each)):
+            return np.array(nodes, float) if kind == CONSTANT else register.number(nodes)
+        if id(each) not in self._numbered:
+            unknown = np.full(len(each.items), -1)
+            self._numbered[id(each)] = np.array(each.items, float) if kind == CONSTANT else unknown
+        known = self._numbered[id(each)]
+        if kind != CONSTANT and (new := nodes.positions[known[nodes.positions] < 0]).size:
+            known[new] = register.number(list(map(each.items.__getitem__, new.tolist())))
+        return known[nodes.positions]
+
+    def _of_one_template(self, members: Column) -> tuple[Column, list[Indices]]:
+        """The deferred members' bodies, or the members and the places of each template's."""
+        sources = sources_of(members)
+        template, parts = _agreed(list(map(itemgetter(0), sources)))
+        if parts:
+            return members, parts
+        self.templates.setdefault(template, len(template.written))
+        positions = np.fromiter(map(itemgetter(1), sources), np.intp, len(sources))
+        return _Shared.of(template.body, positions), []
 
     def _bodies(self, named: Column, rows: Indices) -> Column:
-        (bodies,) = operands(named)
+        (bodies,) = _operands(named)
         if type(None) in set(map(type, bodies)):
             place = next(k for k, body in enumerate(bodies) if body is None)
             raise UnsupportedExpression(f"{named[place].name} has no expression", rows[place])
@@ -239,10 +294,24 @@ class Terms:
 def _agreed(keys: list[Any]) -> tuple[Any, list[Indices]]:
     if keys.count(keys[0]) == len(keys):
         return keys[0], []
-    return None, [places for _, places in _partition(keys)]
+    return None, [places for _, places in partition(keys)]
+
+
+def _operands(nodes: Column) -> list[Column]:
+    if isinstance(nodes, _Shared):
+        return [_Shared.of(operand, nodes.positions) for operand in nodes.node.args]
+    return operands(nodes)
+
+
+def _inverses(nodes: Column) -> Column:
+    if isinstance(nodes, _Shared):
+        return _Shared(1 / nodes.node, nodes.positions)
+    return [1 / node for node in nodes]
 
 
 def _kind(node: Any) -> str:
+    if node.__class__ in (DeferredConstraint, DeferredExpression):
+        return "deferred"
     if node.__class__ in native_types or check_if_numeric_type(node):
         return CONSTANT
     if node.is_named_expression_type():
@@ -265,15 +334,9 @@ def _is_fixed(node: Any) -> bool:
     return node.__class__ in native_types or not node.is_potentially_variable()
 
 
-def _partition(keys: Sequence[Key]) -> Iterator[tuple[Key, Indices]]:
-    """Each distinct key, in the order in which they come, with the places where it stands."""
-    codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
-    coded = np.fromiter(map(codes.__getitem__, keys), np.intp, len(keys))
-    places = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
-    return zip(codes, places, strict=True)
-
-
 def _picked(column: Any, places: Indices) -> Any:
+    if isinstance(column, _Shared):
+        return _Shared(column.node, column.positions[places])
     if len(column) == 1:
         return column
     if isinstance(column, np.ndarray):
@@ -285,7 +348,7 @@ def _condensed(column: Column) -> Column:
     """One node, if the column holds no other."""
     first = column[0]
     is_shared = first is column[-1] and all(map(is_, column, repeat(first)))
-    return column[:1] if is_shared else column
+    return column[:1] if is_shared and len(column) > 1 else column
 
 
 class IdNumbering:

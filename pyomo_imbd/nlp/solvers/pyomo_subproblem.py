@@ -166,7 +166,7 @@ class PyomoSubproblem:
 
     def _body(self, row: int) -> Any:
         if row not in self._bodies:
-            self._bodies[row] = self._copier.walk_expression(self.compiled.bodies[row])
+            self._bodies[row] = self._copier.walk_expression(self.compiled.body(row))
         return self._bodies[row]
 
     def _pose_rows(self, problem: Subproblem) -> Any:
