@@ -14,6 +14,8 @@ from pyomo_imbd.nlp.compile.model import OBJECTIVE, PENALTY, CompiledModel, Data
 
 # IPOPT and the corrector widen each bound by this share of its size, so that there is an interior.
 BOUND_EASING = 1e-8
+# An error this small is near enough to the central path: waiting costs steps, and saves none later.
+ROUGH_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +162,7 @@ class Goal:
     tight               End at a true optimum, with a barrier of about `barrier`. Otherwise, only
                         come near the central path at `barrier`.
     feasible            Satisfy the rows tightly, even if the solve is not `tight`.
+    rough               Come only as near as a solve does before it lowers its barrier.
     fail_fast           Give up at the first sign of infeasibility.
     starts_near         A cold start is close to the solution.
     plain               Leave the solve to the NLP solver and its own defaults.
@@ -182,15 +185,20 @@ class Goal:
     magnification: float = 1.0
     plain: bool = False
     cutoff: float = np.inf
+    rough: bool = False
 
     acceptable_dual: ClassVar[float] = 2e-3
 
     @property
     def primal_tolerance(self) -> float:
+        if self.rough:
+            return ROUGH_ERROR
         return 5e-7 if self.tight or self.feasible else self.barrier
 
     @property
     def dual_tolerance(self) -> float:
+        if self.rough:
+            return ROUGH_ERROR
         return max(10 * self.barrier, 1e-7 if self.tight else 1e-2)
 
 

@@ -11,7 +11,7 @@ from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Options
 from pyomo_imbd.rounding import guided
-from pyomo_imbd.rounding.batches import round_in_batches
+from pyomo_imbd.rounding.batches import round_small_steps
 from pyomo_imbd.rounding.sensitivity import sensitivity
 from pyomo_imbd.rounding.trajectories.linked import within_caps
 from pyomo_imbd.rounding.view import RelaxationView
@@ -55,5 +55,5 @@ def _named(options: Options) -> Strategy:
 
 
 def _first_guided_settings(evaluator: Evaluator) -> Floats:
-    settings = round_in_batches(evaluator)
+    settings = round_small_steps(evaluator)
     return guided.first_settings(evaluator) if settings is None else settings

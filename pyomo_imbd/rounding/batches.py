@@ -1,4 +1,4 @@
-"""First settings for a large problem of small steps: round in batches, and let the rest adapt."""
+"""First settings for a large problem of small steps: the nearest, or else rounded in batches."""
 
 from __future__ import annotations
 
@@ -9,12 +9,18 @@ import numpy as np
 from pyomo_imbd.homotopy.limits import COARSE_EFFECT, joint_effects
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.rounding.tuning import Size
 from pyomo_imbd.subproblems.choices import RELAXED
 
-# The shares of the choices that are fixed by each solve. Each takes about ten iterations, and
-# larger batches leave too few choices to make up for them.
-_BATCHES = 0.05, 0.2
+# What the nearest settings may add to the relaxed cost, as a share of it, and still stand.
+_SMALL_GAP = 2e-4
+# Each batch's share of the choices, and the barrier of its rough solve. Larger batches leave too
+# few choices to make up for them. A higher barrier draws the settings to the middle of their
+# ranges, and at a lower one the bounds block Newton's steps.
+_BATCHES = (0.05, 1e-5), (0.2, 5e-6)
+# In steps: a relaxed value this near an end of its range is held there, against that pull.
+_AT_AN_END = 0.1
 # In iterations: a solve that needs more is seldom feasible.
 _EFFORT = 30
 # Steps are small if rounding moves no more than this share of the limited quantities far. With
@@ -22,29 +28,49 @@ _EFFORT = 30
 _MOST_MOVED_FAR = 0.05
 
 
-def round_in_batches(evaluator: Evaluator) -> Floats | None:
-    """Fix the choices whose steps upset the equations most, solve for the rest, and repeat.
+def round_small_steps(evaluator: Evaluator) -> Floats | None:
+    """Settings at which Stage II has succeeded, or None.
 
-    Returns settings at which Stage II has succeeded, or None.
+    Small steps can be taken from a point near the optimum, which saves going down the barriers.
     """
-    relaxation, engine = evaluator.relaxation, evaluator.engine
-    choices, movable, solved = relaxation.choices, relaxation.movable, relaxation.optimum
+    relaxation = evaluator.relaxation
     if not (_is_plain_and_large(evaluator) and _has_small_steps(evaluator)):
         return None
+    start = relaxation.optimum.waypoint or relaxation.start
+    _solve_at(evaluator, relaxation.nearest(), start)
+    if evaluator.gap() > _SMALL_GAP:
+        _round_in_batches(evaluator, start)
+    return None if evaluator.best is None else relaxation.settings_at(evaluator.best.point)
+
+
+def _round_in_batches(evaluator: Evaluator, start: Point) -> None:
+    """Fix the choices whose steps upset the equations most, solve for the rest, and repeat."""
+    relaxation, engine = evaluator.relaxation, evaluator.engine
+    choices, movable, values = relaxation.choices, relaxation.movable, relaxation.values
     impacts = step_impacts(relaxation, engine.program.margins)
-    goal = replace(engine.final_goal(solved.cost, _EFFORT), fail_fast=True)
-    start = solved.waypoint or relaxation.start
-    for share in _BATCHES:
-        is_fixed = movable & (impacts > np.quantile(impacts[movable], 1 - share))
-        nearest = relaxation.settings_at(solved.point)
-        problem = relaxation.fixed_at(np.where(is_fixed, nearest, RELAXED))
-        start = choices.moved_to(start, np.where(is_fixed, nearest, choices.at(start)))
-        solved = engine.solve("rounding", engine.tie_broken(problem, solved.cost), start, goal)
-        if not solved.is_feasible:
-            return None
-        start = solved.waypoint or start
-    settings = relaxation.settings_at(solved.point)
-    return settings if evaluator.stage2(settings, start, failures=0).is_feasible else None
+    room = np.minimum(values - choices.lower, choices.upper - values)
+    is_fixed, settings = room < _AT_AN_END * choices.step, relaxation.nearest()
+    for share, barrier in _BATCHES:
+        is_fixed = movable & (is_fixed | (impacts > np.quantile(impacts[movable], 1 - share)))
+        problem = relaxation.fixed_at(np.where(is_fixed, settings, RELAXED))
+        problem = engine.tie_broken(problem, relaxation.optimum.cost)
+        start = choices.moved_to(start, np.where(is_fixed, settings, choices.at(start)))
+        goal = Goal(barrier, max_iterations=_EFFORT, fail_fast=True, rough=True)
+        if not (solved := engine.solve("rounding", problem, start, goal)).converged:
+            return
+        start, settings = solved.point, relaxation.settings_at(solved.point)
+    _solve_at(evaluator, settings, start)
+
+
+def _solve_at(evaluator: Evaluator, settings: Floats, start: Point) -> None:
+    """Stage II in one step."""
+    relaxation, engine = evaluator.relaxation, evaluator.engine
+    choices = relaxation.choices
+    start = choices.moved_to(start, np.where(choices.discrete, settings, choices.at(start)))
+    goal = replace(engine.final_goal(relaxation.optimum.cost, _EFFORT), fail_fast=True)
+    solved = engine.solve("stage2", relaxation.fixed_at(settings), start, goal)
+    if solved.is_feasible:
+        evaluator.remember(solved)
 
 
 def step_impacts(relaxation: Relaxation, margins: Floats) -> Floats:

@@ -21,7 +21,7 @@ from pyomo_imbd.nlp.problem import Subproblem
 from pyomo_imbd.nlp.reduced import ReducedProblem
 
 # The relative residual at which refinement ends: Newton's method needs no more.
-REFINED, MOST_REFINEMENTS = 1e-6, 12
+REFINED, MOST_REFINEMENTS = 1e-4, 12
 SHORT_ROW = 8  # entries: eliminating such a row first is what the ordering would do anyway
 Entries = tuple[Indices, Indices]
 # An entry's key is its larger index, shifted by this, plus its smaller one.

@@ -19,14 +19,13 @@ import numpy as np
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrector.barrier import BarrierProblem, Direction, Iterate, Merit
 from pyomo_imbd.nlp.corrector.kkt import pattern_cache
-from pyomo_imbd.nlp.problem import Attempt, Goal, Point, Solver, Subproblem
+from pyomo_imbd.nlp.problem import ROUGH_ERROR, Attempt, Goal, Point, Solver, Subproblem
 from pyomo_imbd.nlp.reduced import ReducedProblem
 
 # The barrier
 
 COLD_BARRIER = 0.1  # WB's mu_0
 KAPPA_EPSILON = 10.0  # WB: a barrier problem is solved once its error is this many barriers
-SMALL_ERROR = 0.1  # or once it is this small: waiting longer costs steps, and saves none later
 BARRIER_DIVISOR = 10.0  # twice WB's 1 / kappa_mu, since most starts are near the path
 THETA_MU = 1.5  # WB: the exponent that lowers a small barrier superlinearly
 S_MAX = 100.0  # WB: the mean multiplier above which the dual error is scaled down
@@ -168,7 +167,7 @@ class _InteriorPoint:
         error = max(dual_error, primal_errors.max(initial=0))
         while (
             self._mu > goal.barrier
-            and error <= max(KAPPA_EPSILON * self._mu, SMALL_ERROR)
+            and error <= max(KAPPA_EPSILON * self._mu, ROUGH_ERROR)
             and self._is_centred(CENTRED_TO_GO_ON)
         ):
             if goal.tight and self._mu >= WAYPOINT_BARRIER:
