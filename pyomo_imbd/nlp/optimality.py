@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_imbd.nlp.arrays import Floats, Mask
-from pyomo_imbd.nlp.compile.functions import Functions
-from pyomo_imbd.nlp.compile.model import OBJECTIVE
+from pyomo_imbd.nlp.compile.model import OBJECTIVE, PENALTY
 from pyomo_imbd.nlp.problem import Point, Subproblem
 
 OPTIMALITY_TOLERANCE = 1e-4
@@ -33,28 +32,31 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
     """
     x, data, free = point.x, problem.data, problem.free
     weights = problem.weights(point.y)
-    functions = problem.functions()
+    values, (lower, upper) = problem.functions().values(x), problem.row_bounds
+    # A row that holds and has no multiplier has no error, and most limits are such.
+    matters = (weights != 0) | (problem.kept & ~(problem.excess(values) < 0))
+    functions = problem.functions(matters)
     rows, columns = functions.jacobian_entries
-    jacobian = functions.jacobian(x)
-    forces = np.where(weights[rows] == 0, 0.0, weights[rows] * jacobian)
-    residual = np.bincount(columns, forces, len(x)) + problem.extra_gradient(x) * free
+    jacobian, of_rows = functions.jacobian(x), weights.take(rows)
+    forces, extra = np.where(of_rows == 0, 0.0, of_rows * jacobian), problem.extra_gradient(x)
+    residual = np.bincount(columns, forces, len(x)) + extra * free
+    slope = np.bincount(columns, np.where(rows <= PENALTY, forces, 0.0), len(x)) + extra * free
     room = np.where(residual > 0, x - data.lower, data.upper - x).clip(0)
     lengths = _lengths(problem, x)
 
     nearby = _slope_nearby(problem, x)
-    at_work = np.bincount(columns, abs(forces), len(x)) + abs(problem.extra_gradient(x))
+    at_work = np.bincount(columns, abs(forces), len(x)) + abs(extra)
     at_work = at_work + _NEARBY_SHARE * nearby
     # A variable with a price of 0 does not count: the only forces on it may be the barrier's.
     has_slope = np.bincount(columns, (rows == OBJECTIVE) & (forces != 0), len(x)) > 0
     in_objective = has_slope | ((nearby > 0) & free)
-    typical = _typical(at_work * lengths, in_objective, is_pressed(problem, point))
+    typical = _typical(at_work * lengths, in_objective, _is_pressed(problem, x, slope, residual))
     typical = typical or np.inf  # with no objective, every feasible point is optimal
     at_work += typical / lengths * np.where(in_objective & np.isinf(room), _UNBOUNDED_SHARE, 1.0)
     errors = np.where(room > 0, abs(residual) / at_work * np.minimum(1, room / lengths), 0.0)
 
     shares = np.zeros(len(weights))
     np.maximum.at(shares, rows, abs(forces) / at_work[columns])
-    values, (lower, upper) = functions.values(x), problem.row_bounds
     slack = np.where(point.y > 0, upper - values, values - lower).clip(0)
     reach = np.bincount(rows, abs(jacobian) * lengths[columns], len(weights))
     live = problem.kept & (reach > 0)
@@ -66,8 +68,11 @@ def optimality_error(problem: Subproblem, point: Point) -> float:
 def is_pressed(problem: Subproblem, point: Point) -> Mask:
     """The variables at a bound whose multiplier, and not the rows', offsets their gradient."""
     slope = problem.lagrangian_gradient(point.replace(y=0 * point.y))
-    offset = problem.lagrangian_gradient(point) - slope
-    data, x = problem.data, point.x
+    return _is_pressed(problem, point.x, slope, problem.lagrangian_gradient(point))
+
+
+def _is_pressed(problem: Subproblem, x: Floats, slope: Floats, residual: Floats) -> Mask:
+    data, offset = problem.data, residual - slope
     room = np.where(slope > 0, x - data.lower, data.upper - x)
     return (-offset * np.sign(slope) < _PRESSED * abs(slope)) & (
         room <= _PRESSED * _lengths(problem, x)
@@ -79,15 +84,15 @@ def slopes_around(problem: Subproblem, x: Floats) -> Floats:
 
     The way differs from variable to variable, or a function of their differences would not change.
     """
-    data, everything = problem.data, np.ones(len(x), bool)
-    objective = np.arange(len(problem.kept)) == OBJECTIVE
-    functions = Functions(problem.model.structure, data.parameters, objective, everything)
-    golden = (np.arange(len(x)) * (5**0.5 - 1) / 2) % 1
+    data, objective = problem.data, np.arange(len(problem.kept)) == OBJECTIVE
+    functions = problem.functions(objective)
+    golden = np.arange(len(x)) * (5**0.5 - 1) / 2
+    golden -= np.floor(golden)
     reach = np.minimum(data.upper - data.lower, 10.0) / 10 * (1 - golden / 2)
     slopes = np.zeros((3, len(x)))
     for slope, side in zip(slopes, (-1, 0, 1), strict=True):
         moved = (x + side * reach).clip(data.lower, data.upper) if side else x
-        slope[functions.jacobian_entries[1]] = functions.jacobian(moved)
+        slope[:] = functions.gradient(moved, 1.0 * objective)
     return slopes
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -140,18 +141,24 @@ class Subproblem:
     def lagrangian_gradient(self, point: Point) -> Floats:
         """Without the bounds' multipliers: for a fixed variable, its marginal cost."""
         weights = self.weights(point.y)
-        functions = self.functions(weights != 0, np.ones(len(point.x), bool))
-        rows, columns = functions.jacobian_entries
-        terms = weights[rows] * functions.jacobian(point.x)
-        return np.bincount(columns, terms, len(point.x)) + self.extra_gradient(point.x)
+        of_rows = self.functions(weights != 0).gradient(point.x, weights)
+        return of_rows + self.extra_gradient(point.x)
+
+    @cached_property
+    def _has_extra_terms(self) -> bool:
+        return bool(self.nu2 or self.proximal_weight.any())
 
     def extra_objective(self, x: Floats) -> float:
+        if not self._has_extra_terms:
+            return 0.0
         return float(
             self.proximal_weight @ (x - self.proximal_centre) ** 2
             - self.nu2 * (self.dual_residual @ x)
         )
 
     def extra_gradient(self, x: Floats) -> Floats:
+        if not self._has_extra_terms:
+            return np.zeros(len(x))
         return 2 * self.proximal_weight * (x - self.proximal_centre) - self.nu2 * self.dual_residual
 
 

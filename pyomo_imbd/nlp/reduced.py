@@ -12,10 +12,9 @@ from pyomo_imbd.nlp.problem import Point, Subproblem
 
 def is_constant(problem: Subproblem) -> Mask:
     """The kept rows that have no free variable."""
-    pattern = problem.model.structure.jacobian
-    return problem.kept & (
-        np.bincount(pattern.rows, problem.free[pattern.columns], len(problem.kept)) == 0
-    )
+    varies = np.zeros(len(problem.kept), bool)
+    varies[problem.functions().jacobian_entries[0]] = True
+    return problem.kept & ~varies
 
 
 class SolverRows(NamedTuple):
@@ -64,9 +63,10 @@ class ReducedProblem:
         self.lower = np.r_[data.lower[free], np.zeros(len(self._prices))]
         self.upper = np.r_[data.upper[free], np.full(len(self._prices), np.inf)]
 
-        self._in_rows = np.flatnonzero(live[entry_rows])
-        self._entry_factors = factors[entry_rows[self._in_rows]]
-        self._in_objective = np.flatnonzero(~live[entry_rows])
+        is_in_row = live.take(entry_rows)
+        self._in_rows, self._in_objective = np.flatnonzero(is_in_row), np.flatnonzero(~is_in_row)
+        is_scaled = problem.row_factors is not None
+        self._entry_factors = factors[entry_rows[self._in_rows]] if is_scaled else None
         self._gradient_columns = column_at[entry_columns[self._in_objective]]
         self._weights = problem.weights()
         self._gradient_weights = self._weights[entry_rows[self._in_objective]]
@@ -133,10 +133,13 @@ class ReducedProblem:
         return float(own + extra)
 
     def gradient(self, x: Floats) -> Floats:
-        terms = self._evaluate("jacobian", x)[self._in_objective] * self._gradient_weights
-        own = np.bincount(self._gradient_columns, terms, len(self.columns))
-        extra = self.problem.extra_gradient(self._x)[self.columns]
-        return np.concatenate([own + extra, self._prices])
+        entries = self._evaluate("jacobian", x)
+        if "gradient" not in self._known:
+            terms = entries[self._in_objective] * self._gradient_weights
+            own = np.bincount(self._gradient_columns, terms, len(self.columns))
+            extra = self.problem.extra_gradient(self._x).take(self.columns)
+            self._known["gradient"] = np.concatenate([own + extra, self._prices])
+        return self._known["gradient"]
 
     def constraints(self, x: Floats) -> Floats:
         excess = self._signs * x[len(self.columns) :][: len(self._elastic_rows)]
@@ -144,11 +147,9 @@ class ReducedProblem:
         return values + np.bincount(self._elastic_rows, excess, len(values))
 
     def jacobian(self, x: Floats) -> Floats:
-        entries = self._evaluate("jacobian", x)
-        if "rows' jacobian" not in self._known:
-            in_rows = self._entry_factors * entries[self._in_rows]
-            self._known["rows' jacobian"] = np.concatenate([in_rows, self._signs])
-        return self._known["rows' jacobian"]
+        entries = self._evaluate("jacobian", x).take(self._in_rows)
+        entries = entries if self._entry_factors is None else self._entry_factors * entries
+        return np.concatenate([entries, self._signs]) if len(self._signs) else entries
 
     def hessian(self, x: Floats, y: Floats, objective_factor: float) -> Floats:
         weights = objective_factor * self._weights

@@ -17,6 +17,8 @@ from pyomo_imbd.nlp.compile.symbolic import BoundTape, Graph, Node, Tape, multip
 from pyomo_imbd.nlp.compile.terms import CONSTANT, PARAMETER, VARIABLE, Batch, Shape
 
 _ARITY = dict.fromkeys(("add", "mul", "div", "pow", "<", "<=", "==", "max", "min"), 2) | {"if": 3}
+# Choices of rows that alternate: all, a sub-problem's, those that it omits, and the objective.
+_KEPT_PARTS = 4
 
 
 class TermGroup:
@@ -64,6 +66,9 @@ class TermGroup:
         tiled._constants = [np.tile(column, len(rows)) for column in self._constants]
         return tiled
 
+    def uses(self, parameters: Mask) -> bool:
+        return any(parameters[column].any() for column in self._parameters)
+
     def data(self, parameters: Floats, terms: Indices) -> list[Any]:
         """The inputs that are not variables, for some of the terms."""
         columns = [parameters[column[terms]] for column in self._parameters]
@@ -101,7 +106,8 @@ class Structure:
     def __init__(self, groups: Sequence[TermGroup], rows: int, columns: int) -> None:
         self.groups, self.shape = groups, (rows, columns)
         self._parameters = np.zeros(0)
-        self._parts: dict[tuple[int, bool], _Part] = {}
+        self._parts: list[list[_Part]] = [[] for _ in groups]
+        self._selections: dict[int, tuple[Mask, Mask, _Selection]] = {}
         self.jacobian = self._pattern([[(g.rows, g.variables[i]) for i in g.first] for g in groups])
         pairs = [[(g.variables[i], g.variables[j]) for i, j in g.second] for g in groups]
         self.hessian = self._pattern(
@@ -120,16 +126,29 @@ class Structure:
     def parts(self, parameters: Floats, rows: Mask) -> list[_Part]:
         """Each group's terms in `rows`. They are cached, as sub-problems mostly share them."""
         if not np.array_equal(parameters, self._parameters):
-            self._parameters, self._parts = parameters.copy(), {}
+            is_first = len(parameters) != len(self._parameters)
+            changed = np.ones(len(parameters), bool) if is_first else parameters != self._parameters
+            self._parameters = parameters.copy()
+            for group, known in zip(self.groups, self._parts, strict=True):
+                if group.uses(changed):
+                    known.clear()
         parts = []
-        for number, group in enumerate(self.groups):
-            if (terms := np.flatnonzero(rows[group.rows])).size:
-                key = number, len(terms) == len(group.rows)
-                last = self._parts.get(key)
-                if last is None or not (key[1] or np.array_equal(last.terms, terms)):
-                    self._parts[key] = _Part(number, group, terms, parameters)
-                parts.append(self._parts[key])
+        for number, (group, known) in enumerate(zip(self.groups, self._parts, strict=True)):
+            if (terms := np.flatnonzero(rows.take(group.rows))).size:
+                part = next((each for each in known if np.array_equal(each.terms, terms)), None)
+                parts.append(part := part or _Part(number, group, terms, parameters))
+                known[:] = [part, *(each for each in known if each is not part)][:_KEPT_PARTS]
         return parts
+
+    def selection(self, order: int, rows: Mask, free: Mask, parts: list[_Part]) -> _Selection:
+        """Of the first or second derivatives. The last is cached, as the next is often the same."""
+        last = self._selections.get(order)
+        if last is None or not (np.array_equal(last[0], rows) and np.array_equal(last[1], free)):
+            pattern = self.jacobian if order == 1 else self.hessian
+            wanted = free.take(pattern.columns)
+            wanted &= free.take(pattern.rows) if order == 2 else True
+            last = self._selections[order] = rows, free.copy(), _select(pattern, wanted, parts)
+        return last[2]
 
 
 class _Part:
@@ -164,16 +183,27 @@ class _Selection(NamedTuple):
     places: Indices
 
 
+def _select(pattern: Sparsity, wanted: Mask, parts: list[_Part]) -> _Selection:
+    places = _joined([pattern.places[p.number][:, p.pick].ravel() for p in parts]).astype(np.intp)
+    used = np.zeros(len(wanted), bool)
+    used[places] = True
+    kept = np.flatnonzero(used & wanted)
+    renumbered = np.full(len(used), len(kept))  # the rest go to a spare place
+    renumbered[kept] = np.arange(len(kept))
+    rows, columns = (side.take(kept).astype(np.intp) for side in (pattern.rows, pattern.columns))
+    return _Selection((rows, columns), renumbered.take(places))
+
+
 class Functions:
     """Some rows at given parameters, differentiated with respect to some variables.
 
-    Vectors and indices keep the whole model's numbering. With `free` None there are only values.
+    Vectors and indices keep the whole model's numbering. With `free` None there are no matrices.
     """
 
     def __init__(
         self, structure: Structure, parameters: Floats, rows: Mask, free: Mask | None
     ) -> None:
-        self._structure, self._free = structure, free
+        self._structure, self._rows, self._free = structure, rows.copy(), free
         self._parts = structure.parts(parameters, rows)
 
     @property
@@ -192,6 +222,11 @@ class Functions:
         entries, places = self._jacobian
         return _sum_into(places, self._terms(1, x, len(places)), len(entries[0]))
 
+    def gradient(self, x: Floats, weights: Floats) -> Floats:
+        """Of the rows' weighted sum, in every variable."""
+        terms = self._terms(1, x, len(self._term_columns), weights)
+        return _sum_into(self._term_columns, terms, len(x))
+
     def hessian(self, x: Floats, weights: Floats) -> Floats:
         """Of the rows' weighted sum."""
         entries, places = self._hessian
@@ -204,28 +239,22 @@ class Functions:
         return _joined([part.rows for part in self._parts])
 
     @cached_property
+    def _term_columns(self) -> Indices:
+        return _joined([part.variables[i] for part in self._parts for i in part.group.first])
+
+    @cached_property
     def _doubled(self) -> Indices:
         return np.flatnonzero(_joined([part.doubled for part in self._parts]))
 
     @cached_property
     def _jacobian(self) -> _Selection:
         assert self._free is not None
-        return self._select(self._structure.jacobian, self._free[self._structure.jacobian.columns])
+        return self._structure.selection(1, self._rows, self._free, self._parts)
 
     @cached_property
     def _hessian(self) -> _Selection:
         assert self._free is not None
-        pattern = self._structure.hessian
-        return self._select(pattern, self._free[pattern.rows] & self._free[pattern.columns])
-
-    def _select(self, pattern: Sparsity, wanted: Mask) -> _Selection:
-        places = _joined([pattern.places[p.number][:, p.pick].ravel() for p in self._parts])
-        used = np.zeros(len(wanted), bool)
-        used[places] = True
-        kept = np.flatnonzero(used & wanted)
-        renumbered = np.full(len(used), len(kept))  # the rest go to a spare place
-        renumbered[kept] = np.arange(len(kept))
-        return _Selection((pattern.rows[kept], pattern.columns[kept]), renumbered[places])
+        return self._structure.selection(2, self._rows, self._free, self._parts)
 
     def _terms(self, order: int, x: Floats, size: int, weights: Floats | None = None) -> Floats:
         """Every term's derivatives of one order, end to end."""

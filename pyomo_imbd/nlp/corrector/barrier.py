@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.nlp.corrector.kkt import KktSystem, numbering_of
@@ -76,6 +77,8 @@ class BarrierProblem:
         self._bounds = np.r_[self._lower[below], self._upper[above]]
         self._sides = np.r_[np.ones(len(below)), -np.ones(len(above))]
         self._entries = problem.jacobianstructure()
+        entries, shape = self._entries[::-1], (self._count, len(problem.rows))
+        self._transposed = sparse.coo_matrix((np.zeros(len(entries[0])), entries), shape)
         is_inequality = problem.row_lower < problem.row_upper
         self._system = KktSystem(
             problem.hessianstructure(), self._entries, is_inequality, numbering_of(problem)
@@ -130,10 +133,10 @@ class BarrierProblem:
         return self._problem.expand(at.v[: self._count], at.y, z_lower, z_upper, barrier)
 
     def room(self, v: Floats) -> Floats:
-        return self._sides * (v[self._bounded] - self._bounds)
+        return self._sides * (v.take(self._bounded) - self._bounds)
 
     def room_change(self, step: Floats) -> Floats:
-        return self._sides * step[self._bounded]
+        return self._sides * step.take(self._bounded)
 
     def merit(self, v: Floats) -> Merit:
         x, target = v[: self._count], self._problem.row_lower.copy()
@@ -144,8 +147,9 @@ class BarrierProblem:
 
     def lagrangian_gradient(self, at: Iterate) -> Floats:
         """grad f + J.T @ y"""
-        x, (rows, columns) = at.v[: self._count], self._entries
-        of_rows = np.bincount(columns, self._problem.jacobian(x) * at.y[rows], self._count)
+        x = at.v[: self._count]
+        self._transposed.data = self._problem.jacobian(x)
+        of_rows = self._transposed @ at.y
         return np.concatenate([self._problem.gradient(x) + of_rows, -at.y[self._inequalities]])
 
     def dual_error(self, at: Iterate, gradient: Floats) -> float:
@@ -191,15 +195,12 @@ class BarrierProblem:
         hessian = self._problem.hessian(at.v[: self._count], at.y, 1.0)
         curvature = self._spread(at.z / at.room)
         # Where damping is needed, concave variables take theirs first, which spares the others.
-        first, second = self._problem.hessianstructure()
-        concave = (-np.bincount(first, hessian * (first == second), len(curvature))).clip(0)
-        concave *= spare_convex
         for damping in dampings:
-            if self._factorise(
-                at,
-                hessian,
-                curvature + damping + np.minimum(concave, CONCAVE_DAMPING * damping),
-            ):
+            damped = curvature + damping
+            if damping and spare_convex:
+                concave = -self._system.diagonal_of(hessian)[: self._count]
+                damped[: self._count] += concave.clip(0, CONCAVE_DAMPING * damping)
+            if self._factorise(at, hessian, damped):
                 return damping
         return None
 

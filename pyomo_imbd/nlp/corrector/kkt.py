@@ -26,8 +26,9 @@ SHORT_ROW = 8  # entries: eliminating such a row first is what the ordering woul
 Entries = tuple[Indices, Indices]
 # An entry's key is its larger index, shifted by this, plus its smaller one.
 _KEY_BITS = 31
-# A pattern is not worth keeping for a matrix that has less than this share of its unknowns.
-_LEAST_USE = 0.9
+# A pattern with unknowns to spare is ordered anew once they have cost about as much as that does:
+# in factorisations, times the share that is spare. A spare unknown costs a third of a used one.
+_MOST_WASTE, _LEAST_WASTE = 30.0, 0.1
 _PATTERNS: WeakKeyDictionary[CompiledModel, PatternCache] = WeakKeyDictionary()
 
 
@@ -58,35 +59,48 @@ class KktSystem:
         lengths = np.bincount(rows, minlength=len(inequalities))
         is_short = inequalities & (lengths <= SHORT_ROW)
         self._short, self._long = np.flatnonzero(is_short[rows]), np.flatnonzero(~is_short[rows])
-        self._short_rows, self._short_columns = rows[self._short], columns[self._short]
+        self._short_rows, short_columns = rows[self._short], columns[self._short]
         self._pairs = _pairs_within_rows(self._short_rows)
         self._count, self._eliminated = count, count + np.flatnonzero(is_short)
         self._kept = np.flatnonzero(np.r_[np.ones(count, bool), ~is_short])
 
-        first = np.r_[hessian[0], count + rows[self._long], self._short_columns[self._pairs[0]]]
-        second = np.r_[hessian[1], columns[self._long], self._short_columns[self._pairs[1]]]
+        first = np.r_[hessian[0], count + rows[self._long], short_columns[self._pairs[0]]]
+        second = np.r_[hessian[1], columns[self._long], short_columns[self._pairs[1]]]
         order = np.argsort(numbers[self._kept], kind="stable")
         self._kept = self._kept[order]
         self._pattern, self._places, self._slots = numbering.patterns.fitting(
             numbers[self._kept], _keys_of(numbers[first], numbers[second]), numbering.likely
         )
-        # Where each unknown is in the pattern. An eliminated row points anywhere.
-        self._place_of = np.zeros(size, np.intp)
-        self._place_of[self._kept] = self._places
+        # From the system's unknowns to the pattern's: an eliminated row goes to its variables.
+        place_of = np.zeros(size, np.intp)
+        place_of[self._kept] = self._places
+        into = (
+            np.r_[self._places, place_of[short_columns]],
+            np.r_[self._kept, count + self._short_rows],
+        )
+        shape = len(self._pattern.unknowns), size
+        self._condensing = sparse.coo_matrix((np.ones(len(into[0])), into), shape)
+        self._expanding = self._condensing.T
+        self._expanding.data = self._condensing.data
 
         entries = np.r_[hessian[0], count + rows], np.r_[hessian[1], columns]
         self._lower = sparse.coo_matrix((np.zeros(len(entries[0])), entries), (size, size))
         self._upper = self._lower.T
         self._on_diagonal = np.flatnonzero(hessian[0] == hessian[1])
+        self._diagonal_rows, self._size = hessian[0][self._on_diagonal], size
         self._token = object()
+
+    def diagonal_of(self, hessian: Floats) -> Floats:
+        """With a zero for each row."""
+        return np.bincount(self._diagonal_rows, hessian.take(self._on_diagonal), self._size)
 
     def factorise(self, hessian: Floats, jacobian: Floats, a: Floats, b: Floats) -> bool:
         """Whether the matrix has the inertia of a minimum."""
         self._lower.data = self._upper.data = np.concatenate([hessian, jacobian])
         self._diagonal, pattern = np.concatenate([a, -b]), self._pattern
         short, (one, other) = jacobian[self._short], self._pairs
-        self._over_b = short / b[self._short_rows]
-        terms = np.concatenate([hessian, jacobian[self._long], self._over_b[one] * short[other]])
+        over_b = self._condensing.data[len(self._kept) :] = short / b[self._short_rows]
+        terms = np.concatenate([hessian, jacobian.take(self._long), over_b[one] * short[other]])
         self._numbers = np.bincount(self._slots, terms, len(pattern.keys)).astype(float, copy=False)
         del terms  # the peak of memory comes next
         diagonal = np.ones(len(pattern.unknowns))  # for the unknowns that this system lacks
@@ -100,22 +114,18 @@ class KktSystem:
 
     def estimate(self, right: Floats) -> Floats:
         """Solve with the factors alone."""
-        pattern, rows, columns = self._pattern, self._count + self._short_rows, self._short_columns
+        pattern, eliminated = self._pattern, self._eliminated
         if pattern.owner is not self._token:
             pattern.owner = self._token
             pattern.factorise(self._numbers)
-        condensed = np.zeros(len(pattern.unknowns))
-        condensed[self._places] = right.take(self._kept)
-        np.add.at(condensed, self._place_of[columns], self._over_b * right[rows])
-        solution = pattern.solve(condensed).take(self._place_of)
-        solution[self._eliminated] = right[self._eliminated] / self._diagonal[self._eliminated]
-        np.add.at(solution, rows, self._over_b * solution[columns])
+        solution: Floats = self._expanding @ pattern.solve(self._condensing @ right)
+        solution[eliminated] += right[eliminated] / self._diagonal[eliminated]
         return solution
 
     def solve(self, right: Floats, surplus: Floats, accuracy: float = REFINED) -> Floats:
         """Solve with `surplus` taken off the diagonal, by conjugate residuals on the factors."""
-        upper, lower, on_diagonal = self._upper, self._lower, self._on_diagonal
-        of_hessian = np.bincount(lower.row[on_diagonal], lower.data[on_diagonal], len(right))
+        upper, lower = self._upper, self._lower
+        of_hessian = self.diagonal_of(lower.data)
         rest = self._diagonal - surplus - of_hessian  # which both triangles hold
         scale = 1 / np.sqrt(np.maximum(abs(self._diagonal + of_hessian), 1.0))
         solution, left = np.zeros(len(right)), scale * right
@@ -173,12 +183,14 @@ class LdlPattern:
         self._matrix = sparse.csc_matrix((np.zeros(len(rows)), rows, starts), shape)
         self.diagonal = starts[1:] - 1
         self.owner: object = None
+        self._spare = self._waste = 0.0
         self._last_slots: Indices = np.zeros(0, np.intp)
         self._solver: qdldl.Solver | None = None
 
     def places(self, unknowns: Indices, keys: Indices) -> tuple[Indices, Indices] | None:
         """Where these stand in the pattern, if all do."""
-        if len(unknowns) < _LEAST_USE * len(self.unknowns):
+        self._spare = 1 - len(unknowns) / len(self.unknowns)
+        if self._spare > _LEAST_WASTE and self._waste > _MOST_WASTE:
             return None
         # A search poses the same matrix many times over.
         is_same = np.array_equal(self.keys.take(self._last_slots), keys)
@@ -191,7 +203,7 @@ class LdlPattern:
 
     def factorise(self, numbers: Floats) -> Floats | None:
         """The pivots, unless one is zero."""
-        self._matrix.data = numbers
+        self._matrix.data, self._waste = numbers, self._waste + self._spare
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
