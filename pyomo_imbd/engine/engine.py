@@ -31,6 +31,8 @@ from pyomo_imbd.subproblems.stopping import Stopped, Stopper
 
 # So far from the bounds, a step along `nu1` takes few iterations.
 PATH_BARRIER = 0.1
+# From a point at this barrier, a change of a tenth in the loads takes only a few iterations.
+COARSE_BARRIER = 1e-2
 # Low enough to compare costs, and high enough that Newton's method can take a new setting.
 WORKING_BARRIER = 1e-3
 # A proximal weight on the prior, per range squared, in multiples of the final barrier: enough to
@@ -58,8 +60,8 @@ class Engine:
     """Every sub-problem of a run is solved here, recorded in `path` and offered to `incumbent`.
 
     It reads the model once. Unless it `falls_back`, a start that fails ends the run: there is no
-    walk along `nu1` and no feasibility restoration. `outcome` is the last that was made.
-    The engines of one study may share a `stopper`.
+    walk along `nu1` and no feasibility restoration. `outcome` is the last that was made,
+    and `coarse` the last point at `COARSE_BARRIER`. The engines of one study may share a `stopper`.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Engine:
         self.incumbent = Incumbent(program, options.max_moves)
         self.iterations = self.solves = 0
         self.relaxed: Solved | None = None
+        self.coarse = program.last_run.coarse if program.last_run else None
         self.outcome: Outcome | None = None
         self._last: tuple[Stage, float, float] | None = None
         self._record: Recorder = self._record_own
@@ -129,6 +132,8 @@ class Engine:
             level = barrier if level < 2 * barrier else level
             goal = Goal(level, max_iterations=80 if fail_fast else 200, fail_fast=fail_fast)
             solved = self.solve(stage, problem, start, goal)
+            if stage == "stage1" and solved.converged and math.isclose(level, COARSE_BARRIER):
+                self.coarse = solved.point
             if level == barrier or not solved.converged:
                 return solved
             start = solved.point.replace(barrier=level)
@@ -212,6 +217,7 @@ class Engine:
         self.program.rescale(scale)
         self.screen.reset()
         self.incumbent.forget()
+        self.coarse = None
 
     # Solving the same model with other data, here or on a worker
 
@@ -288,8 +294,9 @@ class Engine:
         point, program, choices = solved.point, self.program, self.program.choices
         if status == "solved":
             point = choices.moved_to(point, choices.at(point))
-        program.remember(LastRun(point, solved.waypoint, self.relaxed and self.relaxed.waypoint))
         relaxed, error = self.relaxed and self.relaxed.point, solved.optimality_error
+        relaxed_waypoint = self.relaxed and self.relaxed.waypoint
+        program.remember(LastRun(point, solved.waypoint, relaxed, relaxed_waypoint, self.coarse))
         self.outcome = Outcome(status, message, program, point, relaxed, ending, error)
 
     def optimality_error(self, point: Point, *, hold_settings: bool) -> float:

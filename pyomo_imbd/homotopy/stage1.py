@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyomo_imbd.engine.optimality import verified_optimum
 from pyomo_imbd.engine.path import value_at
 from pyomo_imbd.homotopy.relaxation import Relaxation
 from pyomo_imbd.homotopy.step_control import StepControl, walk
-from pyomo_imbd.homotopy.warm_start import at_known_settings, relaxed_from
+from pyomo_imbd.homotopy.warm_start import from_known
 from pyomo_imbd.nlp.compile.model import OBJECTIVE, PENALTY, Data
 from pyomo_imbd.nlp.optimality import OPTIMALITY_TOLERANCE
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
@@ -163,11 +164,13 @@ def _from_start(engine: Engine, known: LastRun | None) -> _Found:
 
 
 def _from_known(engine: Engine, known: LastRun) -> _Found | None:
-    if (held := at_known_settings(engine, known)) is None:
+    program = engine.program
+    has_settings = program.choices.discrete.any() or not program.is_complete
+    if (
+        found := from_known(engine, known, partial(_posed, engine) if has_settings else None)
+    ) is None:
         return None
-    optimum, program = held, engine.program
-    if program.choices.discrete.any() or not program.is_complete:
-        optimum = relaxed_from(engine, _posed(engine, held.cost), known, held)
+    held, optimum = found
     return _Found(optimum, optimum, held) if optimum.is_feasible else None
 
 

@@ -171,6 +171,7 @@ class Goal:
     feasible            Satisfy the rows tightly, even if the solve is not `tight`.
     rough               Come only as near as a solve does before it lowers its barrier.
     fail_fast           Give up at the first sign of infeasibility.
+    least_first_step    Give up if bounds cut the first step to less than this share of Newton's.
     starts_near         A cold start is close to the solution.
     plain               Leave the solve to the NLP solver and its own defaults.
     cutoff              Give up once the final cost, less its constant, is predicted above this.
@@ -193,6 +194,7 @@ class Goal:
     plain: bool = False
     cutoff: float = np.inf
     rough: bool = False
+    least_first_step: float = 0.0
 
     acceptable_dual: ClassVar[float] = 2e-3
 

@@ -70,7 +70,7 @@ def _solve_at(evaluator: Evaluator, settings: Floats, start: Point) -> None:
     goal = replace(engine.final_goal(relaxation.optimum.cost, _EFFORT), fail_fast=True)
     solved = engine.solve("stage2", relaxation.fixed_at(settings), start, goal)
     if solved.is_feasible:
-        evaluator.remember(solved)
+        evaluator.remember(solved._replace(waypoint=solved.waypoint or start))
 
 
 def step_impacts(relaxation: Relaxation, margins: Floats) -> Floats:

@@ -22,15 +22,22 @@ from pyomo_imbd.subproblems.linear import LinearRows
 
 
 class LastRun(NamedTuple):
-    """A run's solution, with the waypoints of the solves of it and of the relaxed optimum."""
+    """A run's solution and its relaxed optimum, each with the waypoint of its solve.
+
+    `coarse` is from early on the way there, at a high barrier. It `is_current` if no data have
+    changed since.
+    """
 
     solution: Point
     waypoint: Point | None = None
+    relaxed: Point | None = None
     relaxed_waypoint: Point | None = None
+    coarse: Point | None = None
+    is_current: bool = False
 
     def rescaled(self, factor: float) -> LastRun:
-        waypoints = (point and point.rescaled(factor) for point in self[1:])
-        return LastRun(self.solution.rescaled(factor), *waypoints)
+        points = self._asdict().items()
+        return self._replace(**{k: p.rescaled(factor) for k, p in points if isinstance(p, Point)})
 
 
 class Memory:
@@ -39,6 +46,7 @@ class Memory:
     def __init__(self) -> None:
         self.compiled: CompiledModel | None = None
         self.last_run: LastRun | None = None
+        self.data: Data | None = None
         self.objective_weight = 1.0
         self.penalties: Mask | None = None
 
@@ -152,7 +160,7 @@ class Program:
 
     def remember(self, run: LastRun) -> None:
         self.memory.last_run, self.memory.penalties = run, self.penalties
-        self.memory.objective_weight = self.relaxed.objective_weight
+        self.memory.data, self.memory.objective_weight = self._data, self.relaxed.objective_weight
 
     def _recall(self, values: Floats) -> None:
         """The last solution is the start only while the model still holds it, in the same sense."""
@@ -164,6 +172,7 @@ class Program:
         if np.allclose(values[own], last.solution.x[own], rtol=1e-9, atol=1e-12):
             self.penalties = memory.penalties
             self.rescale(scaling.mean_slope(self.slopes, self.penalties) or 1.0)
+            last = last._replace(is_current=self._data.equals(memory.data))
             self.last_run = last.rescaled(self.relaxed.objective_weight / memory.objective_weight)
 
     def _compile(self) -> CompiledModel:

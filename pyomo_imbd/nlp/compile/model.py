@@ -41,6 +41,11 @@ class Data:
     row_lower: Floats
     row_upper: Floats
 
+    def equals(self, other: Data | None) -> bool:
+        return other is not None and all(
+            map(np.array_equal, vars(self).values(), vars(other).values())
+        )
+
 
 class _Mutable(NamedTuple):
     """The items of a list that are not plain numbers, and their places in it."""

@@ -132,6 +132,8 @@ class _InteriorPoint:
             if alpha == 0 or short_steps == SHORT_STEPS:
                 message = "Newton's method stalled"
                 break
+            if iteration == 0 and alpha < goal.least_first_step:
+                return Attempt(self._point(self._at), False, 1, "the start is too far off")
             if self._passes_cutoff():
                 point = self._point(self._at)
                 return Attempt(point, False, iteration + 1, "the objective is above the cutoff")
@@ -301,7 +303,7 @@ class InertiaCorrection:
         self._last = damping or self._last
         self._recent.append((phi, damping))
         phis, dampings = zip(*self._recent, strict=True)
-        is_creeping = np.ptp(phis) < CREEP_GAIN * abs(cost) and any(dampings)
+        is_creeping = np.ptp(phis) < CREEP_GAIN * abs(cost) and any(dampings[-2:])
         if len(phis) == CREEP_STEPS and (self.is_settling or is_creeping):
             self.is_settling = not self.is_settling  # if it did not settle, it was not there yet
             self._recent.clear()
