@@ -30,7 +30,7 @@ PARTS = {
         "nlp.solvers.ipopt:Ipopt.solve",
     ],
     "rest of solver": ["nlp.corrector.newton:CorrectorWithFallback.solve"],
-    "write": ["results.result:Result.save"],
+    "write": ["results.storage:StudyResult.save"],
 }
 IN_SOLVER = "evaluate", "factorise", "rest of solver"
 
