@@ -13,6 +13,7 @@ from pyomo_imbd.network.elements import (
     Branch,
     Generator,
     Load,
+    replaced,
 )
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.settings import Control
@@ -47,9 +48,10 @@ def with_taps(network: Network, control: Control) -> Network:
     def tapped(branch: Branch) -> Branch:
         if not branch.is_transformer:
             return branch
-        old = branch.tap_changer or control
+        if (old := branch.tap_changer) is None:
+            return replaced(branch, tap_changer=control)
         new = replace(control, gang=old.gang, band=old.band, max_operations=old.max_operations)
-        return replace(branch, tap_changer=control if new == control else new)
+        return replaced(branch, tap_changer=control if new == control else new)
 
     ratios = [branch.ratio for branch in network.branches if branch.is_transformer]
     outside = sum(not control.values[0] <= ratio <= control.values[-1] for ratio in ratios)
@@ -61,25 +63,25 @@ def with_taps(network: Network, control: Control) -> Network:
 
 def with_voltage_limits(network: Network, low: float, high: float) -> Network:
     """Star points keep their limits, since nothing is connected there."""
-    buses = [bus if bus.star else replace(bus, vmin=low, vmax=high) for bus in network.buses]
+    buses = [bus if bus.star else replaced(bus, vmin=low, vmax=high) for bus in network.buses]
     return network.replace(buses=buses)
 
 
 def with_line_limits(network: Network, *, in_current: bool) -> Network:
     return _with_each_branch(
         network,
-        lambda each: each if each.is_transformer else replace(each, current_limited=in_current),
+        lambda each: each if each.is_transformer else replaced(each, current_limited=in_current),
     )
 
 
 def without_soft_limits(network: Network) -> Network:
     """Without ratings, and with voltage limits widened to `SOFT_VOLTAGES` unless they cross."""
     low, high = SOFT_VOLTAGES
-    return _with_each_branch(network, lambda branch: replace(branch, rating=inf)).replace(
+    return _with_each_branch(network, lambda branch: replaced(branch, rating=inf)).replace(
         buses=[
             bus
             if bus.vmin > bus.vmax
-            else replace(bus, vmin=min(bus.vmin, low), vmax=max(bus.vmax, high))
+            else replaced(bus, vmin=min(bus.vmin, low), vmax=max(bus.vmax, high))
             for bus in network.buses
         ],
     )
@@ -107,7 +109,7 @@ def forget_priors(network: Network) -> Network:
     for device in network.devices:
         table = shunts if device.kind == "shunt" else branches
         _, prior = DEVICE_FIELDS[device.kind]
-        table[device.index] = replace(table[device.index], **{prior: device.neutral})
+        table[device.index] = replaced(table[device.index], **{prior: device.neutral})
     return network.replace(branches=branches, switched_shunts=shunts)
 
 
@@ -139,7 +141,7 @@ def hold_dispatch(network: Network) -> Network:
             )
 
     def held(element: Any) -> Any:
-        return replace(element, pmin=element.p, pmax=element.p)
+        return replaced(element, pmin=element.p, pmax=element.p)
 
     return with_notices(
         network,

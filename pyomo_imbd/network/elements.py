@@ -5,9 +5,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, fields
+from functools import cache
+from itertools import repeat
 from math import inf
-from typing import Any, Literal
+from operator import attrgetter
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -259,3 +263,26 @@ class DcLine(_BetweenBuses):
 
 
 Element = Bus | Load | FixedShunt | SwitchedShunt | Generator | Branch | DcLine
+E = TypeVar("E", bound=Element)
+
+
+def replaced(element: E, /, **changes: Any) -> E:
+    """`dataclasses.replace` in half the time, for a change to each element of a table."""
+    kind: Any = type(element)
+    places, read = fields_of(kind)
+    values = list(read(element))
+    for name, value in changes.items():
+        values[places[name]] = value
+    return kind(*values)
+
+
+def from_columns(kind: type[E], **columns: Iterable[Any]) -> Iterator[E]:
+    """An element for each row. The fields that have no column take their defaults."""
+    return map(kind, *(columns.get(each.name, repeat(each.default)) for each in fields(kind)))
+
+
+@cache
+def fields_of(kind: type) -> tuple[dict[str, int], Callable[[Any], tuple[Any, ...]]]:
+    """The place of each field, and a function that reads them all."""
+    names = [each.name for each in fields(kind)]
+    return {name: place for place, name in enumerate(names)}, attrgetter(*names)

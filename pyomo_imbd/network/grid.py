@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,15 +21,15 @@ from pyomo_imbd.network.elements import (
     Branch,
     Bus,
     DcLine,
+    E,
     Element,
     FixedShunt,
     Generator,
     Load,
     SwitchedShunt,
+    replaced,
 )
 from pyomo_imbd.network.settings import Floats
-
-E = TypeVar("E", bound=Element)
 
 # Each array of a state, and the table and field where a network stores it.
 _STORED = {
@@ -54,6 +55,8 @@ _TABLES: dict[type, str] = {
     DcLine: "dc_lines",
 }
 TABLES = tuple(_TABLES.values())
+# For each table, the fields that name buses, where that is not just `bus`.
+_ENDS = {"buses": (), **dict.fromkeys(("branches", "dc_lines"), ("from_bus", "to_bus"))}
 # Where the elements of a table are kept while they are out of service.
 OUT_OF_SERVICE = {"branches": "open_branches", "generators": "idle_generators"}
 
@@ -140,6 +143,14 @@ class Network:
             object.__setattr__(self, name, tuple(kept))
 
     def _checked_keys(self, table: str) -> set[Any]:
+        elements = getattr(self, table)
+        keys = {element.key for element in elements}
+        ends = (map(attrgetter(end), elements) for end in _ENDS.get(table, ("bus",)))
+        if len(keys) < len(elements) or set().union(*ends).difference(self.bus_index):
+            self._refuse_first_fault(table)
+        return keys
+
+    def _refuse_first_fault(self, table: str) -> None:
         seen = set()
         for element in getattr(self, table):
             key = element.key
@@ -149,11 +160,15 @@ class Network:
             for bus in () if table == "buses" else key[:-1]:
                 if bus not in self.bus_index:
                     raise InputError(f"{element.label}: there is no bus {bus}")
-        return seen
 
     def replace(self, **changes: Any) -> Network:
         """A copy with whole tables, or other fields, replaced."""
-        return replace(self, **changes)
+        if not changes.keys() <= {"name", "notices", "source"}:
+            return replace(self, **changes)
+        # The same grid needs no check, and keeps what has been worked out of it.
+        other = copy(self)
+        vars(other).update(changes, notices=tuple(changes.get("notices", self.notices)))
+        return other
 
     def find(self, kind: type[E], *buses: int, id: str | None = None) -> E:
         """The one element of a class at a bus, or between two: `find(Branch, 4, 7)`."""
@@ -330,15 +345,13 @@ class State:
         """A copy of `network` whose elements hold this state."""
         tables = {}
         for table in {table for table, _ in _STORED.values()}:
-            columns = {
-                field: getattr(self, name).tolist()
-                for name, (owner, field) in _STORED.items()
-                if owner == table
-            }
-            tables[table] = [
-                replace(element, **{field: values[k] for field, values in columns.items()})
-                for k, element in enumerate(getattr(network, table))
-            ]
+            fields = {field: name for name, (owner, field) in _STORED.items() if owner == table}
+            new = np.array([getattr(self, name) for name in fields.values()]).T
+            old = np.array([network.column(table, field) for field in fields]).T
+            moved = np.flatnonzero(((new != old) | (np.signbit(new) != np.signbit(old))).any(1))
+            tables[table] = elements = list(getattr(network, table))
+            for k, values in zip(moved.tolist(), new[moved].tolist(), strict=True):
+                elements[k] = replaced(elements[k], **dict(zip(fields, values, strict=True)))
         return network.replace(**tables)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_imbd.network.devices import Device, alike
 from pyomo_imbd.network.editing import DEVICE_FIELDS
-from pyomo_imbd.network.grid import Network, State
+from pyomo_imbd.network.grid import Network, State, connected_components
 
 
 def parallel_groups(network: Network) -> list[list[Device]]:
@@ -68,10 +68,12 @@ def _are_like_units(one: Device, other: Device) -> bool:
 def _places(network: Network) -> dict[int, Hashable]:
     """Buses that ties join are one place, and so are star points between the same places."""
     ties = [b for b in network.branches if b.is_tie and not b.is_transformer]
-    sections = Network(network.buses, ties).islands
-    places: dict[int, Hashable] = {bus: section[0] for section in sections for bus in section}
+    at = network.bus_index
+    ends = [at[tie.from_bus] for tie in ties], [at[tie.to_bus] for tie in ties]
+    sections = connected_components(len(at), *ends).tolist()
+    places: dict[int, Hashable] = dict(zip(at, sections, strict=True))
     around: dict[int, set[Hashable]] = {bus.number: set() for bus in network.buses if bus.star}
-    for branch in network.branches:
+    for branch in network.branches if around else ():
         for end, other in (branch.key[:2], branch.key[1::-1]):
             if end in around:
                 around[end].add(places[other])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -92,11 +93,9 @@ class Control:
 
     def position(self, value: float) -> int:
         """The nearest position, counted from 0 at the lowest setting."""
-        return int(np.abs(self._array - value).argmin())
-
-    @cached_property
-    def _array(self) -> Floats:
-        return np.array(self.values)
+        values = self.values
+        above = bisect_left(values, value, hi=len(values) - 1)
+        return above - 1 if above and value - values[above - 1] <= values[above] - value else above
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_imbd.network.elements import Branch, Bus
+from pyomo_imbd.network.elements import Branch, Bus, Generator
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.phases import limited_shifts, wrapped
 from pyomo_imbd.network.physics import flows
@@ -45,11 +45,8 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         abs(flow.to_end) - at_to * np.where(by_current, state.vm[end], 1),
     )
     off_curve = [
-        max(
-            [a * p + b * q - c for a, b, c in unit.capability]
-            + [-np.inf if unit.q_per_p is None else abs(q - unit.q_per_p * p)]
-        )
-        for unit, p, q in zip(units, state.pg, state.qg, strict=True)
+        _off_curve(unit, p, q) if unit.capability or unit.q_per_p is not None else -np.inf
+        for unit, p, q in zip(units, state.pg.tolist(), state.qg.tolist(), strict=True)
     ]
     is_current = network.column("generators", "current_limited", bool)
     reactive = state.qg / np.where(is_current, state.vm[network.places("generators")], 1)
@@ -72,6 +69,11 @@ def excesses(network: Network, state: State) -> dict[str, Excess]:
         "capability": Excess(units, np.array(off_curve)),
         "dc line": Excess(links, np.max(dc, axis=0)),
     }
+
+
+def _off_curve(unit: Generator, p: float, q: float) -> float:
+    off_factor = [] if unit.q_per_p is None else [abs(q - unit.q_per_p * p)]
+    return max([a * p + b * q - c for a, b, c in unit.capability] + off_factor)
 
 
 def max_violation(network: Network, state: State) -> float:

@@ -24,6 +24,14 @@ def test_changes_make_copies_and_add_up(network):
     assert (edited.find(Load, 30), network.find(Load, 30)) == (Load(30, 2.0, 1.0), load)
 
 
+def test_a_renamed_network_is_a_copy_that_later_changes_leave_alone(network):
+    name, loads = network.name, network.column("loads", "p")
+    renamed = network.replace(name="other", notices=iter(["Renamed."]))
+    assert (renamed, renamed.name, renamed.notices) == (network, "other", ("Renamed.",))
+    assert 2.0 in renamed.change(network.find(Load, 30), p=2.0).column("loads", "p")
+    assert (network.name, list(network.column("loads", "p"))) == (name, list(loads))
+
+
 def test_a_removed_bus_takes_what_touches_it(network):
     smaller = network.remove(network.find(Bus, 20))
     assert (len(smaller.branches), len(smaller.generators), len(smaller.loads)) == (3, 1, 2)

@@ -86,3 +86,9 @@ def test_a_control_finds_its_nearest_position(positions):
 def test_impossible_settings_are_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("values", [(1.0,), (0.5, 1.0), (-2.0, -1.0, 0.25, 0.5, 3.0)])
+def test_a_control_finds_the_nearest_position_and_the_lower_of_two(values):
+    for value in np.arange(-4, 4, 0.125).tolist():
+        assert Control(values).position(value) == np.abs(np.array(values) - value).argmin()
