@@ -7,10 +7,11 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.formats import files, matpower, packed, pandapower, psse
+from pyomo_imbd.formats import files, packed
 from pyomo_imbd.network import Network
 
 
@@ -29,19 +30,28 @@ class Format(NamedTuple):
     accepts: Callable[[Any], bool] | None = None
 
 
+def _reader(name: str) -> Callable[..., Network]:
+    """A function of this package, which is imported when it is first called."""
+    return lambda case, **options: resolve_name(f"{__package__}.{name}")(case, **options)
+
+
+_MATPOWER_SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
+
 # A file that no entry knows is tried as the first.
 FORMATS = (
-    Format("PSS/E RAW", psse.read, ("dialect", "rating"), (".raw",)),
-    Format("MATPOWER", matpower.read_file, ("rating",), (".m", ".mat"), matpower.SIGNATURE),
+    Format("PSS/E RAW", _reader("psse:read"), ("dialect", "rating"), (".raw",)),
+    Format(
+        "MATPOWER", _reader("matpower:read_file"), ("rating",), (".m", ".mat"), _MATPOWER_SIGNATURE
+    ),
     Format(
         "a PYPOWER dictionary",
-        matpower.read_dictionary,
+        _reader("matpower:read_dictionary"),
         ("rating",),
         accepts=lambda case: isinstance(case, Mapping) and "ext_grid" not in case,
     ),
     Format(
         "a pandapower net",
-        pandapower.read,
+        _reader("pandapower:read"),
         accepts=lambda case: isinstance(case, Mapping) and "ext_grid" in case,
     ),
     Format("a Network", lambda case: case, accepts=lambda case: isinstance(case, Network)),

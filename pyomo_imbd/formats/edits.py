@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
+from itertools import compress
 from math import inf
+from operator import ne
 from typing import Any
 
 from pyomo_imbd.network import Branch, Bus, DcLine, Generator, Network, SwitchedShunt
 from pyomo_imbd.network.editing import hold_dispatch
-from pyomo_imbd.network.elements import Element
+from pyomo_imbd.network.elements import Element, fields_of, replaced
 from pyomo_imbd.network.grid import TABLES
 
 # What a state replaces, and the ranges of devices, which a user declares apart from the case.
@@ -39,13 +41,14 @@ class Edits:
         """The fields that differ from the original's, or else from their defaults."""
         if (old := self.original(element)) is element:
             return set()
-        differing = {
-            field.name
-            for field in fields(element)
-            if (old is not None or field.default is not MISSING)
-            and getattr(element, field.name) != getattr(old, field.name, field.default)
-        }
-        return differing - _NO_EDITS.get(type(element), set()) - {"id", "name", "origin"}
+        kind: type = type(element)
+        if old is None:
+            optional = (field for field in fields(element) if field.default is not MISSING)
+            differing = {f.name for f in optional if getattr(element, f.name) != f.default}
+        else:
+            names, read = fields_of(kind)
+            differing = set(compress(names, map(ne, read(element), read(old))))
+        return differing - _NO_EDITS.get(kind, set()) - {"id", "name", "origin"}
 
     def removed(self) -> list[Element]:
         kept = {id(self.original(element)) for element in _elements(self.network)}
@@ -56,7 +59,8 @@ class Edits:
         return {
             name: element.label
             for element in reversed(list(_elements(self.network)))
-            for name in sorted(self.changed(element).intersection(lacking.get(type(element), ())))
+            if (changed := self.changed(element))
+            for name in sorted(changed.intersection(lacking.get(type(element), ())))
         }
 
     def _without_limits_of_the_study(self, network: Network) -> Network:
@@ -66,7 +70,7 @@ class Edits:
             old = self.original(element)
             if old is None or old is element:
                 return element
-            return replace(element, **{name: getattr(old, name) for name in names})
+            return replaced(element, **{name: getattr(old, name) for name in names})
 
         tables = {}
         ranges = {(b.vmin, b.vmax) for b in network.buses if not b.star and b.vmin != b.vmax}

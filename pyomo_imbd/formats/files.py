@@ -39,7 +39,7 @@ class TextFile:
 
     def encode(self, lines: Iterable[str]) -> bytes:
         """`lines` stored the way this file was."""
-        text = "".join(line + self.newline for line in lines)
+        text = self.newline.join([*lines, ""])
         return self.mark + text.encode(self.encoding, errors="replace")
 
 
@@ -89,9 +89,11 @@ def decode(data: bytes, path: PathLike) -> TextFile:
         raise InputError("this is not a text file", path, text.count("\n", 0, text.find("\0")) + 1)
     if not text or text.isspace():
         raise InputError("the file is empty", path)
-    newline = next((end for end in ("\r\n", "\n", "\r") if end in text), "\n")
-    for end in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(end, "\n")
+    newline = "\n"
+    if "\r" in text:
+        newline = next(end for end in ("\r\n", "\n", "\r") if end in text)
+        for end in ("\r\r\n", "\r\n", "\r"):
+            text = text.replace(end, "\n")
     return TextFile(Path(path), text.removesuffix("\n").split("\n"), encoding, newline, mark)
 
 

@@ -10,6 +10,7 @@ from pytest import approx
 from raw_text import REVISIONS, Raw, everything, read_text, shaken, written
 
 from pyomo_imbd import network as grid
+from pyomo_imbd.formats.psse import records
 from pyomo_imbd.network import State
 from pyomo_imbd.network.physics import flows
 
@@ -127,6 +128,22 @@ def test_plants_with_opposite_outputs_each_hold_their_own_bus(tmp_path):
     rows = [fields_of(network, state)[unit.origin - 1] for unit in network.generators]
     assert [row[7] for row in rows] == ["0", "0", "0"]
     assert [float(row[6]) for row in rows] == approx(state.vm[3:])
+
+
+@pytest.mark.parametrize(
+    ("line", "edited"),
+    [
+        ("1,'A B',2,3", "1,'A B',0.5,3"),
+        ("1,'A,B',2,3", "1,'A,B',0.5,3"),
+        ("1,,,", "1,,0.5,"),
+        ("1,'A',2", "1,'A',0.5"),
+        ("1,'A'", "1,'A',0.5"),
+        ("1,'A',2/ one, two", "1,'A',0.5/ one, two"),
+        (" 1 'A' , 2 , 3 ", " 1 'A' , 0.5 , 3 "),
+    ],
+)
+def test_only_the_field_that_is_replaced_changes(line, edited):
+    assert records.replace(line, {2: 0.5}) == edited
 
 
 def test_records_that_stop_short_are_filled_in(tmp_path):

@@ -129,7 +129,7 @@ def _ratings(network: Network, letter: str) -> Iterator[tuple[BranchKey, float]]
     if isinstance(source, RawSource):
         in_file = source.rated(letter)
     elif isinstance(source, MatpowerSource):
-        in_file = build_network(source.case(), network.name, source, letter)
+        in_file = build_network(source.case(), letter)
     elif letter == "B":
         raise InputError("only a RAW or MATPOWER case has a rating B; A is the normal one")
     normal = source.rating if isinstance(source, RawSource | MatpowerSource) else "A"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,16 +19,18 @@ from pyomo_imbd.network import Network, State
 from pyomo_imbd.network.grid import Kept, PowerFlowRules
 from pyomo_imbd.network.settings import Floats
 
-SIGNATURE = re.compile(rb"^[ \t]*(function\s+mpc\s*=|mpc\.\w+\s*=)", re.MULTILINE)
-
 
 @dataclass(frozen=True, eq=False)
 class MatpowerSource:
-    """`content` is the text of a `.m` file, the bytes of a `.mat` file, or a dictionary's case."""
+    """`content` is the text of a `.m` file, the bytes of a `.mat` file, or a dictionary's case.
+
+    `as_read` is the network in it, which shares its elements with those made from it.
+    """
 
     format: str
     paths: tuple[Path, ...]
     content: TextFile | bytes | Case = field(repr=False)
+    as_read: Network = field(repr=False)
     rating: str = "A"
     keeps_set_points: bool = False
     rules = PowerFlowRules()
@@ -46,7 +47,7 @@ class MatpowerSource:
 
     def solved_files(self, network: Network, state: State) -> dict[str, bytes]:
         def solved(case: Case) -> dict[str, Floats]:
-            edits = Edits(network, build_network(case, network.name, self, self.rating))
+            edits = Edits(network, self.as_read)
             return solved_tables(case, edits, state, self.rating, self.keeps_set_points)
 
         content = self.content
@@ -67,16 +68,13 @@ def read_file(path: Path, rating: str = "A") -> Network:
     else:
         content = read_text(path)
         case = MFile(content).case()
-    source = MatpowerSource(
-        f"MATPOWER version {case.version}", (packed.on_disk(path).absolute(),), content, rating
-    )
-    return build_network(case, packed.plain(path).stem, source, rating)
+    network, paths = build_network(case, rating), (packed.on_disk(path).absolute(),)
+    source = MatpowerSource(f"MATPOWER version {case.version}", paths, content, network, rating)
+    return network.replace(name=packed.plain(path).stem, source=source)
 
 
 def read_dictionary(ppc: Mapping[str, Any], rating: str = "A") -> Network:
     case = Case({str(name): Field(value) for name, value in ppc.items()})
-    network = build_network(
-        case, "network", MatpowerSource("PYPOWER dictionary", (), case, rating), rating
-    )
+    network = build_network(case, rating)
     case.fields.clear()  # The tables are copies; the rest is the user's, and may not pickle.
-    return network
+    return network.replace(source=MatpowerSource("PYPOWER dictionary", (), case, network, rating))

@@ -34,8 +34,7 @@ from pyomo_imbd.network import (
     Piecewise,
     Polynomial,
 )
-from pyomo_imbd.network.elements import FREE
-from pyomo_imbd.network.grid import Source
+from pyomo_imbd.network.elements import FREE, from_columns
 from pyomo_imbd.network.settings import Floats
 
 _CURVE = "PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"
@@ -62,23 +61,20 @@ _RESULTS = {"f", "et", "success", "iterations", "order", "raw", "x", "mu"}
 _OPTIMISATION_MODEL = {"om", "var", "lin", "nln", "nle", "nli", "qdc", "cost"}
 
 
-def build_network(case: Case, name: str, source: Source, rating: str) -> Network:
+def build_network(case: Case, rating: str) -> Network:
     reader = _Reader(case)
     reader.notices += _check_extensions(case, reader.dead)
     if len(reader.dead) == len(reader.numbers):
         raise case.error("bus", "the case has no bus in service")
     return Network(
         buses=list(reader.buses()),
-        loads=list(reader.at_buses(Load, "PD", "QD")),
-        fixed_shunts=list(reader.at_buses(FixedShunt, "GS", "BS")),
+        loads=list(reader.at_buses(Load, p="PD", q="QD")),
+        fixed_shunts=list(reader.at_buses(FixedShunt, g="GS", b="BS")),
         generators=[*reader.generators(), *reader.storage()],
-        branches=list(reader.branches(rating)),
-        open_branches=list(reader.branches(rating, are_open=True)),
+        **reader.branches(rating),
         dc_lines=list(reader.dc_lines()),
         base_mva=case.base_mva,
-        name=name,
         notices=reader.notices,
-        source=source,
     )
 
 
@@ -105,7 +101,7 @@ class _Reader:
         low, high = bus.numbers("VMIN"), bus.numbers("VMAX", or_infinite=+1)
         if unset := ((high == 0) & (self.types != ISOLATED)).sum():
             self.notices.append(f"Voltage limits of 0 are taken as 0.9 to 1.1: {unset:,}.")
-        rows = _live_rows(
+        columns = _live_columns(
             bus,
             self.types != ISOLATED,
             number=self.numbers,
@@ -119,13 +115,12 @@ class _Reader:
             area=_labels(bus, "BUS_AREA"),
             zone=_labels(bus, "ZONE"),
         )
-        return (Bus(**values) for values in rows)
+        return from_columns(Bus, **columns)
 
-    def at_buses(self, kind: Any, real: str, reactive: str) -> Iterator[Any]:
-        p, q = (self._power(self.bus, column).tolist() for column in (real, reactive))
-        for row, number in enumerate(self.numbers.tolist()):
-            if (p[row] or q[row]) and number not in self.dead:
-                yield kind(number, p[row], q[row], origin=("bus", row))
+    def at_buses(self, kind: Any, **headings: str) -> Iterator[Any]:
+        powers = {name: self._power(self.bus, heading) for name, heading in headings.items()}
+        is_live = np.any(list(powers.values()), axis=0) & (self.types != ISOLATED)
+        return from_columns(kind, **_live_columns(self.bus, is_live, bus=self.numbers, **powers))
 
     def storage(self) -> list[Generator]:
         """In a case without costs, its power has the same price as all other."""
@@ -163,7 +158,8 @@ class _Reader:
                 **values,
             )
 
-    def branches(self, rating: str, are_open: bool = False) -> Iterator[Branch]:
+    def branches(self, rating: str) -> dict[str, Any]:
+        """The closed and the open ones, by the names of their tables."""
         branch = self.case.tables["branch"]
         limit = self._power(branch, f"RATE_{rating}", +1)
         branch.require(limit >= 0, f"RATE_{rating}", "a rating cannot be negative, as {} is")
@@ -189,9 +185,15 @@ class _Reader:
             ),
         }
         ends = {"from_bus": "F_BUS", "to_bus": "T_BUS"}
-        for values in self._rows(branch, columns, "BR_STATUS", ends, not are_open):
-            if not (are_open and values["from_bus"] == values["to_bus"]):
-                yield Branch(**values)
+        is_closed = branch.numbers("BR_STATUS") > 0
+        is_live, keys = self._connections(branch, ends)
+        is_open = ~is_closed & (keys["from_bus"] != keys["to_bus"])
+        return {
+            name: list(
+                from_columns(Branch, **_live_columns(branch, is_live & its, **keys, **columns))
+            )
+            for name, its in (("branches", is_closed), ("open_branches", is_open))
+        }
 
     def dc_lines(self) -> Iterator[DcLine]:
         dc, costs = self.case.tables["dcline"], self._costs("dcline", blocks=(1,))
@@ -232,22 +234,25 @@ class _Reader:
         return costs
 
     def _rows(
-        self,
-        table: Matrix,
-        columns: dict[str, Any],
-        status: str,
-        ends: dict[str, str],
-        in_service: bool = True,
+        self, table: Matrix, columns: dict[str, Any], status: str, ends: dict[str, str]
     ) -> Iterator[dict[str, Any]]:
-        """Rows at live buses, with origin and id. Ids count all rows, so outages keep them."""
-        is_live = (table.numbers(status) > 0) == in_service
+        """Those in service at live buses, with origin and id."""
+        is_on = table.numbers(status) > 0
+        is_live, keys = self._connections(table, ends)
+        live = _live_columns(table, is_on & is_live, **keys, **columns)
+        return (dict(zip(live, row, strict=True)) for row in zip(*live.values(), strict=True))
+
+    def _connections(self, table: Matrix, ends: dict[str, str]) -> tuple[Any, dict[str, Any]]:
+        """The rows at live buses, and their keys. Ids count all rows, so outages keep them."""
+        is_live = np.ones(len(table), bool)
         for column in ends.values():
             buses = table.numbers(column)
             table.require(np.isin(buses, self.numbers), column, "there is no bus {}")
             is_live &= ~np.isin(buses, list(self.dead))
         connections = {name: table.bus_numbers(column) for name, column in ends.items()}
         ids = _occurrences(np.sort(list(connections.values()), axis=0))
-        return _live_rows(table, is_live, id=ids.astype(str), **connections, **columns)
+        spelled = np.array(list(map(str, range(ids.max(initial=0) + 1))), object)
+        return is_live, {**connections, "id": spelled[ids]}
 
 
 def _given(table: Matrix, column: str, unit: float = 1.0) -> Any:
@@ -262,11 +267,9 @@ def _labels(table: Matrix, column: str) -> Any:
     return np.array([int(value) if value.is_integer() else None for value in values], object)
 
 
-def _live_rows(table: Matrix, is_live: Any, **columns: Any) -> Iterator[dict[str, Any]]:
+def _live_columns(table: Matrix, is_live: Any, **columns: Any) -> dict[str, list[Any]]:
     origins = [(table.name, row) for row in np.flatnonzero(is_live).tolist()]
-    rows = zip(origins, *(column[is_live].tolist() for column in columns.values()), strict=True)
-    names = "origin", *columns
-    return (dict(zip(names, row, strict=True)) for row in rows)
+    return {"origin": origins} | {name: cells[is_live].tolist() for name, cells in columns.items()}
 
 
 def _occurrences(keys: Any) -> Any:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import chain, count
 from math import degrees, inf
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,14 @@ def load_fields(load: Load, base: float, embedded: complex = 0j) -> Fields:
         "YP": load.p_admittance * base,
         "YQ": -load.q_admittance * base,
     }
+
+
+# What `limit_fields` reads of the elements of each table.
+LIMITS_OF = {
+    "buses": attrgetter("vmin", "vmax", "emergency_vmin", "emergency_vmax"),
+    "branches": attrgetter("rating", "emergency_rating"),
+    "generators": attrgetter("pmin", "pmax", "qmin", "qmax", "responds"),
+}
 
 
 def limit_fields(element: Bus | Branch | Generator, base: float, rating: str = "A") -> Fields:

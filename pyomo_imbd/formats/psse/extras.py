@@ -10,6 +10,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from math import isclose, isnan
+from operator import attrgetter
 from typing import Any
 
 from pyomo_imbd.errors import InputError
@@ -75,13 +76,14 @@ _FIELDS: dict[str, dict[str, Callable[[Any], Any]]] = {
 def is_edited(network: Network, as_read: Network) -> bool:
     """Whether any element is new, or differs in a field that may need this file."""
 
-    def fields(of: Network, table: str) -> Iterator[tuple[Any, ...]]:
-        names = [name for name in _FIELDS[table] if name != "voltage_set_point"]
-        for element in getattr(of, table):
-            is_unset = getattr(element, "voltage_set_point", None) is None
-            yield element.key, is_unset, *(getattr(element, name) for name in names)
+    def fields(of: Network, table: str) -> set[tuple[Any, ...]]:
+        read = attrgetter("key", *(name for name in _FIELDS[table] if name != "voltage_set_point"))
+        return {
+            (read(element), getattr(element, "voltage_set_point", None) is None)
+            for element in getattr(of, table)
+        }
 
-    return not all({*fields(network, table)} <= {*fields(as_read, table)} for table in _FIELDS)
+    return not all(fields(network, table) <= fields(as_read, table) for table in _FIELDS)
 
 
 def files(solved: Network, read_back: Network, keys: Mapping[Any, Any]) -> dict[str, bytes]:

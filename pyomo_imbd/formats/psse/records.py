@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, compress
+from itertools import chain, compress, islice
 from math import copysign, hypot, inf, nan
 from pathlib import Path
 from sys import maxsize
@@ -32,7 +32,9 @@ _QUOTED = r"""'[^']*(?:'[^\s,/][^']*)*'|"[^"]*\""""
 # Names in feet, such as '6' MILL' and 'PIER 6'', are told from two fields by what follows them.
 _IN_FEET = r"""'[^',]*(?:(?:(?<=\S)'\s[^',/]*)+'(?=\s*(?:[,/]|$))|''(?=\s*,\s*[-\d.]))"""
 _FIELD = re.compile(rf"\s*(?:/.*|({_IN_FEET}|{_QUOTED}|[^\s,/]+|(?=,))\s*,?)")
-_ONLY_COMMAS = re.compile(r"""[^\s'"/]*(?:'[^',]*'[^\s'"/]*)*""")
+# Printable ASCII, without blanks, quotes and slashes.
+_BARE = "[!#-&(-.0-~]*"
+_ONLY_COMMAS = re.compile(f"{_BARE}(?:'[^',]*'{_BARE})*")
 
 _QUIT = {"Q", "q", "'Q'", '"Q"'}
 
@@ -58,8 +60,15 @@ def is_data(line: str) -> bool:
 
 def replace(line: str, values: Mapping[int, Value]) -> str:
     """`line` with new values at some places. The rest, spacing and comment too, stays as it is."""
-    spans = [match.span(1) for match in _FIELD.finditer(line.rstrip()) if match[1] is not None]
-    if beyond := range(len(spans), max(values, default=0) + 1):
+    needed = max(values, default=0) + 1
+    if line.count(",") >= needed and _ONLY_COMMAS.fullmatch(line):
+        fields = line.split(",", needed)
+        for place, value in values.items():
+            fields[place] = spell(value)
+        return ",".join(fields)
+    matches = islice(_FIELD.finditer(line.rstrip()), needed)
+    spans = [match.span(1) for match in matches if match[1] is not None]
+    if beyond := range(len(spans), needed):
         end = spans[-1][1] if spans else 0
         added = "".join("," + spell(values.get(place, "")) for place in beyond)
         line = line[:end] + (added if spans else added[1:]) + line[end:]
@@ -130,6 +139,8 @@ class DataLine:
     def limit(self, name: str, default: float) -> float:
         """Exporters write a missing limit as `Inf`, or as some huge number."""
         value = _fortran_number(self.token(name) or "0")
+        if _SMALLEST < abs(value) < _NO_LIMIT:
+            return value
         return copysign(inf, value) if abs(value) >= _NO_LIMIT else self.number(name, default)
 
     def positive(self, name: str, default: float | None = None) -> float:
@@ -195,8 +206,9 @@ class Cursor:
         """The fields of the next line with data, or None at the end of the file."""
         lines = self.text.lines
         while self.line < len(lines):
-            if is_data(lines[self.line]):
-                return split(lines[self.line])
+            line = lines[self.line]
+            if line[:1].isdigit() or is_data(line):
+                return split(line)
             self.line += 1
         return None
 

@@ -22,6 +22,7 @@ from pyomo_imbd.formats.psse.editor import RawEditor
 from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.network import Branch, Generator, Network, SwitchedShunt
+from pyomo_imbd.network.elements import replaced
 from pyomo_imbd.network.grid import Kept, connected_components
 
 # A solution that is kept to a band may lie this far outside it, by the solver's tolerance.
@@ -47,7 +48,7 @@ def _shared_groups(network: Network) -> list[list[int]]:
 
 def _holding_present(unit: Generator, solved: Network) -> Generator:
     held = solved.bus_index.get(unit.regulated_bus or unit.bus, solved.bus_index[unit.bus])
-    return replace(unit, voltage_set_point=solved.buses[held].vm)
+    return replaced(unit, voltage_set_point=solved.buses[held].vm)
 
 
 def with_set_points_moved(solved: Network) -> Network:
@@ -69,6 +70,8 @@ def without_offsets(solved: Network) -> Network:
     No shares give outputs of opposite signs, so such plants each hold their own bus.
     """
     units = list(solved.generators)
+    if not any(unit.reactive_offset for unit in units):
+        return solved
     for group in _shared_groups(solved):
         if not any(units[k].reactive_offset for k in group):
             continue

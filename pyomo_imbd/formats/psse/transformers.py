@@ -6,9 +6,10 @@ A transformer branch's `origin` is the line of the winding whose ratio it carrie
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count, pairwise
 from math import radians, sqrt
+from typing import NamedTuple
 
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.formats.psse.case import (
@@ -23,6 +24,7 @@ from pyomo_imbd.formats.psse.case import (
 from pyomo_imbd.formats.psse.records import DataLine
 from pyomo_imbd.formats.psse.sections import Record
 from pyomo_imbd.network import Branch, Bus, Control, Correction
+from pyomo_imbd.network.elements import replaced
 
 # The windings that are in service, for each STAT.
 _WINDINGS_ON = {0: (), 1: (0, 1, 2), 2: (0, 2), 3: (0, 1), 4: (1, 2)}
@@ -59,11 +61,11 @@ class Transformers:
                 buses = tuple(case.bus(first, name) for name in fields)
                 circuit = case.own_id("transformer", buses, first.text("CKT", "1"), first)
                 if not has_star and all(bus in case.buses for bus in buses):
-                    yield self._two_winding(record, circuit)
+                    yield self._two_winding(record, buses, circuit)
                 elif has_star and (
                     live := [k for k in _WINDINGS_ON[status] if buses[k] in case.buses]
                 ):
-                    yield from self._three_winding(record, circuit, live, star)
+                    yield from self._three_winding(record, buses, circuit, live, star)
             else:
                 case.leave_out(first, *fields)
             star += has_star
@@ -77,19 +79,18 @@ class Transformers:
                     buses = case.bus(first), case.bus(first, "J")
                     circuit = case.own_id("transformer", buses, first.text("CKT", "1"), first)
                     if all(bus in case.buses for bus in buses):
-                        found.append(self._two_winding(record, circuit))
+                        found.append(self._two_winding(record, buses, circuit))
         return found
 
-    def _windings(self, record: Record) -> list[Winding]:
+    def _windings(self, record: Record, buses: tuple[int, ...]) -> list[Winding]:
         first, _, *rows = record
-        buses = (self.case.bus(first, name) for name in "IJK")
         return [
             Winding.read(first, row, bus, self.case.base_kv[bus])
-            for row, bus in zip(rows, buses, strict=False)
+            for row, bus in zip(rows, buses, strict=True)
         ]
 
-    def _two_winding(self, record: Record, circuit: str) -> Branch:
-        near, far = self._windings(record)
+    def _two_winding(self, record: Record, buses: tuple[int, ...], circuit: str) -> Branch:
+        near, far = self._windings(record, buses)
         impedance = self._impedance(record, "1-2")
         # The GO rules divide the ratio by the far winding's, and nothing else.
         scale = 1.0 if self.case.is_go else far.ratio
@@ -97,10 +98,10 @@ class Transformers:
         return self._controlled(branch, near, scale)
 
     def _three_winding(
-        self, record: Record, circuit: str, live: list[int], star: int
+        self, record: Record, buses: tuple[int, ...], circuit: str, live: list[int], star: int
     ) -> Iterator[Branch]:
         first, measured = record[:2]
-        windings = self._windings(record)
+        windings = self._windings(record, buses)
         ratios = [winding.ratio for winding in windings]
         home = self.case.buses[windings[live[0]].bus]
         self.case.buses[star] = Bus(
@@ -195,8 +196,7 @@ def _other_part(magnitude: float, real: float, row: DataLine, name: str) -> floa
     return sqrt(max(magnitude**2 - real**2, 0.0))
 
 
-@dataclass(frozen=True)
-class Winding:
+class Winding(NamedTuple):
     """`unit` is 1 per unit of the bus's base voltage in the units of WINDV, RMA and RMI."""
 
     row: DataLine
@@ -253,9 +253,7 @@ def _with_control(case: RawCase, branch: Branch, winding: Winding, other_ratio: 
     except InputError as error:
         raise row.error("RMI" if low > high else "NTP", error.cause) from None
     control = control.with_band(winding_band(case, row, branch.label))
-    return (
-        replace(branch, phase_shifter=control) if shifts else replace(branch, tap_changer=control)
-    )
+    return replaced(branch, **{"phase_shifter" if shifts else "tap_changer": control})
 
 
 def _correction_tables(case: RawCase) -> dict[int, DataLine]:
@@ -277,7 +275,7 @@ def _with_correction(
         return branch
     real, imaginary = _corrections(row, tables, other_ratio, is_tapped=bool(branch.tap_changer))
     if not any(imaginary.factors):
-        return replace(branch, correction=real)
+        return replaced(branch, correction=real)
     at = branch.ratio, branch.shift
     impedance = complex(branch.r, branch.x) * complex(real.factor(*at), imaginary.factor(*at))
     what = "Transformers with complex impedance corrections are held at their present settings"

@@ -8,7 +8,13 @@ from dataclasses import replace
 from math import degrees, inf
 from typing import Any
 
-from pyomo_imbd.formats.psse.editor import RawEditor, add_records, limit_fields, load_fields
+from pyomo_imbd.formats.psse.editor import (
+    LIMITS_OF,
+    RawEditor,
+    add_records,
+    limit_fields,
+    load_fields,
+)
 from pyomo_imbd.formats.psse.injections import embedded_generation
 from pyomo_imbd.formats.psse.records import DataLine, Value
 from pyomo_imbd.formats.psse.sections import RawFile
@@ -51,7 +57,10 @@ def with_own_limits(network: Network, as_read: Network, *, is_posed: bool) -> Ne
             else each
             for each in branches
         ]
-    return network.replace(generators=map(restored, network.generators), branches=branches)
+    generators = tuple(map(restored, network.generators))
+    if branches is network.branches and generators == network.generators:
+        return network
+    return network.replace(generators=generators, branches=branches)
 
 
 class Writer:
@@ -110,7 +119,9 @@ class Writer:
             if line not in was_out:
                 self._switch_off(line, table)
 
-    def _limits(self, row: DataLine, old: Any, element: Any) -> None:
+    def _limits(self, table: str, row: DataLine, old: Any, element: Any) -> None:
+        if LIMITS_OF[table](old) == LIMITS_OF[table](element):
+            return
         before, now = (limit_fields(each, self.base, self.rating) for each in (old, element))
         self.editor.set(row, **{name: now[name] for name in now if now[name] != before[name]})
 
@@ -149,14 +160,14 @@ class Writer:
                 self.editor.set(row, VMSTAR=bus.vm, ANSTAR=degrees(bus.va))
             else:
                 self.editor.set(row, VM=bus.vm, VA=degrees(bus.va))
-                self._limits(row, old, bus)
+                self._limits("buses", row, old, bus)
                 if bus.reference != old.reference:
                     self.editor.set(row, IDE=3 if bus.reference else 2)
         self.set_points.substation_nodes()
 
     def _loads(self) -> None:
         for row, old, load, _ in self._matches("loads"):
-            if load != old:
+            if load is not old and load != old:
                 values = load_fields(load, self.base, embedded_generation(row))
                 self.editor.set(row, **values)
 
@@ -173,13 +184,13 @@ class Writer:
     def _generators(self) -> None:
         for row, old, unit, _ in self._matches("generators"):
             self.editor.set(row, PG=unit.p * self.base, QG=unit.q * self.base)
-            self._limits(row, old, unit)
+            self._limits("generators", row, old, unit)
             self.set_points.generator(row, old, unit)
 
     def _branches(self) -> None:
         base_kv = {bus.number: bus.base_kv for bus in self.as_read.buses}
         for row, old, branch, place in self._matches("branches"):
-            self._limits(row, old, branch)
+            self._limits("branches", row, old, branch)
             if not old.transformer:
                 continue
             if branch.ratio != old.ratio:
@@ -193,7 +204,7 @@ class Writer:
 
 
 def _same_record(old: Any, new: Any) -> bool:
-    return old.key == new.key and _fixed_data(old) == _fixed_data(new)
+    return old is new or (old.key == new.key and _fixed_data(old) == _fixed_data(new))
 
 
 def _fixed_data(element: Any) -> tuple[Any, ...]:
