@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import math
+import pickle
 from collections.abc import Sequence
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -51,10 +53,13 @@ RECORDS = {
 }
 # A reader's notes on its file mean nothing without that file.
 _LEFT_OUT = ("origin", "source")
+_ALWAYS_PLAIN = {type(None), bool, int, str}
 
 
 def encode(value: Any) -> Any:
     """Whatever JSON has no form for becomes an object whose `type` says what it is."""
+    if type(value) in _ALWAYS_PLAIN:
+        return value
     if isinstance(value, np.generic):
         value = value.item()
     if _is_plain(value):
@@ -69,17 +74,18 @@ def encode(value: Any) -> Any:
     if isinstance(value, Finding):
         return {"type": "Finding", "fields": encode(tuple(value))}
     if isinstance(value, list | tuple):
-        if value and all(type(item) is type(value[0]) for item in value) and _is_record(value[0]):
+        if value and _is_record(value[0]) and len(set(map(type, value))) == 1:
             return _encode_table(value)
-        return [encode(item) for item in value]
+        return list(value) if _are_clearly_plain(value) else [encode(item) for item in value]
     if isinstance(value, Solution):
-        entries = {name: getattr(value, name) for name in _fields(value) if name != "parts"}
+        entries = {name: getattr(value, name) for name in _fields(Solution) if name != "parts"}
         for part in value.parts:
             entries |= part.stored()
         return {"type": "Solution", "fields": {k: encode(v) for k, v in entries.items()}}
     if _is_record(value):
-        fields = {name: encode(getattr(value, name)) for name in _fields(value)}
-        return {"type": type(value).__name__, "fields": fields}
+        kind: type = type(value)
+        fields = {name: encode(getattr(value, name)) for name in _fields(kind)}
+        return {"type": kind.__name__, "fields": fields}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 
@@ -127,30 +133,38 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, int | str)
 
 
+def _are_clearly_plain(values: Sequence[Any]) -> bool:
+    """A quick test of many values, which fails NumPy's numbers, and floats among other types."""
+    kinds = set(map(type, values))
+    return kinds <= _ALWAYS_PLAIN or (kinds == {float} and all(map(math.isfinite, values)))
+
+
 def _is_record(value: Any) -> bool:
     return type(value).__name__ in RECORDS
 
 
-def _fields(record: Any) -> list[str]:
-    return [f.name for f in dataclasses.fields(record) if f.init and f.name not in _LEFT_OUT]
+@cache
+def _fields(kind: type) -> list[str]:
+    return [f.name for f in dataclasses.fields(kind) if f.init and f.name not in _LEFT_OUT]
 
 
 def _encode_table(records: Sequence[Any]) -> dict[str, Any]:
-    columns = {
-        name: _encode_column([getattr(record, name) for record in records])
-        for name in _fields(records[0])
-    }
-    return {"type": "table", "of": type(records[0]).__name__, "columns": columns}
+    kind: type = type(records[0])
+    columns = {name: _encode_column(list(map(attrgetter(name), records))) for name in _fields(kind)}
+    return {"type": "table", "of": kind.__name__, "columns": columns}
 
 
 def _encode_column(cells: list[Any]) -> Any:
     """Thousands of elements share a default or a control, which is then written once."""
     if cells.count(cells[0]) == len(cells):
         return {"type": "pool", "values": [encode(cells[0])], "times": len(cells)}
-    if all(map(_is_plain, cells)):
+    if _are_clearly_plain(cells) or all(map(_is_plain, cells)):
         return cells
-    objects = {id(cell): cell for cell in cells}
-    texts = {key: json.dumps(encode(cell)) for key, cell in objects.items()}
-    places = {text: place for place, text in enumerate(dict.fromkeys(texts.values()))}
-    picks = [places[texts[id(cell)]] for cell in cells]
-    return {"type": "pool", "values": [json.loads(text) for text in places], "picks": picks}
+    pool: dict[bytes, tuple[int, Any]] = {}
+    places = {}
+    for key, cell in {id(cell): cell for cell in cells}.items():
+        value = encode(cell)
+        # A pickle tells values apart as their text would, without spelling out each number.
+        places[key], _ = pool.setdefault(pickle.dumps(value), (len(pool), value))
+    picks = [places[id(cell)] for cell in cells]
+    return {"type": "pool", "values": [value for _, value in pool.values()], "picks": picks}

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_imbd.formats.csv_text import as_text
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -43,19 +45,18 @@ class Table:
         return frame.set_index(list(self.columns)[: self.keys]) if self.keys else frame
 
     def csv(self) -> bytes:
-        from pyomo_imbd.formats.csv_text import as_text
-
-        def written(cell: Any) -> Any:
-            if isinstance(cell, str):
-                return as_text(cell)
-            return None if cell != cell else cell  # NaN is an empty cell
-
-        columns = [
-            map(written, cells.tolist() if isinstance(cells, np.ndarray) else cells)
-            for cells in self.columns.values()
-        ]
+        columns = map(_written, self.columns.values())
         text = io.StringIO()
         csv.writer(text).writerows([self.columns, *zip(*columns, strict=True)])
         # Without the byte-order mark, spreadsheets misread any name that is not ASCII.
         content = text.getvalue()
         return content.encode("ascii" if content.isascii() else "utf-8-sig", "replace")
+
+
+def _written(cells: Any) -> list[Any]:
+    """A column for a CSV file, in which NaN is an empty cell."""
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind in "biuf" and not np.isnan(cells).any():
+            return list(cells.tolist())
+        cells = cells.tolist()
+    return [as_text(c) if isinstance(c, str) else None if c != c else c for c in cells]
