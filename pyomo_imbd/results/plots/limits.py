@@ -10,6 +10,7 @@ from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.network.verification import TOLERANCE
+from pyomo_imbd.results import tables
 from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.plots.canvas import (
     BLUE,
@@ -29,9 +30,9 @@ from pyomo_imbd.results.plots.canvas import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
     from pyomo_imbd.results.result import Result
+    from pyomo_imbd.results.table import Table
 
 
 _MOST_BRANCHES = _MOST_OUTAGES = 20
@@ -41,12 +42,12 @@ _LONGEST_LABEL = 30
 def voltages(result: Result) -> Figure:
     """Every bus's voltage, within its limits."""
     require_solution(result)
-    buses = result.buses
+    buses = tables.buses(result.solution)
     figure, (panel,) = canvas(heading(result, "voltage profile"))
     many = len(buses) > MOST_LABELS
     if many:  # Buses with the same limits go together, or the band would be a comb.
-        buses = buses.sort_values(["vmax", "vmin", "vm"])
-    places, binding = np.arange(len(buses)), buses["at_limit"].to_numpy()
+        buses = buses.rows(np.lexsort([buses["vm"], buses["vmin"], buses["vmax"]]))
+    places, binding = np.arange(len(buses)), buses["at_limit"]
     _draw_band(panel, *_limits_in_reach(buses, buses["vm"]), "Allowed")
     size = dot_size(len(buses))
     panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
@@ -54,7 +55,7 @@ def voltages(result: Result) -> Figure:
         excess = np.maximum(buses["vmin"] - buses["vm"], buses["vm"] - buses["vmax"])
         label = f"At {'or beyond ' * bool(excess.max() > TOLERANCE)}a limit ({binding.sum():,})"
         panel.scatter(places[binding], buses["vm"][binding], 1.5 * size, RED, lw=0, label=label)
-    name_ticks(panel, list(buses.index))
+    name_ticks(panel, buses["bus"])
     panel.set(xlabel="Buses, by limits and voltage" if many else "Bus", ylabel="Voltage (p.u.)")
     legend(figure)
     return figure
@@ -63,44 +64,47 @@ def voltages(result: Result) -> Figure:
 def settings(result: Result) -> Figure:
     """Each free device's prior, relaxed and final setting, one panel a kind."""
     require_solution(result)
-    free = result.devices[~result.devices["locked"]]
+    devices = tables.devices(result.solution)
+    free = devices.rows(~devices["locked"])
     kinds = [kind for kind in NOUNS if (free["kind"] == kind).any()]
     if not kinds:
         raise InputError("there are no settings to draw, because no device is free to move")
     title = heading(result, "device settings")
     figure, panels = canvas(title, len(kinds), (8, 1.2 + 2.1 * len(kinds)))
     for panel, kind in zip(panels, kinds, strict=True):
-        _draw_settings(panel, free[free["kind"] == kind], NOUNS[kind])
+        _draw_settings(panel, free.rows(free["kind"] == kind), NOUNS[kind])
     legend(figure)
     return figure
 
 
-def _draw_settings(panel: Any, devices: DataFrame, noun: str) -> None:
-    unit, order = devices["unit"].iloc[0], ""
-    values = devices[["low", "high", "prior", "relaxed", "final"]]
+def _draw_settings(panel: Any, devices: Table, noun: str) -> None:
+    unit, order = devices["unit"][0], ""
+    values = np.array([devices[name] for name in ("low", "high", "prior", "relaxed", "final")])
     many = len(devices) > MOST_LABELS
     if many:
-        if devices["low"].nunique() + devices["high"].nunique() > 2:
+        if np.ptp(devices["low"]) or np.ptp(devices["high"]):
             # Ranges differ by orders of magnitude, which would hide the small devices.
-            span = (values["high"] - values["low"]).replace(0, np.nan)
-            values, unit = 100 * values.sub(values["low"], axis=0).div(span, axis=0), "% of range"
-        values = values.round(6).sort_values(["final", "relaxed"])
-        order = ", by final setting"
-    places, size = np.arange(len(values)), dot_size(4 * len(values))
-    _draw_band(panel, values["low"], values["high"], "Range")
+            span = devices["high"] - devices["low"]
+            values = 100 * ((values - devices["low"]) / np.where(span == 0, np.nan, span))
+            unit = "% of range"
+        values = values.round(6)
+        values, order = values[:, np.lexsort(values[-2:])], ", by final setting"
+    low, high, prior, relaxed, final = values
+    places, size = np.arange(len(devices)), dot_size(4 * len(devices))
+    _draw_band(panel, low, high, "Range")
     if not many:
-        panel.vlines(places, values["prior"], values["final"], GREY, linewidth=0.8, zorder=1)
-        ends = zip(devices["bus"], devices["to_bus"].fillna(0), strict=True)
+        panel.vlines(places, prior, final, GREY, linewidth=0.8, zorder=1)
+        ends = zip(devices["bus"], devices["to_bus"], strict=True)
         names = [f"{bus}-{other}" if other else f"{bus}" for bus, other in ends]
         twins = zip(names, devices["id"], strict=True)
         name_ticks(
             panel, [f"{name} ({own})" if names.count(name) > 1 else name for name, own in twins]
         )
     hollow = {"facecolors": "none", "edgecolors": GREY, "linewidths": 0.5 if many else 1}
-    panel.scatter(places, values["prior"], 2 * size, label="Prior", **hollow)
-    panel.scatter(places, values["final"], 1.6 * size, BLUE, lw=0, label="Final")
-    if values["relaxed"].notna().any():
-        panel.scatter(places, values["relaxed"], 0.5 * size, ORANGE, lw=0, label="Relaxed")
+    panel.scatter(places, prior, 2 * size, label="Prior", **hollow)
+    panel.scatter(places, final, 1.6 * size, BLUE, lw=0, label="Final")
+    if not np.isnan(relaxed).all():
+        panel.scatter(places, relaxed, 0.5 * size, ORANGE, lw=0, label="Relaxed")
     moved = f"{devices['moved'].sum():,} of {len(devices):,} moved"
     panel.set_title(f"{noun.capitalize()}s{order}: {moved}", loc="left", fontsize=10)
     panel.set_ylabel(unit)
@@ -152,7 +156,7 @@ def _draw_pairs(panel: Any, old: Any, new: Any, is_broken: Any) -> None:
             panel.scatter(places[shown.to_numpy()], new[shown], size, colour, lw=0, label=label)
 
 
-def _limits_in_reach(buses: DataFrame, shown: Any) -> tuple[Any, Any]:
+def _limits_in_reach(buses: Any, shown: Any) -> tuple[Any, Any]:
     """A limit that is far from the voltages `shown`, or infinite, must not flatten the profile."""
     reach = shown.min() - 0.15, shown.max() + 0.15
     return buses["vmin"].clip(*reach), buses["vmax"].clip(*reach)
@@ -160,7 +164,7 @@ def _limits_in_reach(buses: DataFrame, shown: Any) -> tuple[Any, Any]:
 
 def _draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
     edges = np.arange(len(low) + 1) - 0.5
-    low, high = (np.r_[limit, limit.iloc[-1]] for limit in (low, high))
+    low, high = (np.r_[limit, np.asarray(limit)[-1]] for limit in (low, high))
     panel.fill_between(edges, low, high, step="post", color="#e3f0f8", zorder=0, label=label)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_imbd.errors import InputError
 from pyomo_imbd.network import Network
 from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.results import tables
 from pyomo_imbd.results.plots.canvas import PURPLE, RED, canvas, heading, legend, require_solution
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def network(result: Result, positions: Mapping[int, tuple[float, float]] | None 
     `positions` maps bus numbers to `(x, y)`. Without it, the layout follows the graph.
     """
     require_solution(result)
-    priced = "prices and " if result.buses["price"].notna().all() else ""
+    priced = "" if np.isnan(tables.buses(result.solution)["price"]).any() else "prices and "
     figure, (panel,) = canvas(heading(result, f"{priced}binding limits"), size=(9, 7))
     points = bus_positions(result.network) if positions is None else _given(result, positions)
     panel.set_axis_off()
@@ -65,8 +66,8 @@ def _draw_branches(panel: Any, result: Result, points: Floats) -> None:
         ends = [points[result.network.places(table, side)] for side in ("from_bus", "to_bus")]
         return np.stack(ends, axis=1)
 
-    branches, lines = result.branches, segments("branches")
-    flow = np.hypot(branches["p_from_mw"], branches["q_from_mvar"]).to_numpy()
+    branches, lines = tables.branches(result.solution), segments("branches")
+    flow = np.hypot(branches["p_from_mw"], branches["q_from_mvar"])
     scale = 1.0 if len(points) <= 300 else 0.5
     widths = scale * (0.6 + 3.4 * np.sqrt(flow / flow.max(initial=1e-9)))
     panel.add_collection(LineCollection(list(lines), colors="0.72", linewidths=widths, zorder=1))
@@ -74,7 +75,7 @@ def _draw_branches(panel: Any, result: Result, points: Floats) -> None:
     if result.network.dc_lines:
         links = list(segments("dc_lines"))
         panel.add_collection(LineCollection(links, colors=PURPLE, linestyles="--", label="DC line"))
-    full = lines[branches["at_limit"].to_numpy()]
+    full = lines[branches["at_limit"]]
     if len(full):
         label = f"At its rating ({len(full):,})"
         # Among many buses a short branch would be lost under its own two ends.
@@ -87,9 +88,9 @@ def _draw_branches(panel: Any, result: Result, points: Floats) -> None:
 
 
 def _draw_buses(panel: Any, result: Result, points: Floats) -> None:
-    buses = result.buses
+    buses = tables.buses(result.solution)
     size = float(np.clip(30_000 / len(buses), 1.5, 130))
-    prices = buses["price"].to_numpy()
+    prices = buses["price"]
     if np.isfinite(prices).all():
         dots = panel.scatter(*points.T, size, prices, cmap="viridis", linewidths=0, zorder=3)
         _price_scale(panel, dots, prices)
@@ -103,14 +104,14 @@ def _draw_buses(panel: Any, result: Result, points: Floats) -> None:
             label = f"{label} ({chosen.sum():,})"
             panel.scatter(*points[chosen].T, area, marker=marker, lw=width, label=label, **style)
 
-    binding = buses["at_limit"].to_numpy()
-    high = (buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]).to_numpy()
+    binding = buses["at_limit"]
+    high = buses["vmax"] - buses["vm"] < buses["vm"] - buses["vmin"]
     mark(binding & high, "^", RED, "At its upper voltage limit")
     mark(binding & ~high, "v", RED, "At its lower voltage limit")
     if len(buses) <= _MOST_NUMBERED:
-        plants = buses.index.isin(result.generators.index.get_level_values("bus"))
+        plants = np.isin(buses["bus"], result.network.column("generators", "bus", int))
         mark(plants, "o", "0.2", "With a generator")
-        for number, point in zip(buses.index, points, strict=True):
+        for number, point in zip(buses["bus"], points, strict=True):
             panel.annotate(str(number), point, (9, 7), textcoords="offset points", fontsize=8)
 
 
