@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
+from functools import cache
 from typing import Any, TypeVar
 
 from pyomo_imbd.errors import InputError
@@ -63,7 +64,8 @@ class Group:
             object.__setattr__(self, name, declared.checked(getattr(self, name)))
 
     @classmethod
-    def declared(cls) -> dict[str, Option]:
+    @cache
+    def declared(cls) -> Mapping[str, Option]:
         found = {}
         for each in fields(cls):
             declared = each.metadata["option"]
