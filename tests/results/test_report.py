@@ -6,15 +6,17 @@ import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from made_results import as_stored, infeasible, solution, solved
+from made_results import as_stored, infeasible, solution, solved, two_buses
 
 import pyomo_imbd as imbd
 from pyomo_imbd.cli import main
 from pyomo_imbd.examples import example_folder
 from pyomo_imbd.results import encoding, report
+from pyomo_imbd.results.plots import charts, svg
 from pyomo_imbd.results.report import excerpts, verdict
 from pyomo_imbd.results.report.pictures import SWITCH
 from pyomo_imbd.results.solution import Part
@@ -155,6 +157,47 @@ def test_without_matplotlib_it_says_why_there_are_no_pictures(with_pictures, tmp
     page = page_of(solved(), tmp_path)
     assert "no pictures, because matplotlib is not installed" in page
     assert "<img" not in page
+
+
+def test_a_large_grid_has_its_pictures_without_matplotlib(with_pictures, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setattr("pyomo_imbd.results.result._MOST_BUSES_MAPPED", 0)
+    page = page_of(solved(two_buses(name="<a&b>\x1b")), tmp_path)
+    voltages, settings = (
+        list(ElementTree.fromstring(base64.b64decode(picture)).itertext())
+        for picture in re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    )
+    assert {r"<a&b>\x1b: voltage profile", "70", "3", " At a limit (1)"} <= set(voltages)
+    assert "Tap changers: 1 of 1 moved" in settings
+
+
+def drawing_of(values, low, high):
+    dots = charts.Dots("Value", np.array(values, float), 4, "blue")
+    limits = (np.broadcast_to(np.array(limit, float), len(values)) for limit in (low, high))
+    return svg.drawing(charts.Chart("Title", [charts.Panel("Range", *limits, [dots], "Unit")]))
+
+
+def test_dots_stand_level_with_the_labels_of_their_values():
+    drawing = ElementTree.fromstring(drawing_of([0.96, np.nan, 1.04], 0.95, 1.05))
+    heights = {
+        text.text: float(re.findall(r"[\d.]+", text.get("transform"))[1])
+        for text in drawing.iterfind("{*}text[@text-anchor='end']")
+    }
+    points = dict.fromkeys(drawing.find("{*}polyline").get("points").split())
+    dots = [float(point.split(",")[1]) for point in points]
+    assert dots == pytest.approx([heights["0.96"], heights["1.04"]], abs=4)
+    assert dots[0] > dots[1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0.0, 1.0, np.nan])
+def test_a_drawing_needs_no_spread_of_values(value):
+    assert b"nan" not in drawing_of([value] * 3, value, value)
+
+
+def test_a_drawing_does_not_grow_with_the_grid():
+    values = np.linspace(0.9, 1.1, 100_000)
+    assert len(drawing_of(values, values - 0.1, values + 0.1)) < 60_000
 
 
 @pytest.mark.slow

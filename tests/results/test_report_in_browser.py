@@ -84,6 +84,15 @@ def test_it_opens_shows_its_pictures_and_sorts(kind, browser, tmp_path, monkeypa
     assert browser.get_log("browser") == []
 
 
+def test_the_drawings_of_a_large_grid_show(browser, tmp_path, monkeypatch):
+    monkeypatch.delenv(SWITCH)
+    monkeypatch.setattr("pyomo_imbd.results.result._MOST_BUSES_MAPPED", 0)
+    show(browser, solved(two_buses(name=HOSTILE)), tmp_path)
+    widths = browser.execute_script("return [...document.images].map((one) => one.naturalWidth)")
+    assert [bool(width) for width in widths] == [True, True]
+    assert browser.get_log("browser") == []
+
+
 def test_numbers_sort_by_value_and_names_as_people_count(browser, tmp_path):
     costs = {"b10": 1e4, "b9": -900.0, "a": 95.0}
     blocks = {

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PURPLE, SKY, GREY = "#cc79a7", "#56b4e9", "#8c8c8c"
+BAND = "#e3f0f8"
 MOST_LABELS = 40
 
 
@@ -70,8 +71,12 @@ def name_ticks(panel: Any, names: Sequence[Any]) -> None:
     """Name the items at 0, 1, 2... along the bottom, where there is room."""
     if len(names) <= MOST_LABELS:
         texts = [literal(str(name)) for name in names]
-        crowded = len(texts) * (max(map(len, texts), default=0) + 1) > 100
-        panel.set_xticks(range(len(texts)), texts, fontsize=8, rotation=90 if crowded else 0)
+        panel.set_xticks(range(len(texts)), texts, fontsize=8, rotation=90 * are_crowded(texts))
+
+
+def are_crowded(names: Sequence[str]) -> bool:
+    """Whether they must stand upright to fit along the bottom."""
+    return len(names) * (max(map(len, names), default=0) + 1) > 100
 
 
 def cost_axis(panel: Any, minimised: str) -> None:

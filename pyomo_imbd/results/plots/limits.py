@@ -8,14 +8,13 @@ import numpy as np
 
 from pyomo_imbd.common.text import counted
 from pyomo_imbd.errors import InputError
-from pyomo_imbd.network.summary import NOUNS
 from pyomo_imbd.network.verification import TOLERANCE
-from pyomo_imbd.results import tables
 from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
+from pyomo_imbd.results.plots import charts
 from pyomo_imbd.results.plots.canvas import (
+    BAND,
     BLUE,
     GREY,
-    MOST_LABELS,
     ORANGE,
     RED,
     SKY,
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pyomo_imbd.results.result import Result
-    from pyomo_imbd.results.table import Table
 
 
 _MOST_BRANCHES = _MOST_OUTAGES = 20
@@ -41,73 +39,30 @@ _LONGEST_LABEL = 30
 
 def voltages(result: Result) -> Figure:
     """Every bus's voltage, within its limits."""
-    require_solution(result)
-    buses = tables.buses(result.solution)
-    figure, (panel,) = canvas(heading(result, "voltage profile"))
-    many = len(buses) > MOST_LABELS
-    if many:  # Buses with the same limits go together, or the band would be a comb.
-        buses = buses.rows(np.lexsort([buses["vm"], buses["vmin"], buses["vmax"]]))
-    places, binding = np.arange(len(buses)), buses["at_limit"]
-    _draw_band(panel, *_limits_in_reach(buses, buses["vm"]), "Allowed")
-    size = dot_size(len(buses))
-    panel.scatter(places[~binding], buses["vm"][~binding], size, BLUE, lw=0, label="Voltage")
-    if binding.any():
-        excess = np.maximum(buses["vmin"] - buses["vm"], buses["vm"] - buses["vmax"])
-        label = f"At {'or beyond ' * bool(excess.max() > TOLERANCE)}a limit ({binding.sum():,})"
-        panel.scatter(places[binding], buses["vm"][binding], 1.5 * size, RED, lw=0, label=label)
-    name_ticks(panel, buses["bus"])
-    panel.set(xlabel="Buses, by limits and voltage" if many else "Bus", ylabel="Voltage (p.u.)")
-    legend(figure)
-    return figure
+    return _figure_of(charts.voltages(result))
 
 
 def settings(result: Result) -> Figure:
     """Each free device's prior, relaxed and final setting, one panel a kind."""
-    require_solution(result)
-    devices = tables.devices(result.solution)
-    free = devices.rows(~devices["locked"])
-    kinds = [kind for kind in NOUNS if (free["kind"] == kind).any()]
-    if not kinds:
-        raise InputError("there are no settings to draw, because no device is free to move")
-    title = heading(result, "device settings")
-    figure, panels = canvas(title, len(kinds), (8, 1.2 + 2.1 * len(kinds)))
-    for panel, kind in zip(panels, kinds, strict=True):
-        _draw_settings(panel, free.rows(free["kind"] == kind), NOUNS[kind])
+    return _figure_of(charts.settings(result))
+
+
+def _figure_of(chart: charts.Chart) -> Figure:
+    figure, panels = canvas(chart.title, len(chart.panels), chart.size)
+    for panel, content in zip(panels, chart.panels, strict=True):
+        _draw_band(panel, content.low, content.high, content.band_label)
+        if content.stems:
+            panel.vlines(range(len(content.low)), *content.stems, GREY, linewidth=0.8, zorder=1)
+        for label, values, size, colour, outline in content.dots:
+            shown = np.flatnonzero(~np.isnan(values))
+            paint = {"facecolors": "none", "edgecolors": colour} if outline else {"c": colour}
+            panel.scatter(shown, values[shown], size, lw=outline, label=label, **paint)
+        if content.names:
+            name_ticks(panel, content.names)
+        panel.set_title(content.title, loc="left", fontsize=10)
+        panel.set(xlabel=content.x_label, ylabel=content.y_label)
     legend(figure)
     return figure
-
-
-def _draw_settings(panel: Any, devices: Table, noun: str) -> None:
-    unit, order = devices["unit"][0], ""
-    values = np.array([devices[name] for name in ("low", "high", "prior", "relaxed", "final")])
-    many = len(devices) > MOST_LABELS
-    if many:
-        if np.ptp(devices["low"]) or np.ptp(devices["high"]):
-            # Ranges differ by orders of magnitude, which would hide the small devices.
-            span = devices["high"] - devices["low"]
-            values = 100 * ((values - devices["low"]) / np.where(span == 0, np.nan, span))
-            unit = "% of range"
-        values = values.round(6)
-        values, order = values[:, np.lexsort(values[-2:])], ", by final setting"
-    low, high, prior, relaxed, final = values
-    places, size = np.arange(len(devices)), dot_size(4 * len(devices))
-    _draw_band(panel, low, high, "Range")
-    if not many:
-        panel.vlines(places, prior, final, GREY, linewidth=0.8, zorder=1)
-        ends = zip(devices["bus"], devices["to_bus"], strict=True)
-        names = [f"{bus}-{other}" if other else f"{bus}" for bus, other in ends]
-        twins = zip(names, devices["id"], strict=True)
-        name_ticks(
-            panel, [f"{name} ({own})" if names.count(name) > 1 else name for name, own in twins]
-        )
-    hollow = {"facecolors": "none", "edgecolors": GREY, "linewidths": 0.5 if many else 1}
-    panel.scatter(places, prior, 2 * size, label="Prior", **hollow)
-    panel.scatter(places, final, 1.6 * size, BLUE, lw=0, label="Final")
-    if not np.isnan(relaxed).all():
-        panel.scatter(places, relaxed, 0.5 * size, ORANGE, lw=0, label="Relaxed")
-    moved = f"{devices['moved'].sum():,} of {len(devices):,} moved"
-    panel.set_title(f"{noun.capitalize()}s{order}: {moved}", loc="left", fontsize=10)
-    panel.set_ylabel(unit)
 
 
 def before_after(result: Result) -> Figure:
@@ -129,7 +84,7 @@ def before_after(result: Result) -> Figure:
 
 def _draw_voltages(panel: Any, before: Result, after: Result) -> None:
     buses = after.buses.assign(old=before.buses["vm"]).sort_values(["vmax", "vmin", "old"])
-    _draw_band(panel, *_limits_in_reach(buses, buses[["old", "vm"]].to_numpy()), "Allowed")
+    _draw_band(panel, *charts.limits_in_reach(buses, buses[["old", "vm"]].to_numpy()), "Allowed")
     excess = np.maximum(buses["vmin"] - buses["vm"], buses["vm"] - buses["vmax"])
     _draw_pairs(panel, buses["old"], buses["vm"], excess > TOLERANCE)
     name_ticks(panel, list(buses.index))
@@ -156,16 +111,10 @@ def _draw_pairs(panel: Any, old: Any, new: Any, is_broken: Any) -> None:
             panel.scatter(places[shown.to_numpy()], new[shown], size, colour, lw=0, label=label)
 
 
-def _limits_in_reach(buses: Any, shown: Any) -> tuple[Any, Any]:
-    """A limit that is far from the voltages `shown`, or infinite, must not flatten the profile."""
-    reach = shown.min() - 0.15, shown.max() + 0.15
-    return buses["vmin"].clip(*reach), buses["vmax"].clip(*reach)
-
-
 def _draw_band(panel: Any, low: Any, high: Any, label: str) -> None:
     edges = np.arange(len(low) + 1) - 0.5
     low, high = (np.r_[limit, np.asarray(limit)[-1]] for limit in (low, high))
-    panel.fill_between(edges, low, high, step="post", color="#e3f0f8", zorder=0, label=label)
+    panel.fill_between(edges, low, high, step="post", color=BAND, zorder=0, label=label)
 
 
 def contingencies(result: Result) -> Figure:

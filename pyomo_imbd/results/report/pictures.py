@@ -1,4 +1,4 @@
-"""A result's pictures as PNG data. One that cannot be drawn becomes a sentence."""
+"""A result's pictures as data for a page. One that cannot be drawn becomes a sentence."""
 
 from __future__ import annotations
 
@@ -19,7 +19,12 @@ _DOTS_PER_INCH = 130
 
 class Picture(NamedTuple):
     description: str
-    png_base64: str
+    media_type: str
+    content: bytes
+
+    @property
+    def address(self) -> str:
+        return f"data:{self.media_type};base64,{base64.b64encode(self.content).decode()}"
 
 
 def draw(result: Any, names: Sequence[str], is_wanted: bool) -> tuple[list[Picture], list[str]]:
@@ -30,20 +35,33 @@ def draw(result: Any, names: Sequence[str], is_wanted: bool) -> tuple[list[Pictu
         return [], ["There are no pictures, because drawing them was interrupted."]
     if os.environ.get(SWITCH) == "0":
         return [], [f"There are no pictures, because {SWITCH} was set to 0."]
-    try:
-        import_module("matplotlib")
-    except ImportError:
-        return [], ["There are no pictures, because matplotlib is not installed."]
+    # Where one picture needs matplotlib it draws them all, so that they look alike.
+    picture = _as_svg if _plots("charts").CHARTS.keys() >= set(names) else _as_png
+    if picture is _as_png:
+        try:
+            import_module("matplotlib")
+        except ImportError:
+            return [], ["There are no pictures, because matplotlib is not installed."]
     drawn, undrawn = [], []
     for name in names:
         try:
-            drawn.append(_picture(result, name))
+            drawn.append(picture(result, name))
         except Exception as error:  # The study is worth more than any picture of it.
             undrawn.append(f"The picture '{name}' could not be drawn: {error}")
     return drawn, undrawn
 
 
-def _picture(result: Any, name: str) -> Picture:
+def _plots(module: str) -> Any:
+    """By name, since the plots import the results, and those import the report."""
+    return import_module(f"pyomo_imbd.results.plots.{module}")
+
+
+def _as_svg(result: Any, name: str) -> Picture:
+    chart = _plots("charts").CHARTS[name](result)
+    return Picture(chart.title, "image/svg+xml", _plots("svg").drawing(chart))
+
+
+def _as_png(result: Any, name: str) -> Picture:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     png = io.BytesIO()
@@ -54,4 +72,4 @@ def _picture(result: Any, name: str) -> Picture:
         # `savefig` would go through the figure twice.
         FigureCanvasAgg(figure).print_png(png, metadata={"Software": None})
     title = figure.get_suptitle().replace(r"\$", "$")
-    return Picture(title or name, base64.b64encode(png.getvalue()).decode())
+    return Picture(title or name, "image/png", png.getvalue())
