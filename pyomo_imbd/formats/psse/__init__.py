@@ -87,7 +87,9 @@ class RawSource:
             warnings.warn(moved, stacklevel=2)
         if costs := self._costs_of(solved, writer.editor.keys):
             files["solved" + packed.plain(costs.path).suffix.lower()] = costs.encode(costs.lines)
-        if extras.is_edited(solved, self.as_read):
+        # Of the fields that extras keep, a solution changes only those of generators.
+        posed = {"buses": network.buses, "branches": network.branches}
+        if extras.is_edited(self.as_read, **posed, generators=solved.generators):
             prices = costs and (read_json if self.dialect == "go2" else read_rop)(costs)
             case = RawCase(parse(text), self.dialect, self.rating)
             files |= extras.files(solved, _assemble(case, prices or Prices()), writer.editor.keys)

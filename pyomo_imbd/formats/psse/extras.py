@@ -7,7 +7,7 @@ that, someone has edited them, and they win.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import isclose, isnan
 from operator import attrgetter
@@ -73,17 +73,18 @@ _FIELDS: dict[str, dict[str, Callable[[Any], Any]]] = {
 }
 
 
-def is_edited(network: Network, as_read: Network) -> bool:
+def is_edited(as_read: Network, **tables: Sequence[Any]) -> bool:
     """Whether any element is new, or differs in a field that may need this file."""
 
-    def fields(of: Network, table: str) -> set[tuple[Any, ...]]:
+    def fields(table: str, elements: Sequence[Any]) -> set[tuple[Any, ...]]:
         read = attrgetter("key", *(name for name in _FIELDS[table] if name != "voltage_set_point"))
         return {
             (read(element), getattr(element, "voltage_set_point", None) is None)
-            for element in getattr(of, table)
+            for element in elements
         }
 
-    return not all(fields(network, table) <= fields(as_read, table) for table in _FIELDS)
+    pairs = ((table, tables[table], getattr(as_read, table)) for table in _FIELDS)
+    return not all(new is old or fields(of, new) <= fields(of, old) for of, new, old in pairs)
 
 
 def files(solved: Network, read_back: Network, keys: Mapping[Any, Any]) -> dict[str, bytes]:
