@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import csv
-import io
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,8 @@ from pyomo_imbd.formats.csv_text import as_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_NEEDS_QUOTES = re.compile('[,"\r\n]')
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,28 @@ class Table:
         return frame.set_index(list(self.columns)[: self.keys]) if self.keys else frame
 
     def csv(self) -> bytes:
-        columns = map(_written, self.columns.values())
-        text = io.StringIO()
-        csv.writer(text).writerows([self.columns, *zip(*columns, strict=True)])
+        """As the `csv` module writes it, which takes twice the time over numbers."""
+        rows = zip(*map(_texts, self.columns.values()), strict=True)
+        lines = [",".join(map(_quoted, self.columns)), *map(",".join, rows)]
+        content = "\r\n".join(line or '""' for line in lines) + "\r\n"
         # Without the byte-order mark, spreadsheets misread any name that is not ASCII.
-        content = text.getvalue()
         return content.encode("ascii" if content.isascii() else "utf-8-sig", "replace")
 
 
-def _written(cells: Any) -> list[Any]:
-    """A column for a CSV file, in which NaN is an empty cell."""
+def _texts(cells: Any) -> Iterable[str]:
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind in "biuf" and not np.isnan(cells).any():
-            return list(cells.tolist())
+            return map(str, cells.tolist())
         cells = cells.tolist()
-    return [as_text(c) if isinstance(c, str) else None if c != c else c for c in cells]
+    return map(_text, cells)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return _quoted(as_text(cell))
+    return "" if cell is None or cell != cell else _quoted(cell)  # NaN is an empty cell
+
+
+def _quoted(cell: Any) -> str:
+    text = str(cell)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

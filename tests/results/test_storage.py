@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import io
 import json
 import shutil
 from pathlib import Path
@@ -18,6 +19,7 @@ from pyomo_imbd.results.loading import load_result
 from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.results.storage import check_folder
+from pyomo_imbd.results.table import Table
 
 TABLES = ["buses", "generators", "branches", "devices", "dc_lines", "violations", "path"]
 
@@ -62,6 +64,16 @@ def test_a_result_is_whole_on_reload(make, tmp_path):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name))
     for name in ("summary.json", "result.json"):
         assert strict_json((tmp_path / "new" / "folder" / name).read_text())
+
+
+@pytest.mark.parametrize("names", [["a, b"], ["a, b", "c", "d", "e"]])
+def test_a_table_is_written_as_the_csv_module_would(names):
+    texts = ["", " a ", 'say "b"', "c,d", "e\nf", "g\rh", None, 1.5, (1, 2)]
+    numbers = np.array([0.0, -0.0, 0.1, 1 / 3, 1e-7, 1e22, np.inf, -2.0, 5e-324])
+    columns = dict(zip(names, [texts, numbers, np.arange(9), numbers > 0], strict=False))
+    expected = io.StringIO()
+    csv.writer(expected).writerows([names, *zip(*columns.values(), strict=True)])
+    assert Table(columns).csv().decode() == expected.getvalue()
 
 
 def test_csv_files_keep_text_as_text_and_numbers_as_numbers(tmp_path):
