@@ -188,12 +188,11 @@ class _Reader:
         is_closed = branch.numbers("BR_STATUS") > 0
         is_live, keys = self._connections(branch, ends)
         is_open = ~is_closed & (keys["from_bus"] != keys["to_bus"])
-        return {
-            name: list(
-                from_columns(Branch, **_live_columns(branch, is_live & its, **keys, **columns))
-            )
-            for name, its in (("branches", is_closed), ("open_branches", is_open))
-        }
+        closed, opened = (
+            list(from_columns(Branch, **_live_columns(branch, is_live & chosen, **keys, **columns)))
+            for chosen in (is_closed, is_open)
+        )
+        return {"branches": closed, "open_branches": opened}
 
     def dc_lines(self) -> Iterator[DcLine]:
         dc, costs = self.case.tables["dcline"], self._costs("dcline", blocks=(1,))

@@ -83,8 +83,11 @@ def is_edited(as_read: Network, **tables: Sequence[Any]) -> bool:
             for element in elements
         }
 
-    pairs = ((table, tables[table], getattr(as_read, table)) for table in _FIELDS)
-    return not all(new is old or fields(of, new) <= fields(of, old) for of, new, old in pairs)
+    return any(
+        fields(table, elements) - fields(table, getattr(as_read, table))
+        for table, elements in tables.items()
+        if elements is not getattr(as_read, table)
+    )
 
 
 def files(solved: Network, read_back: Network, keys: Mapping[Any, Any]) -> dict[str, bytes]:
