@@ -10,10 +10,12 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import (
     Block,
     Constraint,
+    ConstraintList,
     Expression,
     NonNegativeReals,
     Objective,
     Var,
+    VarList,
     maximize,
     quicksum,
     value,
@@ -21,7 +23,7 @@ from pyomo.core import (
 
 from pyomo_imbd.declarations.roles import Penalty, declare
 from pyomo_imbd.network import Network
-from pyomo_imbd.network.outages.factors import QUANTITIES, Linear
+from pyomo_imbd.network.outages.factors import QUANTITIES, Hinge, Linear
 from pyomo_imbd.opf.devices import variable_of
 
 
@@ -57,10 +59,13 @@ def add_cuts(
     m = block.parent_block()
     quantities = _quantities(m, network)
     block.slack = Var(range(len(prices)), within=NonNegativeReals, initialize=0.0)
+    block.past_knee, block.hinge = VarList(within=NonNegativeReals), ConstraintList()
     rows = []
     for k, excess in cuts:
         terms = zip(excess.slopes.tolist(), excess.places.tolist(), strict=True)
         body = quicksum(factor * quantities[place] for factor, place in terms)
+        for hinge in excess.hinges:
+            body += abs(hinge.slope) * _past_knee(block, quantities[hinge.place], hinge)
         slack = block.slack[k]
         slack.value = max(slack.value, prices[k] * (value(body) + excess.constant))
         rows.append(body - slack / prices[k] <= -excess.constant)
@@ -68,6 +73,15 @@ def add_cuts(
     objective = next(m.component_data_objects(Objective, active=True))
     sign = -1 if objective.sense == maximize else 1
     objective.expr = objective.expr + quicksum(sign * scale * b for b in block.slack.values())
+
+
+#     past_knee >= 0,  past_knee >= +-(quantity - knee)
+def _past_knee(block: Any, quantity: Any, hinge: Hinge) -> Any:
+    beyond = (1 if hinge.slope > 0 else -1) * (quantity - float(hinge.knee))
+    variable = block.past_knee.add()
+    variable.value = max(0.0, value(beyond))
+    block.hinge.add(beyond <= variable)
+    return variable
 
 
 #     penalty = sum(weight * (x - its present value)**2)

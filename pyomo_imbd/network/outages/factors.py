@@ -48,27 +48,39 @@ _VOLTAGE_STEP, _POWER_STEP, _FLOW_STEP = 0.01, 0.1, 0.1
 # A term that changes an excess by less in such a step is left out.
 _SLIGHT = 1e-6
 # A unit that lacks less power than this is off its limit after any step, so its term fades.
-_BARELY_LIMITED = 0.02
+BARELY_LIMITED = 0.02
 
 # The kinds of `Limit`, whose place is an island's, with their signs.
 RESERVES = {"upward reserve": 1, "downward reserve": -1}
 
 
+class Hinge(NamedTuple):
+    """max(0, slope * (quantities[place] - knee))"""
+
+    place: int
+    slope: float
+    knee: float
+
+
 class Linear(NamedTuple):
-    """constant + slopes @ quantities[places]"""
+    """constant + slopes @ quantities[places] + sum(hinges)"""
 
     constant: float
     places: Places
     slopes: Floats
+    hinges: tuple[Hinge, ...] = ()
 
     def at(self, quantities: Floats) -> float:
-        return self.constant + float(self.slopes @ quantities[self.places])
+        bent = sum(max(0, slope * (quantities[k] - knee)) for k, slope, knee in self.hinges)
+        return self.constant + float(self.slopes @ quantities[self.places] + bent)
 
     def plus(self, amount: float) -> Linear:
         return self._replace(constant=self.constant + amount)
 
     def times(self, factor: float) -> Linear:
-        return Linear(factor * self.constant, self.places, factor * self.slopes)
+        """The factor is positive."""
+        hinges = tuple(each._replace(slope=factor * each.slope) for each in self.hinges)
+        return Linear(factor * self.constant, self.places, factor * self.slopes, hinges)
 
 
 class _Parts(NamedTuple):
@@ -126,7 +138,7 @@ class Lineariser:
         for limit in limits:
             direct, own, directions = sensitivities.of_limit(limit)
             if outage.limits.is_relative(limit):
-                own = own - self._intact.of_limit(limit)[1]
+                own = own - self.in_intact_grid(limit)
             adjoint = factors.solve(direct, transposed=True)
             slopes = own + self._shortened(sensitivities.of_outage(adjoint, directions), terms)
             places = np.flatnonzero(abs(slopes) > 1e-9)
@@ -136,6 +148,10 @@ class Lineariser:
             if rest is not None:
                 constant -= np.r_[rest.real, rest.imag] @ adjoint[: 2 * len(rest)]
             yield Linear(float(constant), places, slopes[places])
+
+    def in_intact_grid(self, limit: Limit) -> Floats:
+        """The slopes of the limit's own voltage or flow before any outage."""
+        return self._intact.of_limit(limit)[1]
 
     @cached_property
     def _intact(self) -> _Sensitivities:
@@ -196,9 +212,9 @@ class _Sensitivities:
         self.change = _Slopes(branches, after.buses - before.buses)
         running, units = outage.grid.running, len(equations.before.pg)
         # How far each source's output has ceased to follow the intact one, from 0 to 1.
-        self.stopped_p = np.where(running, self._unmet_real() / _BARELY_LIMITED, 1).clip(max=1)
+        self.stopped_p = np.where(running, self._unmet_real() / BARELY_LIMITED, 1).clip(max=1)
         running = np.r_[running, running[units:]]
-        self.stopped_q = np.where(running, self._unmet_reactive() / _BARELY_LIMITED, 1).clip(max=1)
+        self.stopped_q = np.where(running, self._unmet_reactive() / BARELY_LIMITED, 1).clip(max=1)
         self.q_by_p, self.q_by_vm = (self.stopped_q * each for each in self._limit_slopes())
 
     def of_limit(self, limit: Limit) -> tuple[Floats, Floats, Complexes]:

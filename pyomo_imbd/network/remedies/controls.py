@@ -75,6 +75,9 @@ class Lever(NamedTuple):
         is_discrete = self.devices and not self.devices[0].settings.continuous
         return self.devices[0].settings.values if is_discrete else ()
 
+    def nearest(self, value: float) -> float:
+        return min(self.positions, key=lambda position: abs(position - value))
+
     def parameters(self, value: float) -> list[float]:
         ranges = [device.settings.values for device in self.devices]
         return [value, *(float(np.interp(value, ranges[0], own)) for own in ranges[1:])]
@@ -87,11 +90,15 @@ def unit_of(kind: str, base_mva: float) -> tuple[str, float]:
     return named.get(kind, ("MW", base_mva))
 
 
-def ramp_windows(network: Network, ramp: float | None) -> tuple[Any, Any]:
-    """The least and the most that each unit may be sent to, were it without limits."""
-    p, low, high = (network.column("generators", name) for name in ("p", "pmin", "pmax"))
+def ramp_reach(network: Network, ramp: float | None) -> Any:
+    """How far each unit may be sent, were it without limits."""
+    low, high = (network.column("generators", name) for name in ("pmin", "pmax"))
     largest = np.where(high > 0, high, -low).clip(0, UNLIMITED)
-    reach = np.inf if ramp is None else ramp * largest
+    return np.full(len(low), np.inf) if ramp is None else ramp * largest
+
+
+def ramp_windows(network: Network, ramp: float | None) -> tuple[Any, Any]:
+    p, reach = network.column("generators", "p"), ramp_reach(network, ramp)
     return p - reach, p + reach
 
 

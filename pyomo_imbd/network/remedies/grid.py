@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,6 +14,7 @@ import numpy as np
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages import Analysis, Contingency
 from pyomo_imbd.network.outages.outage import EmergencyLimits
+from pyomo_imbd.network.outages.updating import Compensation
 from pyomo_imbd.network.physics import Complexes, flows
 from pyomo_imbd.network.powerflow.balance import Balance
 from pyomo_imbd.network.powerflow.circuit import Circuit, Places, summed
@@ -28,7 +30,7 @@ from pyomo_imbd.network.remedies.controls import (
     ramp_windows,
     unit_of,
 )
-from pyomo_imbd.network.remedies.remaining import with_state
+from pyomo_imbd.network.remedies.remaining import tables_with
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.network.switching import with_states
 
@@ -180,11 +182,28 @@ class OperatedGrid:
         return Flow(values, equations, NewtonResult(False, equations.start(), sides, 0), limited)
 
     def _solved(self, posed: Flow) -> Flow | None:
-        solve = partial(newton_with_droop, tolerance=_TOLERANCE, order=self._order)
+        def solve(equations: Equations, x: Floats, sides: Places) -> NewtonResult:
+            compensation = self._compensation if posed.rest is None else None
+            quick = compensation and compensation.solve(equations, x, sides, _TOLERANCE)
+            if quick and quick.converged:
+                return quick
+            return newton_with_droop(equations, x, sides, _TOLERANCE, self._order)
+
         with np.errstate(all="ignore"):
             first = solve(posed.equations, posed.ending.x, posed.ending.sides)
             equations, ending = with_limits_followed(posed.equations, first, solve, _TOLERANCE)
         return posed._replace(equations=equations, ending=ending) if ending.converged else None
+
+    @cached_property
+    def _compensation(self) -> Compensation | None:
+        """Actions change the grid less than its outage did, so one factorisation serves them."""
+        groups = self._base.regulation
+        sides = groups.first_sides(self._base.before.vm[groups.held])
+        with suppress(RuntimeError):
+            compensation = Compensation(self._base, self._base.start(), sides)
+            self._order = compensation.factors.order
+            return compensation
+        return None
 
     def _served(self, parameters: Floats) -> Floats:
         """The share of each load that is left."""
@@ -248,7 +267,7 @@ class OperatedGrid:
             self._state(flow),
             self.parameters(flow.values),
         )
-        network, count = with_state(self.network, state), len(state.pg)
+        tables, count = tables_with(self.network, state), len(state.pg)
         is_reference = self.network.column("buses", "reference", bool)
         is_reference[flow.equations.slack_buses] = True
         has_reference = np.bincount(groups.group, is_reference[groups.plant_bus], len(groups.held))
@@ -256,7 +275,7 @@ class OperatedGrid:
         is_off = (has_reference > 0) & (abs(vm - groups.target) > _TOLERANCE)
         is_new = is_off | (groups.target != self._parameters[self.at.target])
         targets = np.where(is_off, vm, groups.target)[groups.group[groups.plant]]
-        units, links = list(network.generators), list(network.dc_lines)
+        units, links = tables["generators"], tables["dc_lines"]
         for k, target, is_set in zip(
             groups.units.tolist(), targets.tolist(), is_new[groups.group[groups.plant]], strict=True
         ):
@@ -266,11 +285,12 @@ class OperatedGrid:
                 end, link = divmod(k - count, len(links))
                 change: dict[str, Any] = {("from_set_point", "to_set_point")[end]: target}
                 links[link] = replace(links[link], **change)
-        loads, served = list(network.loads), self._served(new)
+        loads, served = list(self.network.loads), self._served(new)
         for k in np.flatnonzero(served != 1).tolist():
             names = [name for pair in _LOAD_FIELDS for name in pair] + ["embedded"]
             left: dict[str, Any] = {n: float(served[k]) * getattr(loads[k], n) for n in names}
             loads[k] = replace(loads[k], **left)
-        network = network.replace(generators=units, dc_lines=links, loads=loads)
+        network = self.network.replace(**tables, loads=loads)
         opened = np.flatnonzero(new[self.at.closed] == 0).tolist()
-        return with_states(network, {network.branches[k].key: False for k in opened})
+        states = {network.branches[k].key: False for k in opened}
+        return with_states(network, states) if states else network

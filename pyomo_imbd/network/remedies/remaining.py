@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import compress
 from math import inf
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def left_by(outage: Outage, network: Network, scheduled: bool) -> Network:
             own |= {"voltage_set_point": float(targets[k]), "reactive_offset": groups.offset[k]}
         return own
 
-    network, live = with_state(network, state), np.ones(len(network.buses), bool)
+    tables, live = tables_with(network, state), np.ones(len(network.buses), bool)
     live[equations.dead] = False
     lost = {(type(each), each.key) for each in outage.contingency.lost}
 
@@ -78,26 +79,29 @@ def left_by(outage: Outage, network: Network, scheduled: bool) -> Network:
         return [live[network.bus_index[e.bus]] and (kind, e.key) not in lost for e in elements]
 
     sources = {
-        table: [
-            replace(each, **changes(table, k)) for k, each in enumerate(getattr(network, table))
-        ]
+        table: [replace(each, **changes(table, k)) for k, each in enumerate(tables[table])]
         for table in ("generators", "dc_lines")
     }
     closed = live[equations.circuit.start] & equations.circuit.closed
     return network.replace(
-        buses=compress(network.buses, live),
-        branches=compress(network.branches, closed),
+        buses=compress(tables["buses"], live),
+        branches=compress(tables["branches"], closed),
         generators=compress(sources["generators"], grid.running[:count]),
         dc_lines=compress(sources["dc_lines"], grid.running[count:]),
         loads=compress(network.loads, kept("loads", Load)),
         fixed_shunts=compress(network.fixed_shunts, kept("fixed_shunts", FixedShunt)),
-        switched_shunts=compress(network.switched_shunts, grid.shunts),
+        switched_shunts=compress(tables["switched_shunts"], grid.shunts),
     )
 
 
 def with_state(network: Network, state: State) -> Network:
     """As `State.store_in`, and quicker where few settings differ from the network's."""
-    tables: dict[str, list[Any]] = {}
+    return network.replace(**tables_with(network, state))
+
+
+def tables_with(network: Network, state: State) -> dict[str, Any]:
+    """Those that store this state. A network checks its keys, so making one takes time."""
+    tables: dict[str, Any] = {}
     columns = {
         "buses": {"vm": state.vm, "va": state.va},
         "generators": {"p": state.pg, "q": state.qg},
@@ -105,12 +109,20 @@ def with_state(network: Network, state: State) -> Network:
         "switched_shunts": {"b": state.shunt},
         "dc_lines": {"p": state.dc_p, "q_from": state.dc_q_from, "q_to": state.dc_q_to},
     }
-    for table, fields in columns.items():
+    for table, new in columns.items():
         tables[table] = elements = list(getattr(network, table))
-        differs = [network.column(table, name) != values for name, values in fields.items()]
-        for k in np.flatnonzero(np.any(differs, axis=0)).tolist():
-            elements[k] = replace(elements[k], **{n: float(v[k]) for n, v in fields.items()})
-    return network.replace(**tables)
+        differs = [network.column(table, name) != values for name, values in new.items()]
+        if not len(places := np.flatnonzero(np.any(differs, axis=0))):
+            continue
+        # By columns, which takes a third of the time of `replace`.
+        old = [elements[k] for k in places]
+        cells = (
+            new[each.name][places].tolist() if each.name in new else map(attrgetter(each.name), old)
+            for each in fields(old[0])
+        )
+        for k, element in zip(places.tolist(), map(type(old[0]), *cells), strict=True):
+            elements[k] = element
+    return tables
 
 
 def _responded(outage: Outage) -> State:

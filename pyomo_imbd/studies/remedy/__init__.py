@@ -29,7 +29,7 @@ from pyomo_imbd.results.result import Result
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.flow import flow_of, read_for_outages
 from pyomo_imbd.studies.remedy.limits import Required
-from pyomo_imbd.studies.remedy.outages import Remedying, analysed_and_remedied, reporter
+from pyomo_imbd.studies.remedy.outages import Remedying, analysed, remedied, reporter
 from pyomo_imbd.studies.remedy.search import ActionSearch
 
 _CUT_SHORT = "some outages may have a remedy that was not found"
@@ -61,9 +61,10 @@ def remedy(case: Any, **keywords: Any) -> Result:
         )
         remedying = Remedying(aftermath, acting.max_actions, deadline=deadline)
         say = reporter(reporting.progress)
-        rows, remedies, stopped = analysed_and_remedied(
-            remedying, study.contingencies, workers, say
-        )
+        rows, stopped = analysed(aftermath, study.contingencies, workers, say)
+        remedies = remedying.part([], study.contingencies)
+        if not stopped:
+            rows, remedies, stopped = remedied(remedying, study.contingencies, rows, workers, say)
         solution = replace(solution, stopped=stopped, message=_CUT_SHORT if stopped else "")
         solution = solution.with_parts(OutageAnalysis(rows), remedies)
     solution = concluded(solution, study.criteria, study.skipped)

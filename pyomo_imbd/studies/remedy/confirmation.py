@@ -21,11 +21,11 @@ _MOST_KEPT = 5
 NO_POWER_FLOW = "no actions were found with which there is a power flow"
 
 
-def confirmed(label: str, search: ActionSearch, required: Required) -> Remedy:
+def confirmed(label: str, search: ActionSearch) -> Remedy:
     """After an outage."""
     if (best := search.best) is None:
         return Remedy(label, message=NO_POWER_FLOW)
-    grid = search.grid
+    grid, required = search.grid, search.required
     network = grid.network_at(best.flow)
     if (state := flow_of(network).state) is None:
         return Remedy(label, message=NO_POWER_FLOW)

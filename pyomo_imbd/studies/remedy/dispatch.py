@@ -1,16 +1,19 @@
 """The corrective dispatch: the cheapest from which every outage is secure or has a remedy.
 
-Most outages have one at any good dispatch. The few that do not go to the cutting planes of the
-secure dispatch, with each limit eased by what actions can take off it.
+Most outages have one at any good dispatch. The few `hard` ones go to the cutting planes of the
+secure dispatch, with the Benders cuts of `cuts.py`.
 """
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import ceil, inf
 from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network.remedies.aftermath import Aftermath
@@ -19,13 +22,17 @@ from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.remedies import Remedies
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import VERIFIED, Solution
-from pyomo_imbd.studies.remedy.outages import Remedying, analysed_and_remedied, reporter
-from pyomo_imbd.studies.remedy.relief import Relieving
+from pyomo_imbd.studies.remedy.cuts import CorrectiveScreening, Memory
+from pyomo_imbd.studies.remedy.outages import Remedying, analysed, remedied, reporter
 from pyomo_imbd.studies.security import verdict
+from pyomo_imbd.studies.security.cuts import Screening
 from pyomo_imbd.studies.security.dispatch import Study, secured
 
-# Each takes a remedy for every outage that fails. The second seldom finds another hard one.
-_MOST_PASSES = 4
+# Dispatches, each for more hard outages than the last. The second is seldom needed.
+_MOST_DISPATCHES = 4
+# The hard outages are nearly always among the worst, so this share of a longer list is tried
+# before all get a remedy that a new dispatch would make useless.
+_SUSPECTED, _LONG_LIST = 0.1, 30
 
 
 class _Judged(NamedTuple):
@@ -34,7 +41,6 @@ class _Judged(NamedTuple):
     solution: Solution
     rows: tuple[OutageResult, ...]
     remedies: Remedies
-    stopped: str | None
 
     @property
     def failing(self) -> set[str]:
@@ -49,65 +55,127 @@ def corrected(
     m: Any, plain: Solution, outcome: Outcome, study: Study, request: Request, ramp: float | None
 ) -> Solution:
     """As `secured`, from the `plain` optimum that the model holds."""
-    listed = study.outages.contingencies
     if plain.stopped == "interrupt":
-        return verdict.not_analysed(plain, listed)
-    judge = partial(_judged, study=study, request=request, ramp=ramp)
-    best = first = last = judge(plain)
-    path, hard, stopped = list(plain.path), set[str](), first.stopped
-
-    def attempt(part: Study, bar: _Judged | None = None) -> _Judged | None:
-        """None where it found no point, or none that could beat the `bar`."""
-        nonlocal stopped
-        outcome.load()
-        found = secured(m, plain, outcome, part, request)
-        path.extend(found.path[len(plain.path) :])
-        stopped = found.stopped
-        if found.status not in VERIFIED or stopped == "interrupt":
-            return None
-        if bar and (found.objective or 0.0) >= bar.rank[1]:
-            own = found.part(OutageAnalysis)
-            if own is None or len(worst_first(own.outages)) >= len(bar.failing):
-                return None
-        judged = judge(found)
-        stopped = judged.stopped or stopped
-        return judged
-
-    for _ in range(_MOST_PASSES):
-        if stopped or last.failing <= hard:
-            break
-        hard |= last.failing
-        outages = study.outages._replace(contingencies=[c for c in listed if c.label in hard])
-        eased = study._replace(outages=outages, relieving=partial(Relieving, ramp=ramp))
-        last = attempt(eased) or last
-        best = min(best, last, key=lambda each: each.rank)
-    # The search is local, so the preventive dispatch could be the better one.
-    if first.failing and not stopped and (preventive := attempt(study, best)):
-        best = min(best, preventive, key=lambda each: each.rank)
-    return _concluded(best, first, path, stopped)
+        return verdict.not_analysed(plain, study.outages.contingencies)
+    with threadpool_limits(1):
+        return _CorrectiveSearch(m, plain, outcome, study, request, ramp).run()
 
 
-def _judged(found: Solution, study: Study, request: Request, ramp: float | None) -> _Judged:
-    assert found.state is not None
-    network, (_, listed, criteria, _) = study.studied(), study.outages
-    left = request.stopper().seconds_left
-    deadline = inf if left is None else time.time() + left
-    aftermath = Aftermath(network, found.state, False, criteria, ramp)
-    remedying = Remedying(aftermath, may_shed=False, deadline=deadline)
-    say = reporter(request.reporting.progress)
-    rows, remedies, stopped = analysed_and_remedied(remedying, listed, study.workers, say)
-    remedies = replace(remedies, network=None if network == found.network else network)
-    return _Judged(found, rows, remedies, stopped)
+class _CorrectiveSearch:
+    def __init__(
+        self,
+        m: Any,
+        plain: Solution,
+        outcome: Outcome,
+        study: Study,
+        request: Request,
+        ramp: float | None,
+    ) -> None:
+        self._m, self._plain, self._outcome, self._study = m, plain, outcome, study
+        self._request, self._ramp, self._memory = request, ramp, Memory()
+        self._listed, self._criteria = study.outages.contingencies, study.outages.criteria
+        self._screening = partial(
+            CorrectiveScreening, criteria=self._criteria, ramp=ramp, memory=self._memory
+        )
+        self._say = reporter(request.reporting.progress)
+        self._path, self._judging_seconds = list(plain.path), 0.0
+        self._stopped: str | None = None
 
+    def run(self) -> Solution:
+        best = here = first = self._analysed(self._plain)
+        hard = set[str]()
+        for left in reversed(range(_MOST_DISPATCHES + 1)):
+            found = self._suspects_that_fail(here, hard) if left else set()
+            if not found:
+                here = self._remedied(here)
+                best, found = min(here, best, key=lambda each: each.rank), here.failing - hard
+            if self._stopped or not (found and left):
+                break
+            hard |= found
+            if (dispatch := self._dispatch_for(hard)) is None:
+                best = min(best, self._remedied(here), key=lambda each: each.rank)
+                break
+            here = self._analysed(dispatch)
+        # The search is local, so the preventive dispatch could be the better one.
+        if hard and not self._stopped and (preventive := self._secured(self._study)):
+            own = preventive.part(OutageAnalysis)
+            failing = len(worst_first(own.outages)) if own else inf
+            if failing < len(best.failing) or (preventive.objective or 0.0) < best.rank[1]:
+                judged = self._remedied(self._analysed(preventive))
+                best = min(best, judged, key=lambda each: each.rank)
+        return self._concluded(best, first)
 
-def _concluded(best: _Judged, first: _Judged, path: list[Any], stopped: str | None) -> Solution:
-    found, plain = best.solution, first.solution
-    rounds = sum(step.stage == "security" for step in path)
-    securing = found.part(Securing) or Securing(0.0, first.rank[1], 0, 0)
-    securing = replace(securing, failing_before=len(first.failing), rounds=rounds)
-    status = verdict.unsecured(found) if best.failing else found.status
-    if not best.failing and status == "violating" and plain.status == "solved":
-        status = "solved"  # The last search for remedies found one that the dispatch's had not.
-    message = verdict.remarks(best.rows, stopped)
-    found = replace(found, status=status, message=message, stopped=stopped, path=path)
-    return found.with_parts(OutageAnalysis(best.rows), best.remedies, securing)
+    def _remedying(self, found: Solution) -> Remedying:
+        assert found.state is not None
+        left = self._request.stopper().seconds_left
+        aftermath = Aftermath(self._study.studied(), found.state, False, self._criteria, self._ramp)
+        deadline = inf if left is None else time.time() + left
+        return Remedying(aftermath, None, deadline, self._memory.nearest(found.state))
+
+    def _analysed(self, found: Solution) -> _Judged:
+        remedying = self._remedying(found)
+        rows, stopped = analysed(remedying.aftermath, self._listed, self._study.workers, self._say)
+        self._stopped = stopped or self._stopped
+        return _Judged(found, rows, remedying.part([], self._listed))
+
+    def _suspects_that_fail(self, here: _Judged, hard: set[str]) -> set[str]:
+        """Under a time limit none are tried, since the remedies of the others then come first."""
+        failing = sorted(worst_first(here.rows), key=lambda row: -row.worst)
+        if len(failing) <= _LONG_LIST or self._request.method.time_limit or self._stopped:
+            return set()
+        labels = {row.label for row in failing[: ceil(_SUSPECTED * len(failing))]} - hard
+        suspects = [each for each in self._listed if each.label in labels]
+        assert here.solution.state is not None
+        screening = self._screening(
+            self._study.studied(), here.solution.state, suspects, lambda: None
+        )
+        try:
+            screening.analyse(range(len(suspects)))
+        except KeyboardInterrupt:
+            self._stopped = "interrupt"
+        return {row.label for row in screening.rows.values() if row.status != "secure"}
+
+    def _remedied(self, here: _Judged) -> _Judged:
+        if self._stopped == "interrupt" or here.remedies.remedies:
+            return here
+        began, remedying = time.perf_counter(), self._remedying(here.solution)
+        rows, remedies, stopped = remedied(
+            remedying, self._listed, here.rows, self._study.workers, self._say
+        )
+        for each in remedies.remedies:
+            if each.holds:
+                self._memory.add(each.contingency, remedying.aftermath.state, each.actions)
+        self._stopped, self._judging_seconds = stopped or self._stopped, time.perf_counter() - began
+        return _Judged(here.solution, rows, remedies)
+
+    def _dispatch_for(self, hard: set[str]) -> Solution | None:
+        listed = [each for each in self._listed if each.label in hard]
+        outages = self._study.outages._replace(contingencies=listed)
+        return self._secured(self._study._replace(outages=outages), self._screening)
+
+    def _secured(
+        self, study: Study, screening: Callable[..., Screening] | None = None
+    ) -> Solution | None:
+        """It leaves the time to find remedies again. None where it has no point to judge."""
+        request = self._request
+        if (limit := request.method.time_limit) is not None:
+            limit = max(limit - self._judging_seconds, request.seconds)
+            request = replace(request, method=replace(request.method, time_limit=limit))
+        self._outcome.load()
+        found = secured(self._m, self._plain, self._outcome, study, request, screening)
+        self._path.extend(found.path[len(self._plain.path) :])
+        self._stopped = found.stopped
+        return found if found.status in VERIFIED and found.stopped != "interrupt" else None
+
+    def _concluded(self, best: _Judged, first: _Judged) -> Solution:
+        found, network = best.solution, self._study.studied()
+        rounds = sum(step.stage == "security" for step in self._path)
+        securing = found.part(Securing) or Securing(0.0, first.rank[1], 0, 0)
+        securing = replace(securing, failing_before=len(first.failing), rounds=rounds)
+        status = verdict.unsecured(found) if best.failing else found.status
+        if not best.failing and status == "violating" and self._plain.status == "solved":
+            status = "solved"  # The last search for remedies found one that the dispatch's had not.
+        message, stopped = verdict.remarks(best.rows, self._stopped), self._stopped
+        found = replace(found, status=status, message=message, stopped=stopped, path=self._path)
+        remedies = replace(best.remedies, network=None if network == found.network else network)
+        return found.with_parts(OutageAnalysis(best.rows), remedies, securing)

@@ -92,7 +92,8 @@ class Limits:
     """The `required` limits, and every other limit or band that holds at the `start`.
 
     An excess is on the scale that voltages and powers share, and holds up to `within`. A linear
-    model aims at `goal`, and may go up to `most`. `initial` is the excess before any action.
+    model aims at `goal`, and may go up to `most`; one with no such choice takes the `aim` between
+    them. `initial` is the excess before any action.
     """
 
     def __init__(self, grid: OperatedGrid, required: Required, start: Flow) -> None:
@@ -127,6 +128,7 @@ class Limits:
             for each in (within, goal, np.maximum(most, goal), excess, rows.bounds)
         )
         self.weights, self.places = weights, rows.places[kept]
+        self.signs, self.aim = rows.signs[kept], (self.goal + self.most) / 2
         entries = weights * rows.signs[kept], (np.arange(len(kept)), self.places)
         self.of_quantities = csr_array(entries, shape=(len(kept), at.surplus.stop))
         self.was_kept = self.initial <= self.within

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_imbd.network.powerflow.circuit import Mask, Places
-from pyomo_imbd.network.remedies.controls import KINDS, VOLTAGE_SPAN
-from pyomo_imbd.network.remedies.grid import Flow, OperatedGrid
+from pyomo_imbd.network.remedies.controls import KINDS, VOLTAGE_SPAN, Action
+from pyomo_imbd.network.remedies.grid import Flow
 from pyomo_imbd.network.settings import Floats
 from pyomo_imbd.studies.remedy.limits import Limits
 from pyomo_imbd.studies.remedy.selection import Offer, Rows
@@ -28,15 +29,21 @@ _SWITCHES_TRIED, _SWITCHES_OFFERED = 24, 8
 
 
 class Levers:
-    """The grid's levers as arrays. A move's size is its share of the `span`."""
+    """The grid's levers as arrays. A move's size is its share of the `span`.
 
-    def __init__(self, grid: OperatedGrid, start: Flow) -> None:
+    `imbalance` is how far redispatch need not sum to nothing, as from `Limits.imbalance`.
+    """
+
+    def __init__(self, limits: Limits, start: Flow) -> None:
+        self._grid = grid = limits.grid
+        self.imbalance = limits.imbalance(start) * grid.responds
         each, at, allocation = grid.levers, grid.at, start.limited.allocation
         self.kind = np.array([KINDS.index(lever.kind) for lever in each], int)
         self.low, self.high = (
             np.array([getattr(e, n) for e in each], float) for n in ("low", "high")
         )
         self.count = np.array([len(lever.places) for lever in each], int)
+        self.is_discrete = np.array([bool(lever.positions) for lever in each], bool)
         is_load = grid.places >= at.load.start
         self.injects = 1.0 * (grid.places >= at.output.start) - 2.0 * is_load
         group_of = np.zeros(len(start.limited.island), int)
@@ -44,9 +51,8 @@ class Levers:
         buses = np.r_[grid.network.places("generators"), grid.network.places("loads")]
         is_power = self.injects != 0
         self.island = np.zeros(len(each), int)
-        self.island[is_power] = group_of[
-            start.limited.island[buses[grid.places[is_power] - at.output.start]]
-        ]
+        self.island_of_bus = group_of[start.limited.island]
+        self.island[is_power] = self.island_of_bus[buses[grid.places[is_power] - at.output.start]]
         self.span = np.where(self.are("voltage"), VOLTAGE_SPAN, self.high - self.low)
         # A megawatt is as large a move at one unit as at another.
         for kind in ("redispatch", "shed"):
@@ -54,6 +60,22 @@ class Levers:
 
     def are(self, kind: str) -> Mask:
         return np.asarray(self.kind == KINDS.index(kind))
+
+    def repeating(self, actions: Sequence[Action]) -> Floats:
+        """From another dispatch: the same settings, and the same redispatch as far as it fits."""
+        grid, base = self._grid, self._grid.network.base_mva
+        before = grid.values_of(replace(each, setting=each.before / base) for each in actions)
+        values, is_power = grid.values_of(actions), self.are("redispatch")
+        values = np.where(is_power, grid.start + (values - before), values)
+        values = np.where(values != grid.start, values.clip(self.low, self.high), values)
+        sent = (values - grid.start) * is_power
+        for island, spare in enumerate(self.imbalance.T):
+            ways = [(self.island == island) & (sign * sent > 0) for sign in (1, -1)]
+            sums = np.array([abs(sent[way]).sum() for way in ways])
+            for way, total, most in zip(ways, sums, sums[::-1] + spare, strict=True):
+                if total > most:
+                    values[way] = grid.start[way] + sent[way] * most / total
+        return values
 
 
 class Cut(NamedTuple):
@@ -270,7 +292,6 @@ class LinearModel:
         """With each discrete lever exactly on a position."""
         grid = self._limits.grid
         values = np.where(changes != 0, self.origin + changes, grid.start)
-        for k in np.flatnonzero(changes).tolist():
-            if positions := grid.levers[k].positions:
-                values[k] = positions[int(abs(np.subtract(positions, values[k])).argmin())]
+        for k in np.flatnonzero(self._levers.is_discrete & (changes != 0)).tolist():
+            values[k] = grid.levers[k].nearest(values[k])
         return values

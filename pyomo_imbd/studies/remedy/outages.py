@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -15,14 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_imbd.network.detached import RulesOnly
 from pyomo_imbd.network.grid import rules_of
-from pyomo_imbd.network.outages import Contingency
+from pyomo_imbd.network.outages import Contingency, Outage
 from pyomo_imbd.network.remedies.aftermath import Aftermath
+from pyomo_imbd.network.remedies.controls import Action
 from pyomo_imbd.options import Workers
 from pyomo_imbd.results.outages import OutageResult
 from pyomo_imbd.results.remedies import Remedies, Remedy, by_name
 from pyomo_imbd.studies.remedy.confirmation import confirmed
 from pyomo_imbd.studies.remedy.limits import Required
-from pyomo_imbd.studies.remedy.search import ActionSearch, ReliefSearch
+from pyomo_imbd.studies.remedy.search import ActionSearch
 from pyomo_imbd.workers.executors import WORKER_DIED, alone, on_workers
 from pyomo_imbd.workers.screening import Interrupted, outage_results
 
@@ -33,32 +34,39 @@ _FEWEST_TASKS, _LONGEST_TASK = 16, 8
 NOT_SEARCHED = "no remedy was looked for, since the study was cut short"
 
 
+def search_after(
+    outage: Outage, aftermath: Aftermath, budget: int | None = None, deadline: float = inf
+) -> ActionSearch | None:
+    """None where no generator is left."""
+    if (grid := aftermath.grid_after(outage)) is None:
+        return None
+    required = Required.after_outage(aftermath.analysis.limits, aftermath.network, grid.network)
+    return ActionSearch(grid, required, budget, deadline)
+
+
 @dataclass(frozen=True)
 class Remedying:
-    """`deadline` is on the clock of `time.time`, which workers share."""
+    """`deadline` is on the clock of `time.time`, which workers share.
+
+    A corrective dispatch sheds no load, and gives the actions that it found `earlier`, by label.
+    """
 
     aftermath: Aftermath
     budget: int | None = None
-    may_shed: bool = True
     deadline: float = inf
+    earlier: Mapping[str, Sequence[Action]] | None = None
 
     def remedy(self, contingency: Contingency) -> Remedy:
         if time.time() > self.deadline:
             return Remedy(contingency.label, message=NOT_SEARCHED)
-        analysis = self.aftermath.analysis
-        if (grid := self.aftermath.grid_after(analysis.after(contingency))) is None:
+        outage = self.aftermath.analysis.after(contingency)
+        if (search := search_after(outage, self.aftermath, self.budget, self.deadline)) is None:
             return Remedy(contingency.label, message="no generator is left")
-        required = Required.after_outage(analysis.limits, analysis.network, grid.network)
-        search = ActionSearch(grid, required, self.budget, self.deadline)
-        search.run(may_shed=self.may_shed)
-        if not (search.holds or self.may_shed):
-            # A corrective dispatch leaves no more room than this search found there.
-            relief = ReliefSearch(grid, required, None, self.deadline)
-            relief.run()
-            if relief.best and relief.best.holds:
-                search.offer(relief.best.flow)
-                search.shorten()
-        return confirmed(contingency.label, search, required)
+        if self.earlier is None:
+            search.run()
+        else:
+            search.run_without_shedding(self.earlier.get(contingency.label, ()))
+        return confirmed(contingency.label, search)
 
     def each(self, batch: Sequence[Contingency]) -> list[Remedy]:
         with threadpool_limits(1):
@@ -73,26 +81,28 @@ class Remedying:
         )
 
 
-def analysed_and_remedied(
-    remedying: Remedying,
+def analysed(
+    aftermath: Aftermath,
     listed: Sequence[Contingency],
     workers: Workers,
     say: Callable[[str], None],
-) -> tuple[tuple[OutageResult, ...], Remedies, str | None]:
-    """Each outage's row, which describes it before any action; the remedies; and any stop."""
-    own = remedying.aftermath
+) -> tuple[tuple[OutageResult, ...], str | None]:
+    """Each outage's row, which describes it before any action, and any stop."""
+    own = partial(outage_results, scheduled=aftermath.scheduled, criteria=aftermath.criteria)
     try:
-        rows = outage_results(
-            own.network,
-            own.state,
-            listed,
-            workers,
-            say,
-            scheduled=own.scheduled,
-            criteria=own.criteria,
-        )
+        return own(aftermath.network, aftermath.state, listed, workers, say), None
     except Interrupted as interrupt:
-        return interrupt.rows, remedying.part([], listed), "interrupt"
+        return interrupt.rows, "interrupt"
+
+
+def remedied(
+    remedying: Remedying,
+    listed: Sequence[Contingency],
+    rows: Sequence[OutageResult],
+    workers: Workers,
+    say: Callable[[str], None],
+) -> tuple[tuple[OutageResult, ...], Remedies, str | None]:
+    """The rows from `analysed`, with `remedied` where that applies; the remedies; and any stop."""
     failing = [each for each, row in zip(listed, rows, strict=True) if row.status != "secure"]
     remedies, stopped = _remedies_of(remedying, failing, workers, say)
     held = {each.contingency for each in remedies if each.holds}

@@ -7,15 +7,18 @@ them. Only a power flow can make a list the `best`.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, log
 
 import numpy as np
 
 from pyomo_imbd.network.powerflow.circuit import Mask, Places
+from pyomo_imbd.network.remedies.controls import Action
 from pyomo_imbd.network.remedies.grid import Flow, OperatedGrid
 from pyomo_imbd.network.settings import Floats
+from pyomo_imbd.studies.remedy.least_violation import LeastViolation
 from pyomo_imbd.studies.remedy.limits import Limits, Required
 from pyomo_imbd.studies.remedy.linear_model import Cut, Levers, LinearModel
 from pyomo_imbd.studies.remedy.selection import SIZE_PRICE, Prices, Selected, select
@@ -23,9 +26,6 @@ from pyomo_imbd.studies.remedy.selection import SIZE_PRICE, Prices, Selected, se
 # The least violation that counts is worth several actions, and shedding far less than it cures.
 _MENDING = Prices(action=1.0, violation=1e5)
 _SHEDDING = Prices(action=1e-3, violation=1e5, shed=100.0)
-_RELIEVING = Prices(action=1e-4, violation=1e3, margin=1.0)
-# On the scale of the excesses: how near a limit must be to be relieved, and how far at most.
-_NEAR, _RELIEF = 0.01, 0.1
 # The share of the shed load, or of violations that cannot all be mended, that an action must save.
 # Under a limit on the actions, smaller gains are wanted too.
 _WORTH_AN_ACTION, _WORTH_A_SPARE_ACTION = 0.01, 0.001
@@ -42,6 +42,8 @@ _COARSE_GAP, _FINE_GAP = 0.03, 1e-3
 _SHORT_LIST = 8
 # Nor is one whose linear model leaves more than this share of the violations.
 _NEARLY = 0.2
+# In buses. Beyond this, a search for few actions takes five times as long as one for any.
+_SMALL_GRID = 1_000
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,12 @@ class ActionSearch:
         self, grid: OperatedGrid, required: Required, budget: int | None, deadline: float = inf
     ) -> None:
         self.grid, self._budget, self._deadline = grid, budget, deadline
-        first = grid.flow(grid.start)
+        self.required, first = required, grid.flow(grid.start)
         start = first or grid.unsolved(grid.start)
-        self.limits, self._levers = Limits(grid, required, start), Levers(grid, start)
-        self._imbalance = self.limits.imbalance(start) * grid.responds
-        self._first, self._severity = first or grid.partial_flow(grid.start), 0.0
+        self.limits = Limits(grid, required, start)
+        self._levers = Levers(self.limits, start)
+        self.least = LeastViolation(self.limits, self._levers, deadline)
+        self._solved_start, self._severity = first, 0.0
         self._watched: list[int] = []
         self._switches: dict[int, Floats] | None = None
         self.best: Trial | None = None
@@ -98,16 +101,46 @@ class ActionSearch:
     def holds(self) -> bool:
         return self.best is not None and self.best.holds
 
-    def run(self, *, may_shed: bool = True) -> None:
+    @cached_property
+    def _first(self) -> Flow | None:
+        return self._solved_start or self.grid.partial_flow(self.grid.start)
+
+    def run(self) -> None:
         if self.holds or self._first is None or self._budget == 0:
             return
-        others = ~self._levers.are("shed")
-        self._descend(self._first, _Task(others, self._budget, must_mend=False))
-        if may_shed and not self.holds and not others.all():
+        self._take_few()
+        if not self.holds:
+            self.ease()
+        if not self.holds and self._levers.are("shed").any():
             self._shed_least()
-        self.shorten()
+        self._shorten()
 
-    def shorten(self) -> None:
+    def run_without_shedding(self, earlier: Sequence[Action]) -> None:
+        """From the actions at another dispatch. A large grid's lists are shortened far less."""
+        self.ease(earlier)
+        if len(self.grid.network.buses) > _SMALL_GRID:
+            self._drop_each()
+        else:
+            self._take_few()
+            self._shorten()
+
+    def ease(self, earlier: Sequence[Action] = ()) -> Flow | None:
+        """The least violation by any number of actions, which are offered if they mend all."""
+        if self.best and self.best.holds:
+            return self.best.flow
+        start = self.grid.flow(self._levers.repeating(earlier)) if earlier else None
+        if (start := start or self._first) is None:
+            return None
+        if self.least.holds(flow := self.least.run(start)):
+            self.offer(flow)
+        return flow
+
+    def _take_few(self) -> None:
+        if self._first is not None and not (self.best and self.best.holds and self.best.count < 2):
+            others = ~self._levers.are("shed")
+            self._descend(self._first, _Task(others, self._budget, must_mend=False))
+
+    def _shorten(self) -> None:
         """Look for fewer actions than the best list has, and then for smaller ones."""
         if self.best and self.best.holds and not self.best.shed:
             self._take_fewer(~self._levers.are("shed"))
@@ -238,14 +271,14 @@ class ActionSearch:
         if prices.shed:
             shed = max(self._shed(relaxed.changes), 1e-3)
             prices = prices._replace(action=_WORTH_AN_ACTION * prices.shed * shed)
-        elif not prices.margin and left > 1e-6:
+        elif left > 1e-6:
             # What is nearly mended may prove to be so wholly, from the next power flow.
             is_near = left < _NEARLY * self._severity
             prices = prices._replace(violation=(1 + 4 * is_near) / self._least_gain)
             cuts = [cut for cut in cuts if self.limits.was_kept[cut.limit]]
 
         used = model.by_benefit(relaxed.changes)
-        most = _MOST_USED if left > 1e-6 and not (prices.margin or prices.shed) else len(used)
+        most = _MOST_USED if left > 1e-6 and not prices.shed else len(used)
         most = most if task.budget is None else min(most, task.budget + _MOST_USED // 4)
         if is_narrowed := len(used) > max(most, _MOST_USED):
             used = self._narrowed(model, cuts, used, prices, task, most)
@@ -299,8 +332,9 @@ class ActionSearch:
             rows = model.rows(cuts, places, is_strict=prices.shed > 0)
             seconds = max(self._deadline - time.time(), 0.0)
             offers = model.offers(places)
+            imbalance = self._levers.imbalance
             found = select(
-                offers, rows, prices, self._imbalance, budget=task.budget, gap=gap, seconds=seconds
+                offers, rows, prices, imbalance, budget=task.budget, gap=gap, seconds=seconds
             )
             if found is None:
                 return None
@@ -346,25 +380,3 @@ class ActionSearch:
 
     def _is_late(self) -> bool:
         return time.time() > self._deadline
-
-
-class ReliefSearch(ActionSearch):
-    """For the most room at the limits that are broken or nearly so, by any number of actions."""
-
-    def run(self, *, may_shed: bool = False) -> None:
-        limits = self.limits
-        is_near = (limits.initial > -_NEAR) & np.isfinite(limits.initial)
-        # An optimum has many voltages on their limits, and room there would outbid what is broken.
-        is_near &= ~limits.was_kept | (limits.places >= limits.at.vm.stop)
-        limits.most[is_near & ~limits.was_kept] = 0.0
-        limits.goal[is_near] = -_RELIEF
-        near = np.flatnonzero(is_near)
-        self._watched = near[np.argsort(-limits.initial[near])[:_LAZY_ROWS]].tolist()
-        if self._first is not None and (len(near) or self.best is None):
-            others = ~self._levers.are("shed")
-            task = _Task(others, None, _ROUNDS // 2, must_mend=False, prices=_RELIEVING)
-            self._descend(self._first, task)
-
-    def _merit(self, trial: Trial) -> float:
-        lacking = (self.limits.excess(trial.flow) - self.limits.goal).clip(0).sum()
-        return float(_RELIEVING.violation * trial.severity + lacking)

@@ -63,12 +63,11 @@ class Rows(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """For each action, and each per unit of violation, of shed load and of a row's tolerance."""
+    """For each action, and each per unit of violation and of shed load."""
 
     action: float
     violation: float
     shed: float = 0.0
-    margin: float = 0.0
 
 
 class Selected(NamedTuple):
@@ -108,7 +107,7 @@ def select(
     tolerance_price = (
         _TOLERANCE_PRICE * prices.action / max(height, 1) ** 0.5 / rows.tolerance.clip(1e-5)
     )
-    tolerance_price = tolerance_price.clip(prices.margin, prices.violation / 2)
+    tolerance_price = tolerance_price.clip(max=prices.violation / 2)
     tolerated = program.variables(tolerance_price, rows.tolerance)
     left = program.variables(np.full(height, prices.violation), rows.initial)
     worse = program.variables(

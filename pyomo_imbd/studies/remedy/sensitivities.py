@@ -28,24 +28,33 @@ class Sensitivities:
     """Raises RuntimeError where the Jacobian is singular.
 
     The slope of a plant at a reactive limit is in its reactive power, and not in its voltage.
+    `pick` has the rows to take of the quantities, by default the limits'.
     """
 
-    def __init__(self, limits: Limits, flow: Flow) -> None:
+    def __init__(self, limits: Limits, flow: Flow, pick: Any = None) -> None:
         self._limits, self._flow, grid = limits, flow, limits.grid
         self._factors, self._power = grid.factors(flow), power_in(flow)
         circuit, size = flow.equations.circuit, len(flow.ending.x)
         self._ends = np.array([circuit.start, circuit.end])
         of_errors, of_quantities = self._by_parameters()
-        levers = _gangs(limits)
-        pick, count = limits.of_quantities, limits.at.surplus.stop
+        levers, count = _gangs(limits), limits.at.surplus.stop
+        pick = limits.of_quantities if pick is None else pick
         self._e_x = (pick @ _matrix(self._by_unknowns(), count, size)).tocsr()
-        self._e_u = (pick @ _matrix(of_quantities, count, grid.at.load.stop) @ levers).tocsr()
-        self._f_u = (_matrix(of_errors, size, grid.at.load.stop) @ levers).tocsc()
+        self._e_p = pick @ _matrix(of_quantities, count, grid.at.load.stop)
+        self._f_p = _matrix(of_errors, size, grid.at.load.stop)
+        self._e_u, self._f_u = (self._e_p @ levers).tocsr(), (self._f_p @ levers).tocsc()
 
     def slopes(self, sums: Any) -> Floats:
         """A row for each row of the sparse matrix `sums`, which weighs the limits."""
         adjoints = self._factors.solve((sums @ self._e_x).toarray().T, transposed=True)
         return np.asarray((sums @ self._e_u).toarray() - (self._f_u.T @ adjoints).T)
+
+    def of_sources(self, weights: Floats) -> Floats:
+        """The slopes of one weighted sum in the power of each generator, and then each DC line."""
+        equations = self._flow.equations
+        adjoint = self._factors.solve(weights @ self._e_x, transposed=True)
+        units = (weights @ self._e_p - adjoint @ self._f_p)[self._limits.grid.at.output]
+        return np.r_[units, (adjoint[equations.at.va] @ equations.balance.feeds)[len(units) :]]
 
     def effect(self, step: Floats) -> Floats:
         return np.asarray(self._e_u @ step - self._e_x @ self._factors.solve(self._f_u @ step))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -48,8 +48,6 @@ LARGEST_MARGIN = 5e-3  # p.u.: how far inside a limit the last steps may aim
 WORTH_PROCESSES = 20_000_000  # outages times buses: each round starts its processes anew
 FEWEST_TASKS = 8
 HERE = Workers(jobs=1)
-# For an analysis, what gives its outages with their limits eased by corrective actions.
-Relieving = Callable[[Analysis], Callable[[Contingency], Outage]]
 
 
 class OutageLimit(NamedTuple):
@@ -73,7 +71,23 @@ class Cut(NamedTuple):
     idle: int = MOST_IDLE
 
 
-def updated_bundle(cuts: Sequence[Cut], screening: ContingencyScreening) -> list[Cut]:
+class Screening(Protocol):
+    """The outages at one point, and their cuts. See `ContingencyScreening`."""
+
+    lineariser: Lineariser
+    severity: Floats
+    rows: dict[int, OutageResult]
+
+    def analyse(self, places: Iterable[int]) -> None: ...
+
+    def critical_limits(self) -> list[OutageLimit]: ...
+
+    def linearised(
+        self, monitored: Collection[OutageLimit]
+    ) -> Iterator[tuple[OutageLimit, Linear]]: ...
+
+
+def updated_bundle(cuts: Sequence[Cut], screening: Screening) -> list[Cut]:
     """New cuts at the screened point, and the older ones that were recently active.
 
     An excess has a kink wherever a generator meets a limit, and an old cut keeps the next step
@@ -129,7 +143,7 @@ class ContingencyScreening:
 
     `rows` has the outages that were analysed, by their place in the list. An outage's `severity`
     is the sum of its weighted excesses. `check` is called before each outage, and may raise.
-    A long list runs on the `workers`. With `relieving` the outages come from it, in this process.
+    A long list runs on the `workers`.
     """
 
     def __init__(
@@ -140,12 +154,9 @@ class ContingencyScreening:
         check: Callable[[], None],
         criteria: Criteria = DEFAULT_CRITERIA,
         workers: Workers = HERE,
-        relieving: Relieving | None = None,
     ) -> None:
         self._analysis = analysis = Analysis(network, state, criteria=criteria)
-        self._contingencies, self._check = contingencies, check
-        self._outage = relieving(analysis) if relieving else analysis.after
-        self._workers = HERE if relieving else workers
+        self._contingencies, self._check, self._workers = contingencies, check, workers
         self.lineariser = Lineariser(analysis)
         # Arrays over the limits hold those of each kind in turn.
         self._kinds, rating = analysis.limits.kinds, np.nan_to_num(analysis.limits.rating, posinf=1)
@@ -224,7 +235,7 @@ class ContingencyScreening:
             self._check()
             if self._contingencies[k].closes:
                 continue
-            outage = self._kept.get(k) or self._outage(self._contingencies[k])
+            outage = self._kept.get(k) or self._analysis.after(self._contingencies[k])
             wanted, rest = [limit for limit in limits[k] if limit.kind in KINDS], None
             if outage.ending.converged:
                 for limit in sorted({*limits[k], *mendable_reserves(outage)} - {*wanted}):
@@ -244,7 +255,7 @@ class ContingencyScreening:
 
     def _after(self, k: int) -> Outage:
         self._check()
-        outage = self._outage(self._contingencies[k])
+        outage = self._analysis.after(self._contingencies[k])
         is_wanted = self._screen(k, outage)
         if is_wanted and len(self._kept) * len(self._margins) < KEPT_LIMITS:
             self._kept[k] = outage

@@ -26,9 +26,9 @@ from pyomo_imbd.options import Options
 from pyomo_imbd.results.outages import OutageResult
 from pyomo_imbd.studies.security.cuts import (
     ACTIVE,
-    ContingencyScreening,
     Cut,
     OutageLimit,
+    Screening,
     linear_severity,
     tightened,
     updated_bundle,
@@ -108,7 +108,7 @@ class Decomposition:
         contingencies: Sequence[Contingency],
         options: Options,
         stopper: Stopper,
-        screening: Callable[..., ContingencyScreening] = ContingencyScreening,
+        screening: Callable[..., Screening],
     ) -> None:
         self._m, self._studied, self._contingencies = m, studied, contingencies
         self._options, self.stopper, self._screening = options, stopper, screening

@@ -30,7 +30,7 @@ from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import concluded
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.security import verdict
-from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Relieving
+from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Screening
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
 
@@ -43,16 +43,12 @@ _Reader = Callable[[Network], OutageStudy]
 
 
 class Study(NamedTuple):
-    """What differs between a case and a user's model. `studied()` is the network to analyse.
-
-    `workers` and `relieving` are as for `ContingencyScreening`.
-    """
+    """What differs between a case and a user's model. `studied()` is the network to analyse."""
 
     outages: OutageStudy
     studied: Callable[[], Network]
     verified: Callable[[Outcome], Solution]
     workers: Workers = HERE
-    relieving: Relieving | None = None
 
 
 def solve_securely(
@@ -90,12 +86,18 @@ def solve_securely(
     return found
 
 
-def secured(m: Any, plain: Solution, outcome: Outcome, study: Study, request: Request) -> Solution:
+def secured(
+    m: Any,
+    plain: Solution,
+    outcome: Outcome,
+    study: Study,
+    request: Request,
+    screening: Callable[..., Screening] | None = None,
+) -> Solution:
+    """`screening` takes the place of `ContingencyScreening`."""
     options, stopper = request.method, request.stopper()
     _, contingencies, criteria, _ = study.outages
-    screening = partial(
-        ContingencyScreening, criteria=criteria, workers=study.workers, relieving=study.relieving
-    )
+    screening = screening or partial(ContingencyScreening, criteria=criteria, workers=study.workers)
     problem = Decomposition(m, study.studied, contingencies, options, stopper, screening)
     search, stopped = None, None
     try:
