@@ -4,7 +4,8 @@
 
 `tools/check.py` gives the cost, and `tools/outages.py` the outages that fail and their violation.
 The time is compared with that of one run of the latter. Those tools know only the rules of GO
-Challenge 2, so the figures of the other two cases are the package's own.
+Challenge 2, so the figures of the other two cases are the package's own. `paper/B` has no list, and
+gets 500 outages that are evenly spaced among its generators and the branches that split nothing.
 """
 
 import resource
@@ -14,6 +15,7 @@ import time
 from pathlib import Path
 
 import harness
+import networkx as nx
 
 # isort: split
 import check
@@ -26,16 +28,38 @@ from pyomo_imbd.results.security import Securing
 LISTS = {
     "go/2045": "go/2045/case.con",
     "paper/E": "paper/E/case.con",
+    "paper/B": None,
     "formats/go1-500": "formats/go1-500/case.con",
     "series/case_ACTIVSg200.m": "series/contab_ACTIVSg200.m",
 }
 # The most outages that fail, their violation in per unit, and the cost per hour.
 TARGETS = {"go/2045": (1, 0.2, 485_000), "paper/E": (4, 1.0, 1_190_000)}
-MOST_TIME, MOST_MEGABYTES = 6, 2_000
+MOST_TIME, MOST_MEGABYTES = 5, 2_000
+
+
+def write_even_list(folder, path, count=500):
+    case = gocase.read(folder)
+    bridges = set(map(frozenset, nx.bridges(nx.MultiGraph(key[1:3] for key in case.branch.key))))
+    every = [f"REMOVE UNIT {unit} FROM BUS {bus}" for bus, unit in case.gen.key]
+    every += [
+        f"OPEN BRANCH FROM BUS {start} TO BUS {end} CIRCUIT {circuit}"
+        for _, start, end, circuit in case.branch.key
+        if frozenset((start, end)) not in bridges
+    ]
+    lines = (f"CONTINGENCY C{k}\n{every[k * len(every) // count]}\nEND\n" for k in range(count))
+    path.write_text("".join(lines) + "END\n")
 
 
 def run(name):
-    case, listed = harness.public_case(name), harness.public_case(LISTS[name])
+    case = harness.public_case(name)
+    if LISTS[name]:
+        return measured(name, case, harness.public_case(LISTS[name]))
+    with tempfile.TemporaryDirectory() as folder:
+        write_even_list(case, listed := Path(folder, "even.con"))
+        return measured(name, case, listed)
+
+
+def measured(name, case, listed):
     solve, began = imbd.solve, time.process_time()
     result = solve(case, contingencies=listed)
     seconds, security = time.process_time() - began, result.security

@@ -22,6 +22,7 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pyomo_imbd.errors import InputError
@@ -34,6 +35,7 @@ Outcomes = Generator[tuple[Any, Any], None, None]
 _WATCH_SECONDS, _IDLE_SECONDS = 0.5, 30
 _CONNECT_SECONDS = 10
 _ONE_TASK_A_PROCESS = threading.Lock()
+_KEPT_POOLS: ContextVar[list[Any] | None] = ContextVar("kept pools", default=None)
 
 WORKER_DIED = "the worker died twice on this run; if memory ran out, use fewer jobs"
 
@@ -87,8 +89,9 @@ def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
 
     most = jobs or loky.cpu_count()
     waiting, retried = deque(tasks), set()
-    idle: list[Any] = []
     running: dict[Future[Any], tuple[Any, Any]] = {}
+    kept = _KEPT_POOLS.get()
+    idle = [] if kept is None else kept
     try:
         while waiting or running:
             while waiting and len(running) < most:
@@ -111,7 +114,20 @@ def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
     finally:
         for _, pool in running.values():
             pool.shutdown(kill_workers=True)
-        for pool in idle:
+        for pool in idle if kept is None else ():
+            pool.shutdown()
+
+
+@contextmanager
+def processes_kept() -> Iterator[None]:
+    """Local processes wait for the next tasks until the block ends, since starting takes seconds."""
+    pools: list[Any] = []
+    token = _KEPT_POOLS.set(pools)
+    try:
+        yield
+    finally:
+        _KEPT_POOLS.reset(token)
+        for pool in pools:
             pool.shutdown()
 
 

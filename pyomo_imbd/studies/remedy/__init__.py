@@ -31,6 +31,7 @@ from pyomo_imbd.studies.flow import flow_of, read_for_outages
 from pyomo_imbd.studies.remedy.limits import Required
 from pyomo_imbd.studies.remedy.outages import Remedying, analysed, remedied, reporter
 from pyomo_imbd.studies.remedy.search import ActionSearch
+from pyomo_imbd.workers.executors import processes_kept
 
 _CUT_SHORT = "some outages may have a remedy that was not found"
 
@@ -61,10 +62,11 @@ def remedy(case: Any, **keywords: Any) -> Result:
         )
         remedying = Remedying(aftermath, acting.max_actions, deadline=deadline)
         say = reporter(reporting.progress)
-        rows, stopped = analysed(aftermath, study.contingencies, workers, say)
-        remedies = remedying.part([], study.contingencies)
-        if not stopped:
-            rows, remedies, stopped = remedied(remedying, study.contingencies, rows, workers, say)
+        listing, remedies = study.contingencies, remedying.part([], study.contingencies)
+        with processes_kept():
+            rows, stopped = analysed(aftermath, listing, workers, say)
+            if not stopped:
+                rows, remedies, stopped = remedied(remedying, listing, rows, workers, say)
         solution = replace(solution, stopped=stopped, message=_CUT_SHORT if stopped else "")
         solution = solution.with_parts(OutageAnalysis(rows), remedies)
     solution = concluded(solution, study.criteria, study.skipped)

@@ -45,7 +45,7 @@ SHIFT = 10.0  # a cut is lowered by this many times what it overstates, or steps
 STALE = 0.01  # a severity: a cut that overstates by more is from the far side of a kink
 LARGEST_MARGIN = 5e-3  # p.u.: how far inside a limit the last steps may aim
 
-WORTH_PROCESSES = 20_000_000  # outages times buses: each round starts its processes anew
+WORTH_PROCESSES = 20_000_000  # outages times buses: each task prepares the intact grid anew
 FEWEST_TASKS = 8
 HERE = Workers(jobs=1)
 

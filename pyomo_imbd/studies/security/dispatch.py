@@ -33,6 +33,7 @@ from pyomo_imbd.studies.security import verdict
 from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Screening
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
+from pyomo_imbd.workers.executors import processes_kept
 
 _NO_COSTS = (
     "The case has no costs, so any unit may move far for a small saving in losses. "
@@ -76,7 +77,8 @@ def solve_securely(
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
-    found = (secure or secured)(m, plain, outcome, study._replace(workers=workers), request)
+    with processes_kept():
+        found = (secure or secured)(m, plain, outcome, study._replace(workers=workers), request)
     if closing := [each.label for each in study.outages.contingencies if each.closes]:
         notice = _CLOSING.format(len(closing), closing[0])
         found = replace(found, notices=[*found.notices, notice])
