@@ -30,9 +30,10 @@ from pyomo_imbd.results import storage
 from pyomo_imbd.results.outages import concluded
 from pyomo_imbd.results.solution import Solution
 from pyomo_imbd.studies.security import verdict
-from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Relieving
+from pyomo_imbd.studies.security.cuts import HERE, ContingencyScreening, Screening
 from pyomo_imbd.studies.security.decomposition import Decomposition
 from pyomo_imbd.studies.security.search import CuttingPlanes
+from pyomo_imbd.workers.executors import processes_kept
 
 _NO_COSTS = (
     "The case has no costs, so any unit may move far for a small saving in losses. "
@@ -43,16 +44,12 @@ _Reader = Callable[[Network], OutageStudy]
 
 
 class Study(NamedTuple):
-    """What differs between a case and a user's model. `studied()` is the network to analyse.
-
-    `workers` and `relieving` are as for `ContingencyScreening`.
-    """
+    """What differs between a case and a user's model. `studied()` is the network to analyse."""
 
     outages: OutageStudy
     studied: Callable[[], Network]
     verified: Callable[[Outcome], Solution]
     workers: Workers = HERE
-    relieving: Relieving | None = None
 
 
 def solve_securely(
@@ -80,7 +77,8 @@ def solve_securely(
     if outcome is None or not outcome.succeeded or plain.status == "failed":
         return plain
     outcome.load()
-    found = (secure or secured)(m, plain, outcome, study._replace(workers=workers), request)
+    with processes_kept():
+        found = (secure or secured)(m, plain, outcome, study._replace(workers=workers), request)
     if closing := [each.label for each in study.outages.contingencies if each.closes]:
         notice = _CLOSING.format(len(closing), closing[0])
         found = replace(found, notices=[*found.notices, notice])
@@ -90,12 +88,18 @@ def solve_securely(
     return found
 
 
-def secured(m: Any, plain: Solution, outcome: Outcome, study: Study, request: Request) -> Solution:
+def secured(
+    m: Any,
+    plain: Solution,
+    outcome: Outcome,
+    study: Study,
+    request: Request,
+    screening: Callable[..., Screening] | None = None,
+) -> Solution:
+    """`screening` takes the place of `ContingencyScreening`."""
     options, stopper = request.method, request.stopper()
     _, contingencies, criteria, _ = study.outages
-    screening = partial(
-        ContingencyScreening, criteria=criteria, workers=study.workers, relieving=study.relieving
-    )
+    screening = screening or partial(ContingencyScreening, criteria=criteria, workers=study.workers)
     problem = Decomposition(m, study.studied, contingencies, options, stopper, screening)
     search, stopped = None, None
     try:
