@@ -1,7 +1,7 @@
 """Solves as a notebook makes them, timed inside the process. Prints one JSON line.
 
-python benchmarks/notebook_solves.py losses        the bundled grid with an objective of its losses
-python benchmarks/notebook_solves.py again CASE    a second solve, after every load has risen by 1 %
+python benchmarks/notebook_solves.py losses             the bundled grid, for the least losses
+python benchmarks/notebook_solves.py again CASE FACTOR  a second solve, with the loads times FACTOR
 """
 
 import json
@@ -32,11 +32,11 @@ def losses():
     return timed_solve(m)
 
 
-def again(case):
+def again(case, factor):
     m = imbd.build_model(imbd.read(case))
     first = timed_solve(m)
     for load in (*m.pd.values(), *m.qd.values()):
-        load.value *= 1.01
+        load.value *= float(factor)
     return timed_solve(m) | {"first": first}
 
 

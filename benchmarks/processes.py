@@ -40,9 +40,9 @@ def release(arguments, folder, timeout):
     return row | {name: answer[name] for name in _FIGURES if answer}
 
 
-def notebook(arguments, folder, timeout, is_release=False):
+def notebook(arguments, folder, timeout):
     """With the seconds of the solve alone."""
-    row, answer = measure([HERE / "notebook_solves.py", *arguments], folder, timeout, is_release)
+    row, answer = measure([HERE / "notebook_solves.py", *arguments], folder, timeout)
     return row | answer
 
 

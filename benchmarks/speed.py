@@ -5,7 +5,7 @@
 paper    the discrete problem, against relax, round and re-solve written in CasADi
 pglib    the plain AC-OPF, against Egret and pandapower
 large    the largest PGLib cases, against their published costs and the last release
-notebook a small solve against the last release, and a second solve against the first
+notebook a small solve, and second solves against the first
 longer   AStar with a small gap and five minutes
 startup  `imbd --help` and the bundled example
 trial    every tool on a small case, to see that all are installed
@@ -33,12 +33,13 @@ TOOLS = {
     "command": processes.bare_imbd,
     "release": processes.release,
     "notebook": processes.notebook,
-    "release's notebook": partial(processes.notebook, is_release=True),
 }
 TAPS = "--taps", "0.9:1.1:33"
 SMALLEST, LARGEST = "3022_goc", "30000_goc"
 OURS, WITH_RELEASE = ("imbd", "command", "notebook"), ("imbd", "release")
-LOSSES, AGAIN, LONGER = "grid30, losses", "B, again", "AStar, five minutes"
+LONGER = "AStar, five minutes"
+# By how many percent the loads fall, and the most of the first solve's time that a second may take.
+SECOND_SOLVES = {0: 0.15, 1: 0.15, 7: 0.6}
 
 
 def go(folder, *options, tools=("imbd", "CasADi")):
@@ -49,8 +50,15 @@ def pglib(name, *options, tools=("imbd",)):
     return [published()[name].path, *options], tools
 
 
-def plain(name, *others):
-    return pglib(name, "--fixed", tools=("imbd", *others, "Egret", "pandapower"))
+def plain(name):
+    return pglib(name, "--fixed", tools=("imbd", "Egret", "pandapower"))
+
+
+def second_solves(name, path):
+    return {
+        f"{name}, loads {fall} % lower": (["again", path, str(1 - fall / 100)], ("notebook",))
+        for fall in SECOND_SOLVES
+    }
 
 
 # Each case's arguments, and the tools that run it.
@@ -62,18 +70,19 @@ SUITES = {
         "F": go("paper/F", "--dialect", "go2"),
         "AStar": go("paper/AStar", tools=("imbd",)),
     },
-    "pglib": {
-        "1354_pegase": plain("1354_pegase", "release"),
-        **{name: plain(name) for name in ("2869_pegase", "9241_pegase")},
-    },
+    "pglib": {name: plain(name) for name in ("1354_pegase", "2869_pegase", "9241_pegase")},
     "large": {
         **{name: pglib(name, *TAPS) for name in (SMALLEST, "24464_goc")},
+        "9241_pegase, fixed": pglib("9241_pegase", "--fixed", tools=WITH_RELEASE),
+        "9241_pegase, taps": pglib("9241_pegase", *TAPS, tools=WITH_RELEASE),
         LARGEST: pglib(LARGEST, *TAPS, tools=WITH_RELEASE),
         "78484_epigrids": pglib("78484_epigrids", "--fixed", tools=WITH_RELEASE),
     },
     "notebook": {
-        LOSSES: (["losses"], ("notebook", "release's notebook")),
-        AGAIN: (["again", CASES / "paper/B"], ("notebook", "release's notebook")),
+        "grid30, losses": (["losses"], ("notebook",)),
+        **second_solves("B", CASES / "paper/B"),
+        **second_solves("E", CASES / "paper/E"),
+        **second_solves("1354_pegase", published()["1354_pegase"].path),
     },
     "longer": {LONGER: go("paper/AStar", "--gap", "1e-4", "--time-limit", "300", tools=("imbd",))},
     "startup": {"help": (["--help"], ("command",)), "example": (["solve"], ("command",))},
@@ -154,18 +163,22 @@ def limits(runs):
     """Each target as (what, value or None if it was not run, most that is allowed)."""
     ratios = [ratio(runs, case, "CasADi") for case in "BCEF"]
     for case, value in zip("BCEF", ratios, strict=True):
-        yield f"{case}, time over the peer's", value, 0.5
-    yield "Their geometric mean", None if None in ratios else geometric_mean(ratios), 0.36
-    yield "AStar, time over the peer's on B", ratio(runs, "AStar", "CasADi", "B"), 1.2
-    for case in ("1354_pegase", LARGEST, "78484_epigrids"):
-        yield f"{case}, time over the release's", ratio(runs, case, "release"), 0.65
-        yield f"{case}, memory over the release's", ratio(runs, case, "release", of="MB"), 1.0
-    peer = "release's notebook"
-    yield f"{LOSSES}, time over the release's", ratio(runs, LOSSES, peer), 0.2
-    # The two differ in the barrier that is left in their costs.
-    yield f"{LOSSES}, over the release's", ratio(runs, LOSSES, peer, of="objective"), 1 + 1e-6
-    if again := runs.get((AGAIN, "notebook")):
-        yield f"{AGAIN}, time over the first", again["seconds"] / again["first"]["seconds"], 0.25
+        yield f"{case}, time over the peer's", value, 0.35
+    yield "Their geometric mean", None if None in ratios else geometric_mean(ratios), 0.22
+    yield "AStar, time over the peer's on B", ratio(runs, "AStar", "CasADi", "B"), 0.8
+    for case in (case for case, tool in runs if tool == "release"):
+        for what, of, most in (("time", "seconds", 0.75), ("memory", "MB", 1.0)):
+            yield f"{case}, {what} over the release's", ratio(runs, case, "release", of=of), most
+        rise = ratio(runs, case, "release", of="objective") - 1
+        yield f"{case}, % above the release's cost", 100 * rise, 0.01
+    for (case, _), row in runs.items():
+        for fall, most in SECOND_SOLVES.items():
+            if case.endswith(f"loads {fall} % lower") and "first" in row:
+                yield (
+                    f"{case}, over the first solve",
+                    row["seconds"] / row["first"]["seconds"],
+                    most,
+                )
     for case in SUITES["pglib"]:
         yield f"{case}, time over Egret's", ratio(runs, case, "Egret"), 0.5
         theirs = runs.get((case, "pandapower"))

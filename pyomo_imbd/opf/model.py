@@ -220,10 +220,10 @@ def constraint_ohm(
     def rule(branch: DeformedBranch, flow: Pair, half: Any, *shunts: Any) -> list[Any]:
         at_from, at_to, error = form.series_flows(branch, flow)
         behind = 0.0 if is_zero(half) else half / branch.ratio**2
-        ends = (branch.start, at_from, *shunts[:2], behind), (branch.end, at_to, *shunts[2:], half)
+        ends = (branch.start, at_from, shunts[:2], behind), (branch.end, at_to, shunts[2:], half)
         # In units of flow, so that the solver's tolerance holds for the balance too.
         results = [branch.size * part == 0 for part in error]
-        for at, series, g, b, charging in ends:
+        for at, series, (g, b), charging in ends:
             factor = branch.shunt_factor
             to_ground = form.shunt_flow(at, times(factor, g), times(factor, b + charging))
             results += series[0] + to_ground[0], series[1] + to_ground[1]

@@ -217,7 +217,7 @@ def _linked(found: dict[int, Choice], model: CompiledModel, data: Data) -> Choic
         np.bincount(pattern.rows, chosen, size) == 2
     )
     links = []
-    for row in np.flatnonzero(pairs & (data.row_lower == data.row_upper)):
+    for row in np.flatnonzero(pairs & (data.row_lower == data.row_upper)).tolist():
         equation = generate_standard_repn(model.body(row), quadratic=False)
         if not equation.is_linear() or len(equation.linear_vars) != 2:
             continue

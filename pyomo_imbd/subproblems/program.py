@@ -36,8 +36,7 @@ class LastRun(NamedTuple):
     is_current: bool = False
 
     def rescaled(self, factor: float) -> LastRun:
-        points = self._asdict().items()
-        return self._replace(**{k: p.rescaled(factor) for k, p in points if isinstance(p, Point)})
+        return LastRun._make(p.rescaled(factor) if isinstance(p, Point) else p for p in self)
 
 
 class Memory:

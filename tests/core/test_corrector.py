@@ -101,9 +101,8 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     a, b = np.full(columns, 1e-6), 1e-9 + is_inequality * compliance
     is_minimum = system.factorise(lower[lower.nonzero()], jacobian.ravel(), a, b)
     assert is_minimum == ((np.linalg.eigvalsh(dense) < 0).sum() == rows)
-    assert system.solve(right, np.r_[a, np.full(rows, -1e-9)]) == pytest.approx(
-        np.linalg.solve(dense, right), abs=1e-4
-    )
+    solution = system.solve(right, np.r_[a, np.full(rows, -1e-9)], accuracy=1e-10)
+    assert solution == pytest.approx(np.linalg.solve(dense, right), abs=1e-7)
 
 
 @pytest.mark.slow

@@ -92,7 +92,8 @@ class KktSystem:
 
     def diagonal_of(self, hessian: Floats) -> Floats:
         """With a zero for each row."""
-        return np.bincount(self._diagonal_rows, hessian.take(self._on_diagonal), self._size)
+        sums = np.bincount(self._diagonal_rows, hessian.take(self._on_diagonal), self._size)
+        return sums.astype(float, copy=False)
 
     def factorise(self, hessian: Floats, jacobian: Floats, a: Floats, b: Floats) -> bool:
         """Whether the matrix has the inertia of a minimum."""
