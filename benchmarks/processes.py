@@ -48,12 +48,20 @@ def notebook(arguments, folder, timeout):
 
 @cache
 def _released_source():
-    """From this repository's history, compiled to bytecode as an installed package is."""
+    """From this repository's history."""
     folder = tempfile.TemporaryDirectory()
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
     subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder.name], check=True)
     return folder
+
+
+@cache
+def _compiled(source):
+    """To bytecode, as an installed package is."""
+    subprocess.run(
+        [sys.executable, "-m", "compileall", "-q", Path(source, "pyomo_imbd")], check=True
+    )
+    return str(source)
 
 
 def casadi(arguments, folder, timeout):
@@ -82,7 +90,7 @@ def bare_imbd(arguments, folder, timeout):
 def measure(command, folder, timeout, is_release=False):
     """A Python process's time and peak memory, and the JSON object that it printed."""
     output, errors = folder / "stdout", folder / "stderr"
-    source = _released_source().name if is_release else str(HERE.parent)
+    source = _compiled(_released_source().name if is_release else HERE.parent)
     place = {"cwd": folder, "env": os.environ | {"PYTHONPATH": source}}
     with output.open("w") as out, errors.open("w") as err:
         began = time.perf_counter()

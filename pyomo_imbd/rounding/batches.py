@@ -34,7 +34,7 @@ def round_small_steps(evaluator: Evaluator) -> Floats | None:
     Small steps can be taken from a point near the optimum, which saves going down the barriers.
     """
     relaxation = evaluator.relaxation
-    if not (_is_plain_and_large(evaluator) and _has_small_steps(evaluator)):
+    if not _is_plain_and_large(evaluator) or share_moved_far(evaluator) > _MOST_MOVED_FAR:
         return None
     start = relaxation.optimum.waypoint or relaxation.start
     _solve_at(evaluator, relaxation.nearest(), start)
@@ -96,8 +96,9 @@ def _is_plain_and_large(evaluator: Evaluator) -> bool:
     return bool(is_large and relaxation.movable.any() and not has_own_search)
 
 
-def _has_small_steps(evaluator: Evaluator) -> bool:
+def share_moved_far(evaluator: Evaluator) -> float:
+    """Of the limited quantities, when all choices go to their nearest settings."""
     relaxation = evaluator.relaxation
     changes = relaxation.nearest() - relaxation.values
     effects = joint_effects(evaluator.engine, relaxation.problem, relaxation.start, changes)
-    return bool((effects > COARSE_EFFECT).sum() <= _MOST_MOVED_FAR * len(effects))
+    return float((effects > COARSE_EFFECT).sum() / max(len(effects), 1))

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_imbd.homotopy.relaxation import Evaluator
 from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.rounding import tuning
+from pyomo_imbd.rounding.batches import share_moved_far
 from pyomo_imbd.rounding.branching import branch_on_settings
 from pyomo_imbd.rounding.coarse_to_fine import search_coarse_to_fine
 from pyomo_imbd.rounding.decisions import DecisionSearch
@@ -94,11 +95,14 @@ def _is_worth_going_on(evaluator: Evaluator, targets: Targets) -> bool:
     return targets.is_asked or (is_cheap and not targets.keeps_known(evaluator))
 
 
-_SENSITIVITY = Phase(
-    "sensitivity rounding",
-    lambda evaluator, targets: not targets.keeps_known(evaluator),
-    try_voltage_sensitivity,
-)
+def _is_worth_checking_alone(evaluator: Evaluator, targets: Targets) -> bool:
+    """On a large problem, a sensitivity for each choice costs as much as dozens of iterations."""
+    if targets.keeps_known(evaluator):
+        return False
+    return targets.size is not Size.LARGE or share_moved_far(evaluator) < tuning.OVERLAPPING
+
+
+_SENSITIVITY = Phase("sensitivity rounding", _is_worth_checking_alone, try_voltage_sensitivity)
 # From the cheapest to the dearest.
 PHASES = (
     Phase("branch and bound", lambda _, targets: targets.size is Size.TINY, branch_on_settings),

@@ -37,6 +37,9 @@ TIGHTENING_WEIGHTS = 1e-5, 1e-4, 1e-3, 1e-2  # a decade apart, so that the other
 REPAIRING_WEIGHTS = 0.2, 5.0, 100.0  # only a limit resists these, and no cost does
 ARRIVED = 0.02  # steps: a choice this near its setting may well be feasible on it
 REPAIR_BATCHES, REPAIR_EFFORT = 12, 1_000  # for each weight; iterations in all
+# Where the nearest settings move this share of the limited quantities far, their effects overlap,
+# and checking each choice alone predicts nothing. At a quarter of this share it still helps.
+OVERLAPPING = 0.2
 
 # Moves
 
