@@ -85,8 +85,8 @@ def _filled(component: Any, kind: Any, sources: Sequence[Source]) -> Any:
 
 
 def sources_of(members: Sequence[Any]) -> list[Source]:
-    """Of deferred members of one class."""
-    return list(map(_SLOTS[type(members[0])].__get__, members))
+    """Of deferred members."""
+    return [_SLOTS[type(member)].__get__(member) for member in members]
 
 
 def still_hold(written: Iterable[tuple[Any, Any]]) -> bool:

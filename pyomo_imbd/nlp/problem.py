@@ -132,11 +132,10 @@ class Subproblem:
         weights[PENALTY] = objective_factor * self.penalty_weight
         return weights
 
-    def functions(self, rows: Mask | None = None, free: Mask | None = None) -> Functions:
-        """Of the objective and the kept rows in the free variables, unless told otherwise."""
+    def functions(self, rows: Mask | None = None) -> Functions:
+        """Of these `rows`, or else of the objective and the kept rows, in the free variables."""
         rows = self.kept | (self.weights() != 0) if rows is None else rows
-        free = self.free if free is None else free
-        return Functions(self.model.structure, self.data.parameters, rows, free)
+        return Functions(self.model.structure, self.data.parameters, rows, self.free)
 
     def lagrangian_gradient(self, point: Point) -> Floats:
         """Without the bounds' multipliers: for a fixed variable, its marginal cost."""
