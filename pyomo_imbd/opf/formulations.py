@@ -126,7 +126,9 @@ class Polar:
     """Power balance in polar voltages."""
 
     def variable_phase(self, m: Any, network: Network, angles: Floats) -> None:
-        m.va = Var(m.buses, initialize=dict(zip(m.buses, angles.tolist(), strict=True)))
+        m.va = Var(m.buses)
+        for va, angle in zip(m.va.values(), angles.tolist(), strict=True):
+            va.set_value(angle, skip_validation=True)
         for bus in network.references:
             m.va[bus].fix()
 
