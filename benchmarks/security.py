@@ -34,6 +34,7 @@ LISTS = {
 }
 # The most outages that fail, their violation in per unit, and the cost per hour.
 TARGETS = {"go/2045": (1, 0.2, 485_000), "paper/E": (4, 1.0, 1_190_000)}
+JUDGED = *TARGETS, "paper/B"
 MOST_TIME, MOST_MEGABYTES = 5, 2_000
 
 
@@ -76,7 +77,7 @@ def measured(name, case, listed):
         "cost_of_security": result.cost_of_security,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }
-    return row | (judged(result, case, listed) if name in TARGETS else {})
+    return row | (judged(result, case, listed) if name in JUDGED else {})
 
 
 def judged(result, folder, listed):
@@ -101,10 +102,11 @@ def conditions(name, row):
     yield f"{name} gives a point", row["status"] in ("solved", "violating")
     if name in TARGETS and "cost" in row:
         failing, violation, cost = TARGETS[name]
-        yield f"{name} passes check.py", row["feasible"]
         yield f"{name} has at most {failing} failing", row["failing"] <= failing
         yield f"{name} has a violation of at most {violation}", row["violation"] <= violation
         yield f"{name} costs at most {cost:,}", row["cost"] <= cost
+    if name in JUDGED and "judge_seconds" in row:
+        yield f"{name} passes check.py", row["feasible"]
         is_quick = row["seconds"] <= MOST_TIME * row["judge_seconds"]
         yield f"{name} takes at most {MOST_TIME} runs of outages.py", is_quick
         yield f"{name} takes at most {MOST_MEGABYTES:,} MB", row["megabytes"] <= MOST_MEGABYTES

@@ -120,7 +120,7 @@ def on_processes(tasks: Tasks, jobs: int | None = None) -> Outcomes:
 
 @contextmanager
 def processes_kept() -> Iterator[None]:
-    """Local processes wait for the next tasks until the block ends, since starting takes seconds."""
+    """Local processes wait for more tasks until the block ends, since starting takes seconds."""
     pools: list[Any] = []
     token = _KEPT_POOLS.set(pools)
     try:

@@ -9,6 +9,7 @@ import pyomo_imbd as imbd
 from pyomo_imbd import Branch, Bus, Generator, Load, Network, Polynomial
 from pyomo_imbd.studies.remedy import dispatch
 from pyomo_imbd.studies.remedy.cuts import CorrectiveScreening
+from pyomo_imbd.studies.security.decomposition import Decomposition
 
 LOST = ["line 1-2 circuit 1"]
 
@@ -48,7 +49,7 @@ def test_a_unit_is_held_back_for_its_room_to_ramp():
 
 
 def mesh(seed):
-    """Short lines without losses between buses at 1 p.u., so that a DC power flow is nearly exact."""
+    """Short lossless lines between buses at 1 p.u., so that a DC power flow is nearly exact."""
     random = np.random.default_rng(seed)
     ends = [*((k, (k + 1) % 6) for k in range(6)), (0, 3), (1, 4)]
     lines = [
@@ -131,6 +132,39 @@ def test_ctrl_c_in_the_search_keeps_the_remedies_at_the_plain_optimum(monkeypatc
 
 
 @pytest.mark.slow
+def test_the_preventive_search_is_given_up_only_where_it_is_far_dearer(monkeypatch):
+    def solved():
+        seen = []
+        result = imbd.solve(corridor(), callback=seen.append, **options)
+        assert [step.objective for step in seen] == result.path.objective.tolist()
+        return result.objective, len(seen)
+
+    options = {"contingencies": LOST, "corrective": True, "ramp": 0.25}
+    cost, steps = solved()
+    monkeypatch.setattr(dispatch, "_FAR_DEARER", 10.0)
+    cost_in_full, steps_in_full = solved()
+    assert cost == cost_in_full == approx(10 * 110 + 30 * 20, abs=3) and steps < steps_in_full
+
+
+@pytest.mark.slow
+def test_a_time_limit_ends_the_dispatch_with_every_outage_analysed(monkeypatch):
+    """The clock runs out as the search for a dispatch begins."""
+    start_at = Decomposition.start_at
+
+    def late(self, plain):
+        self.stopper.began -= 3600
+        return start_at(self, plain)
+
+    monkeypatch.setattr(Decomposition, "start_at", late)
+    network = mesh(0)
+    options = {"corrective": True, "ramp": 0.1, "time_limit": 3600}
+    result = imbd.solve(network, contingencies=network.branches, **options)
+    assert (result.stopped, result.status) == ("time limit", "violating")
+    assert result.security["remedied"] and not result.security["unsolved"]
+    assert result.objective == approx(imbd.solve(network).objective)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["jobs", "scheduler"])
 def test_processes_and_a_cluster_give_the_answers_of_one_process(where):
     from distributed import LocalCluster
@@ -141,8 +175,10 @@ def test_processes_and_a_cluster_give_the_answers_of_one_process(where):
     def answers(**workers):
         solved = imbd.solve(network, corrective=True, **options, **workers)
         mended = imbd.remedy(imbd.solve(network).state.store_in(network), **options, **workers)
-        assert len(solved.actions) and len(mended.actions)
-        return solved.objective, solved.to_dict()["actions"], mended.to_dict()["actions"]
+        secure = imbd.solve(network, contingencies=network.branches, **workers)
+        assert len(solved.actions) and len(mended.actions) and secure.objective > solved.objective
+        actions = [each.to_dict()["actions"] for each in (solved, mended)]
+        return solved.objective, secure.objective, actions
 
     if where == "jobs":
         assert answers(jobs=2) == answers(jobs=1)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
+from pyomo_imbd.common.steps import Step
 from pyomo_imbd.engine import Outcome
 from pyomo_imbd.network.remedies.aftermath import Aftermath
 from pyomo_imbd.recipe.request import Request
@@ -22,6 +23,7 @@ from pyomo_imbd.results.outages import OutageAnalysis, OutageResult, worst_first
 from pyomo_imbd.results.remedies import Remedies
 from pyomo_imbd.results.security import Securing
 from pyomo_imbd.results.solution import VERIFIED, Solution
+from pyomo_imbd.rounding.tuning import GOOD_GAP
 from pyomo_imbd.studies.remedy.cuts import CorrectiveScreening, Memory
 from pyomo_imbd.studies.remedy.outages import Remedying, analysed, remedied, reporter
 from pyomo_imbd.studies.security import verdict
@@ -33,6 +35,13 @@ _MOST_DISPATCHES = 4
 # The hard outages are nearly always among the worst, so this share of a longer list is tried
 # before all get a remedy that a new dispatch would make useless.
 _SUSPECTED, _LONG_LIST = 0.1, 30
+# The preventive search is given up once two rounds running pay this many times as much for
+# security. Its cost climbs as it secures outages, and falls back by a few tenths at most.
+_FAR_DEARER = 2.0
+
+
+class _FarDearer(Exception):
+    """The preventive search has no prospect of beating the corrective dispatch."""
 
 
 class _Judged(NamedTuple):
@@ -97,7 +106,7 @@ class _CorrectiveSearch:
                 break
             here = self._analysed(dispatch)
         # The search is local, so the preventive dispatch could be the better one.
-        if hard and not self._stopped and (preventive := self._secured(self._study)):
+        if hard and not self._stopped and (preventive := self._preventive_against(best)):
             own = preventive.part(OutageAnalysis)
             failing = len(worst_first(own.outages)) if own else inf
             if failing < len(best.failing) or (preventive.objective or 0.0) < best.rank[1]:
@@ -129,6 +138,7 @@ class _CorrectiveSearch:
         screening = self._screening(
             self._study.studied(), here.solution.state, suspects, lambda: None
         )
+        self._say(f"Looking for remedies of the {len(suspects):,} worst outages")
         try:
             screening.analyse(range(len(suspects)))
         except KeyboardInterrupt:
@@ -151,13 +161,35 @@ class _CorrectiveSearch:
     def _dispatch_for(self, hard: set[str]) -> Solution | None:
         listed = [each for each in self._listed if each.label in hard]
         outages = self._study.outages._replace(contingencies=listed)
-        return self._secured(self._study._replace(outages=outages), self._screening)
+        return self._secured(self._study._replace(outages=outages), self._request, self._screening)
+
+    def _preventive_against(self, rival: _Judged) -> Solution | None:
+        if rival.failing:
+            return self._secured(self._study, self._request)
+        own = self._request.method
+        # A search's last step is the point that it returns.
+        plain, cost = self._outcome.objective or 0.0, rival.solution.path[-1].objective
+        cutoff = plain + _FAR_DEARER * max(cost - plain, GOOD_GAP * abs(plain))
+        steps: list[Step] = []
+
+        def watch(step: Step) -> None:
+            if own.callback is not None:
+                own.callback(step)
+            steps.append(step)
+            if len(steps) > 1 and min(each.objective for each in steps[-2:]) > cutoff:
+                raise _FarDearer
+
+        try:
+            watched = replace(self._request, method=replace(own, callback=watch))
+            return self._secured(self._study, watched)
+        except _FarDearer:
+            self._path.extend(steps)
+            return None
 
     def _secured(
-        self, study: Study, screening: Callable[..., Screening] | None = None
+        self, study: Study, request: Request, screening: Callable[..., Screening] | None = None
     ) -> Solution | None:
         """It leaves the time to find remedies again. None where it has no point to judge."""
-        request = self._request
         if (limit := request.method.time_limit) is not None:
             limit = max(limit - self._judging_seconds, request.seconds)
             request = replace(request, method=replace(request.method, time_limit=limit))

@@ -121,7 +121,7 @@ class LeastViolation:
         return flow.rest is None and bool((self._limits.excess(flow) <= self._limits.within).all())
 
     def marginal(self, flow: Flow, counted: Mask | None = None) -> Marginal | None:
-        """At a flow from `run`: the most room for these limits, or else the violation that it has."""
+        """At a flow from `run`: the most room for these limits, or else its own violation."""
         if (model := self._linearised(flow)) is None:
             return None
         rows = model.is_broken.copy()
@@ -228,7 +228,7 @@ class _Model:
         reach = np.minimum(self._ranges, radius * self._longest)
         # A variable is a lever's move in one direction, as a share of its longest step.
         ways, moved = np.nonzero(reach > 0)
-        unit = (2 * ways - 1) * self._longest[moved]
+        unit = (2.0 * ways - 1) * self._longest[moved]
         by_moves = np.vstack([self._slopes, power, -power])[:, moved] * unit
         matrix = np.c_[by_moves, -np.r_[counted[rows], np.zeros(2 * len(islands))]]
         bounds = np.c_[np.r_[0 * unit, least], np.r_[reach[ways, moved] / abs(unit), inf]]
@@ -256,7 +256,7 @@ class _Model:
     def _roundings(
         self, x: Floats, moved: Places, unit: Floats, bounds: Floats
     ) -> Iterator[Floats]:
-        """Bounds that put the discrete levers on the nearest position, the next, or where they are."""
+        """Bounds that hold discrete levers at the nearest position, the next, or their own."""
         levers, values = self._limits.grid.levers, self._flow.values
         discrete = np.flatnonzero(self._levers.is_discrete[moved])
         shares = np.zeros((3, len(moved)))
@@ -276,7 +276,7 @@ class _Model:
         return step.changes / self._longest.clip(1e-12)
 
     def values(self, step: Step, is_sparing: bool) -> Floats:
-        """A plant gets the voltage that is predicted for it, unless it will do as well by itself."""
+        """A plant gets its predicted voltage, unless it will do as well by itself."""
         levers, plants, grid = self._levers, self._plants, self._limits.grid
         old, count = self._flow.values, len(self._flow.ending.sides)
         values, effect = old + step.changes, self._sensitivities.effect(step.changes)
