@@ -80,11 +80,11 @@ def test_power_flows_that_are_not_kept_are_repeated_with_the_same_result(secured
 
 @pytest.mark.slow
 def test_a_point_with_skipped_outages_is_not_returned(monkeypatch):
-    def stop_once_incomplete(*given, solve=decomposition.Decomposition.solve_master):
+    def stop_once_incomplete(*given, solve=decomposition.Decomposition.solve_master, **keywords):
         if not (centre := given[1]).is_complete:
             incomplete.append(centre.master.objective)
             raise KeyboardInterrupt
-        return solve(*given)
+        return solve(*given, **keywords)
 
     incomplete = []
     monkeypatch.setattr(decomposition.Decomposition, "solve_master", stop_once_incomplete)
@@ -98,9 +98,9 @@ def test_a_point_with_skipped_outages_is_not_returned(monkeypatch):
 @pytest.mark.slow
 def test_a_failed_rounding_leaves_the_plain_settings_to_be_secured(monkeypatch):
     def fail_to_round(
-        self, centre, settings, *rest, solve=decomposition.Decomposition.solve_master
+        self, centre, settings, *rest, solve=decomposition.Decomposition.solve_master, **keywords
     ):
-        return None if settings == "rounded" else solve(self, centre, settings, *rest)
+        return None if settings == "rounded" else solve(self, centre, settings, *rest, **keywords)
 
     monkeypatch.setattr(decomposition.Decomposition, "solve_master", fail_to_round)
     network = meshed(emergency_vmin=0.85)

@@ -61,6 +61,20 @@ def test_an_outage_that_cannot_be_secured_has_the_least_violation(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("price", [3_000, 1_000_000])
+def test_a_slight_violation_is_not_taken_for_the_noise_of_a_large_one(price, monkeypatch):
+    """Bus 3 has no unit, so the loss of a line to it leaves 300 MVA too much."""
+    monkeypatch.setattr(search, "CHEAP_VARIABLES", 0)
+    network = twin_lines(unit_at_load(1, price), rating=0.95)
+    feeders = [imbd.Branch(1, 3, 0.0, 0.005, rating=3.1, id=circuit) for circuit in "12"]
+    network = network.add(imbd.Bus(3), *feeders, imbd.Load(3, 6.1, 0.0))
+    network = network.change(network.generators[0], pmax=10)
+    result = imbd.solve(network, contingencies=[LINE, feeders[0]])
+    assert result.security["insecure"] == [feeders[0].label]
+    assert result.state.pg[1] == pytest.approx(0.05, abs=2e-3)
+
+
+@pytest.mark.slow
 def test_a_voltage_collapse_is_averted():
     network = twin_lines(unit_at_load(2, 3000, qmin=0, qmax=0), load=2.0, x=0.35)
     assert statuses(imbd.solve(network), labels=[LINE]) == ["unsolved"]

@@ -250,8 +250,16 @@ class ContingencyScreening:
                 wanted = list(dict.fromkeys([Limit("low voltage", part.weakest), *worst, *wanted]))
             wanted = [each for each in wanted if np.isfinite(outage.excess[each.kind][each.place])]
             with suppress(RuntimeError):
-                excesses = self.lineariser.excesses(outage, wanted, terms, rest)
+                excesses = list(self.lineariser.excesses(outage, wanted, terms, rest))
+                if rest is not None and excesses:
+                    excesses[0] = self._of_weakest_bus(excesses)
                 yield from zip((OutageLimit(k, limit) for limit in wanted), excesses, strict=True)
+
+    def _of_weakest_bus(self, excesses: Sequence[Linear]) -> Linear:
+        """The first, made to ask for more voltage if no limit accounts for the collapse."""
+        amounts = [each.at(self.lineariser.quantities) for each in excesses]
+        is_explained = max(amounts) > NEGLIGIBLE
+        return excesses[0] if is_explained else excesses[0].plus(NEAR_VOLTAGE - amounts[0])
 
     def _after(self, k: int) -> Outage:
         self._check()

@@ -125,12 +125,22 @@ class Decomposition:
         return iterate
 
     def solve_master(
-        self, centre: OuterIterate, settings: Settings, prices: Floats, weight: float, tighten: bool
+        self,
+        centre: OuterIterate,
+        settings: Settings,
+        prices: Floats,
+        weight: float,
+        *,
+        tighten: bool = False,
+        coarsening: float = 1.0,
+        gap: float | None = None,
     ) -> MasterSolution | None:
         """Solve with the cuts of `centre` and a proximal term about it, or return None on failure.
 
         The `prices` of the outages' severities and the proximal `weight` are in units of the
-        scaled objective. The model is left holding the solution.
+        scaled objective. The solver sees all of these divided by `coarsening`, which spares it
+        huge multipliers where the cost need not be exact. `gap` is the rounding's. The model is
+        left holding the solution.
         """
         # A study pauses the collector, and each solve leaves a compiled model.
         gc.collect(2 if self.round_seconds > WORTH_COLLECTING else 0)
@@ -142,12 +152,13 @@ class Decomposition:
         posed = tightened(cuts, centre.quantities, last.predicted) if tighten else cuts
         places = {limit: k for k, limit in enumerate(dict.fromkeys(cut.limit for cut in cuts))}
         rows = [(places[cut.limit], cut.excess.times(cut.limit.weight)) for cut in posed]
-        limit_prices = [float(prices[limit.outage]) for limit in places]
+        limit_prices = [float(prices[limit.outage]) / coarsening for limit in places]
+        scale, weight = self._scale * coarsening, weight / coarsening
         with security.security_block(m) as block:
-            security.add_cuts(block, last.network, rows, limit_prices, self._scale)
+            security.add_cuts(block, last.network, rows, limit_prices, scale)
             security.add_proximal_term(block, list(_proximal_weights(m, last.network, weight)))
-            engine = Engine(m, replace(self._options, time_limit=left, callback=None))
-            outcome = solve_again(engine, settings, self._scale)
+            engine = Engine(m, replace(self._options, time_limit=left, callback=None, gap=gap))
+            outcome = solve_again(engine, settings, scale)
             self._iterations += engine.iterations
             if outcome.stopped == "interrupt":
                 raise KeyboardInterrupt

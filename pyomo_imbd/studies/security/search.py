@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_imbd.method import Settings
+from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.options import Options
-from pyomo_imbd.rounding.tuning import GOOD_GAP
+from pyomo_imbd.rounding.tuning import FAIR_GAP, GOOD_GAP
 from pyomo_imbd.studies.security.cuts import NEGLIGIBLE, Cut
 from pyomo_imbd.studies.security.decomposition import Decomposition, MasterSolution, OuterIterate
 
@@ -43,11 +44,12 @@ class Termination(NamedTuple):
     rounds: int  # in one descent
     roundings: int
     least_weight: float  # under it, reactive outputs swing from one limit to the other
+    noise: float  # the share of a violation that will remain, by which it changes in any step
 
 
 CHEAP_VARIABLES = 2_000  # with no more than these, a solve takes a tenth of a second
-SMALL_MODEL = Termination(1e-5, 1e-4, rounds=20, roundings=6, least_weight=1e-4)
-LARGE_MODEL = Termination(1e-4, 2e-3, rounds=12, roundings=2, least_weight=2e-3)
+SMALL_MODEL = Termination(1e-5, 1e-4, rounds=20, roundings=6, least_weight=1e-4, noise=0.0)
+LARGE_MODEL = Termination(1e-4, 2e-3, rounds=12, roundings=2, least_weight=2e-3, noise=0.05)
 
 
 class CuttingPlanes:
@@ -71,6 +73,7 @@ class CuttingPlanes:
         self._weight, self._penalty = FIRST_WEIGHT, PENALTIES[0]
         # If the intact grid breaks soft limits, a higher penalty would make it break them further.
         self._penalties = PENALTIES[:1] if breaks_limits else PENALTIES
+        self._least: Floats | None = None  # the severities in the last trial of a higher penalty
         self._seconds = problem.stopper.seconds_left
 
     def run(self) -> None:
@@ -94,6 +97,7 @@ class CuttingPlanes:
         gap = self._plain_cost * (GOOD_GAP if self.options.gap is None else self.options.gap)
         goal = -np.inf if self.relaxed is None else self._merit(self.relaxed) + gap
         here = self.relaxed or self.best
+        goal += self._noise_in_merit(here)
         earlier: list[Cut] = []
         for _ in range(self._termination.roundings):
             valid = [cut for cut in earlier if cut.excess.at(here.quantities) < NEGLIGIBLE]
@@ -128,10 +132,19 @@ class CuttingPlanes:
         left = np.minimum(last.predicted, here.modelled) if last.cuts else here.modelled
         if not left[here.failing].any() or (self._will_round(settings) and self.is_late()):
             return False
+
+        def is_better(least: Floats, share: float) -> bool:
+            is_secured = ((left > 0) & (least == 0))[here.failing].any()
+            return bool(is_secured or least.sum() < (1 - share) * left.sum())
+
+        # On a large model a trial takes as long as a round, so an earlier one may answer.
+        noise = self._termination.noise
+        if noise and self._least is not None and not is_better(self._least, noise):
+            return False
         if (master := self._solve_master(here, settings, PENALTIES[-1])) is None:
             return False
-        is_secured = ((left > 0) & (master.predicted == 0))[here.failing].any()
-        return bool(is_secured or master.predicted.sum() < (1 - WORTHWHILE) * left.sum())
+        self._least = master.predicted
+        return is_better(master.predicted, WORTHWHILE)
 
     def _descend(self, start: OuterIterate, settings: Settings) -> OuterIterate:
         """Take steps until they gain nothing, and return the best iterate.
@@ -150,18 +163,20 @@ class CuttingPlanes:
             # Removing a violation costs at most the largest multiplier.
             price = max([1.0, *master.multipliers.values()])
             saved = self._cost(here.master) - self._cost(master)
-            predicted = saved + price * (here.modelled - master.predicted).sum()
-            if will_round and predicted < self._plain_cost * self._termination.relaxed_tolerance:
+            eased = here.modelled - master.predicted
+            predicted = saved + price * eased.sum()
+            promised = saved + price * self._beyond_noise(eased.sum(), master)
+            if will_round and promised < self._plain_cost * self._termination.relaxed_tolerance:
                 return here
             last, here = here, self._analyse(master, here, in_full=is_closing)
             if self._is_better(here, best):
                 best = here
             is_confirmed = master.is_confirmed(here.rows, last.rows)
-            on_failing = saved + price * (last.modelled - master.predicted)[last.failing].sum()
+            on_failing = saved + price * self._beyond_noise(eased[last.failing].sum(), master)
             if is_confirmed and (is_closing or on_failing < self._tolerance):
                 break
             is_ending = rounds_left <= CLOSING_ROUNDS or self._has_little_time()
-            if not (will_round or is_confirmed) and (is_ending or predicted < self._tolerance):
+            if not (will_round or is_confirmed) and (is_ending or promised < self._tolerance):
                 is_closing = True
             actual = saved + price * (last.severity - here.severity).sum()
             if is_closing or actual < POOR * predicted:
@@ -170,13 +185,33 @@ class CuttingPlanes:
                 self._weight = max(self._weight / LONGER, self._termination.least_weight)
         return best
 
+    def _beyond_noise(self, eased: float, master: MasterSolution) -> float:
+        """Where outages cannot be secured, every step promises to ease them a little."""
+        noise = self._termination.noise * float(master.predicted.sum())
+        return eased - min(max(eased, 0.0), noise)
+
     def _solve_master(
         self, here: OuterIterate, settings: Settings, penalty: float = 0.0, *, tighten: bool = False
     ) -> MasterSolution | None:
-        """Each outage's price is the slope of the merit function in its severity."""
+        """Each outage's price is the slope of the merit function in its severity.
+
+        With a `penalty` it is only a trial of that, of which the violations alone are wanted.
+        """
         slopes = LOW_PRICE + (HIGH_PRICE - LOW_PRICE) / (1 + here.severity / NEARLY_SECURE)
         prices = (penalty or self._penalty) * slopes
-        return self._problem.solve_master(here, settings, prices, self._weight, tighten)
+        gap = self._rounding_gap(here)
+        return self._problem.solve_master(
+            here, settings, prices, self._weight, tighten=tighten, coarsening=penalty or 1, gap=gap
+        )
+
+    def _rounding_gap(self, here: OuterIterate) -> float | None:
+        """A search among settings would only chase the noise, where that is large.
+
+        Beside a time limit, a gap would let the rounding use all the time.
+        """
+        noise = self._noise_in_merit(here) / max(abs(self._merit(here)), LEAST_COST)
+        is_free = self.options.gap is None and self.options.time_limit is None
+        return noise if is_free and noise > FAIR_GAP * GOOD_GAP else self.options.gap
 
     def _analyse(
         self, master: MasterSolution, last: OuterIterate, *, in_full: bool = False
@@ -197,10 +232,17 @@ class CuttingPlanes:
         return self._merit(one) <= self._merit(other) + self._tolerance / 2
 
     def _merit(self, iterate: OuterIterate) -> float:
-        severity = iterate.severity[iterate.failing]
+        return self._cost(iterate.master) + self._charges(iterate.severity[iterate.failing])
+
+    def _noise_in_merit(self, iterate: OuterIterate) -> float:
+        """From the violations that both the cuts and the power flows say will remain."""
+        remaining = np.minimum(iterate.master.predicted, iterate.severity)[iterate.failing]
+        return self._termination.noise * self._charges(remaining)
+
+    def _charges(self, severity: Floats) -> float:
         concave = NEARLY_SECURE * np.log1p(severity / NEARLY_SECURE)
         charges = LOW_PRICE * severity + (HIGH_PRICE - LOW_PRICE) * concave
-        return self._cost(iterate.master) + self._penalty * float(charges.sum())
+        return self._penalty * float(charges.sum())
 
     def _cost(self, master: MasterSolution) -> float:
         return self._program.cost(master.objective)
