@@ -60,7 +60,10 @@ def whole(case, every):
     for name, result in (("corrective", corrective), ("preventive", preventive)):
         failing = len(result.security["insecure"] + result.security["unsolved"])
         print(f"{name}: security costs {result.cost_of_security:,.0f}, and {failing} outages fail")
-    print(f"time, in preventive solves: {correcting / preventing:.1f}; {megabytes:,.0f} MB")
+    counts = corrective.remedies.actions
+    print(f"{len(counts)} remedies, of {counts.median():.0f} actions in the median")
+    print(f"{correcting:.0f} s, or {correcting / preventing:.1f} preventive solves")
+    print(f"the longest list has {counts.max()} actions; {megabytes:,.0f} MB")
     is_cheap = corrective.cost_of_security <= preventive.cost_of_security / 2
     return is_cheap and correcting <= 5 * preventing and megabytes <= 2000
 

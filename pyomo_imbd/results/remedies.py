@@ -186,7 +186,7 @@ class Remedies(Part):
         aftermath = Aftermath(network, state, self.scheduled, criteria, self.ramp, self.switchable)
         outage = aftermath.analysis.after(Contingency(label, _elements(network, listed[label])))
         if (grid := aftermath.grid_after(outage)) is None:
-            raise InputError(f"nothing is left in service after {label}")
+            raise InputError(f"no generator is left in the main island after {label}")
         actions = [a for each in self.remedies if each.contingency == label for a in each.actions]
         flow = grid.flow(grid.values_of(actions))
         return grid.given if flow is None else grid.network_at(flow)

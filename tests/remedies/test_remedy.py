@@ -71,6 +71,15 @@ def test_no_actions_leave_the_outage_and_say_what_remains():
     assert result.remedies.remaining[LOST].startswith("overload at line 1-2 circuit 2, 30")
 
 
+def test_a_blackout_is_not_remedied_by_a_small_island_that_runs_on():
+    units = [imbd.Generator(bus, 0, 2, -1, 1, voltage_set_point=1.0) for bus in (1, 3)]
+    buses = [imbd.Bus(1, reference=True), imbd.Bus(2), imbd.Bus(3, reference=True)]
+    loads = [imbd.Load(2, 1.0), imbd.Load(3, 0.1)]
+    network = imbd.Network(buses, [imbd.Branch(1, 2, x=0.01)], units, loads)
+    result = imbd.remedy(network, contingencies=units[:1])
+    assert result.security["unsolved"] == [units[0].label] and not result.security["remedied"]
+
+
 def test_a_spare_line_is_closed_only_where_that_is_allowed():
     spare = Branch(1, 2, x=0.01, rating=0.6, id="3")
     network = corridor().replace(open_branches=[spare])

@@ -75,6 +75,15 @@ def test_a_slight_violation_is_not_taken_for_the_noise_of_a_large_one(price, mon
 
 
 @pytest.mark.slow
+def test_a_collapse_is_averted_where_no_voltage_limit_warns_of_it():
+    network = twin_lines(unit_at_load(2, 3000, qmin=0, qmax=0), load=2.0, x=0.35)
+    network = network.change(network.buses[1], emergency_vmin=0.7)
+    result = imbd.solve(network, contingencies=[LINE])
+    nose = 1.1**2 / (2 * 0.35)
+    assert result.status == "solved" and 0.99 * nose < result.state.pg[0] <= nose
+
+
+@pytest.mark.slow
 def test_a_voltage_collapse_is_averted():
     network = twin_lines(unit_at_load(2, 3000, qmin=0, qmax=0), load=2.0, x=0.35)
     assert statuses(imbd.solve(network), labels=[LINE]) == ["unsolved"]

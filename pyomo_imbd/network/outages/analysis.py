@@ -49,6 +49,7 @@ _DEADBAND, _WAKING = 1e-4, 2e-3
 
 # Steps of bisection. More would end so near the voltage collapse that the slopes mislead.
 _TRIALS = 4
+NO_GENERATOR = "no generator is left"
 
 
 def analyse(
@@ -121,7 +122,7 @@ class Analysis:
         equations = grid.equations
         if self._main_island[equations.dead].sum() == np.count_nonzero(self._main_island):
             nothing = NewtonResult(False, intact.start(), _first_sides(intact), 0)
-            return Outage(contingency, "no generator is left", grid, nothing, self.limits)
+            return Outage(contingency, NO_GENERATOR, grid, nothing, self.limits)
         compensation = None if grid.is_regrouped else self._compensation
 
         def solve(equations: Equations, x: Floats, sides: Places) -> NewtonResult:

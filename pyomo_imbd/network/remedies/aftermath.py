@@ -10,6 +10,7 @@ from typing import Any
 from pyomo_imbd.network.criteria import Criteria
 from pyomo_imbd.network.grid import Network, State
 from pyomo_imbd.network.outages import Analysis, Outage
+from pyomo_imbd.network.outages.analysis import NO_GENERATOR
 from pyomo_imbd.network.outages.contingency import with_added
 from pyomo_imbd.network.remedies.grid import OperatedGrid
 from pyomo_imbd.network.remedies.remaining import in_emergency, left_by
@@ -41,7 +42,8 @@ class Aftermath:
         return left_by(outage, self._in_emergency, self.scheduled)
 
     def grid_after(self, outage: Outage) -> OperatedGrid | None:
-        """None where no generator is left."""
-        if not outage.grid.running[: len(self.network.generators)].any():
+        """None where no generator is left in the main island, even if a smaller one runs on."""
+        runs = outage.grid.running[: len(self.network.generators)].any()
+        if not runs or outage.message == NO_GENERATOR:
             return None
         return OperatedGrid(self.left_by(outage), True, self.ramp, set(self.switchable))

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_imbd.network.detached import RulesOnly
 from pyomo_imbd.network.grid import rules_of
 from pyomo_imbd.network.outages import Contingency, Outage
+from pyomo_imbd.network.outages.analysis import NO_GENERATOR
 from pyomo_imbd.network.remedies.aftermath import Aftermath
 from pyomo_imbd.network.remedies.controls import Action
 from pyomo_imbd.options import Workers
@@ -61,7 +62,7 @@ class Remedying:
             return Remedy(contingency.label, message=NOT_SEARCHED)
         outage = self.aftermath.analysis.after(contingency)
         if (search := search_after(outage, self.aftermath, self.budget, self.deadline)) is None:
-            return Remedy(contingency.label, message="no generator is left")
+            return Remedy(contingency.label, message=NO_GENERATOR)
         if self.earlier is None:
             search.run()
         else:
