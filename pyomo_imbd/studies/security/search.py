@@ -33,6 +33,7 @@ FIRST_WEIGHT = 0.02  # for each p.u. squared: a unit moves 1 p.u. for 4 % of the
 POOR, GOOD = 0.1, 0.6  # ratios of actual to predicted reduction that shorten or lengthen the step
 SHORTER, LONGER = 4.0, 2.5  # factors on the proximal weight
 CLOSING_ROUNDS = 4  # the last ones, and those before a time limit, only remove violations
+WIDEST_GAP = 0.01  # of a rounding: worse settings leave violations that take many more rounds
 LEAST_COST = 1e-2  # that tolerances are shares of, as in the rounding
 
 
@@ -211,7 +212,8 @@ class CuttingPlanes:
         """
         noise = self._noise_in_merit(here) / max(abs(self._merit(here)), LEAST_COST)
         is_free = self.options.gap is None and self.options.time_limit is None
-        return noise if is_free and noise > FAIR_GAP * GOOD_GAP else self.options.gap
+        is_large = noise > FAIR_GAP * GOOD_GAP
+        return min(noise, WIDEST_GAP) if is_free and is_large else self.options.gap
 
     def _analyse(
         self, master: MasterSolution, last: OuterIterate, *, in_full: bool = False
