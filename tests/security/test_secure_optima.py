@@ -146,7 +146,7 @@ def test_the_checkers_confirm_a_secure_dispatch(tmp_path):
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.slow
 def test_a_cut_has_the_slopes_of_its_excess(seed, monkeypatch):
-    monkeypatch.setattr(factors, "_BARELY_LIMITED", 1e-9)  # Those terms are damped on purpose.
+    monkeypatch.setattr(factors, "BARELY_LIMITED", 1e-9)  # Those terms are damped on purpose.
     network = dispatched(seed)
     here = solve_power_flow(network).state
     random = np.random.default_rng(seed)
