@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_imbd.homotopy.limits import COARSE_EFFECT, joint_effects
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
+from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.rounding.tuning import Size
 from pyomo_imbd.subproblems.choices import RELAXED
@@ -33,11 +34,13 @@ def round_small_steps(evaluator: Evaluator) -> Floats | None:
 
     Small steps can be taken from a point near the optimum, which saves going down the barriers.
     """
-    relaxation = evaluator.relaxation
+    relaxation, program = evaluator.relaxation, evaluator.engine.program
     if not _is_plain_and_large(evaluator) or share_moved_far(evaluator) > _MOST_MOVED_FAR:
         return None
     start = relaxation.optimum.waypoint or relaxation.start
-    _solve_at(evaluator, relaxation.nearest(), start)
+    # The cost at the start includes what its barrier adds.
+    cutoff = program.cost(program.rows(start.x)[OBJECTIVE]) + _SMALL_GAP * relaxation.size
+    _solve_at(evaluator, relaxation.nearest(), start, cutoff)
     if evaluator.gap() > _SMALL_GAP:
         _round_in_batches(evaluator, start)
     return None if evaluator.best is None else relaxation.settings_at(evaluator.best.point)
@@ -62,12 +65,13 @@ def _round_in_batches(evaluator: Evaluator, start: Point) -> None:
     _solve_at(evaluator, settings, start)
 
 
-def _solve_at(evaluator: Evaluator, settings: Floats, start: Point) -> None:
-    """Stage II in one step."""
+def _solve_at(evaluator: Evaluator, settings: Floats, start: Point, cutoff: float = np.inf) -> None:
+    """Stage II in one step, which is given up once it predicts a cost above the `cutoff`."""
     relaxation, engine = evaluator.relaxation, evaluator.engine
     choices = relaxation.choices
     start = choices.moved_to(start, np.where(choices.discrete, settings, choices.at(start)))
-    goal = replace(engine.final_goal(relaxation.optimum.cost, _EFFORT), fail_fast=True)
+    goal = engine.final_goal(relaxation.optimum.cost, _EFFORT)
+    goal = replace(goal, fail_fast=True, cutoff=cutoff)
     solved = engine.solve("stage2", relaxation.fixed_at(settings), start, goal)
     if solved.is_feasible:
         evaluator.remember(solved._replace(waypoint=solved.waypoint or start))

@@ -234,14 +234,23 @@ class PatternCache:
         """
         places = self._last.places(unknowns, keys) if self._last else None
         if self._last is None or places is None:
+            wider, entries = self._with_the_last(unknowns, keys)
             self._last = None  # so that two are never in memory
             first, second = likely()
-            is_unknown = np.zeros(np.r_[unknowns, first, second].max() + 1, bool)
-            is_unknown[unknowns] = True
+            is_unknown = np.zeros(np.r_[wider, first, second].max() + 1, bool)
+            is_unknown[wider] = True
             among = is_unknown[first] & is_unknown[second]
-            self._last = LdlPattern(unknowns, np.r_[keys, _keys_of(first[among], second[among])])
-            places = np.arange(len(unknowns)), np.searchsorted(self._last.keys, keys)
+            self._last = LdlPattern(wider, np.r_[entries, _keys_of(first[among], second[among])])
+            places = np.searchsorted(wider, unknowns), np.searchsorted(self._last.keys, keys)
         return self._last, places[0], places[1]
+
+    def _with_the_last(self, unknowns: Indices, keys: Indices) -> Entries:
+        """Joined with the last pattern's if few would be spare, as a search goes back and forth."""
+        if self._last is not None:
+            both = np.union1d(unknowns, self._last.unknowns)
+            if 1 - len(unknowns) / len(both) <= _LEAST_WASTE:
+                return both, np.r_[keys, self._last.keys]
+        return unknowns, keys
 
     def forget(self) -> None:
         self._last = None
