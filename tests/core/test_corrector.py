@@ -126,3 +126,18 @@ def test_sensitivities_outlast_other_solves_of_the_model():
     before = sensitivities.of(tap)
     assert correct(program.relaxed, centred, OPTIMUM).converged
     assert sensitivities.of(tap) == pytest.approx(before)
+
+
+def test_sub_problems_that_alternate_share_one_ordering():
+    cache, nothing = PatternCache(), np.zeros(0, np.intp)
+
+    def pattern_for(unknowns):
+        keys = (unknowns[1:] << 31) | unknowns[:-1]
+        pattern, places, slots = cache.fitting(unknowns, keys, lambda: (nothing, nothing))
+        assert (pattern.unknowns[places] == unknowns).all() and (pattern.keys[slots] == keys).all()
+        return pattern
+
+    one, other = np.arange(100), np.delete(np.arange(105), 50)
+    first, second = pattern_for(one), pattern_for(other)
+    assert first is not second is pattern_for(one) is pattern_for(other)
+    assert len(pattern_for(np.arange(100, 120)).unknowns) == 20
