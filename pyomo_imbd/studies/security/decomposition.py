@@ -93,6 +93,11 @@ class OuterIterate:
         """The part of each outage's severity that is in limits with cuts."""
         return linear_severity(self.cuts, self.quantities, len(self.rows))
 
+    def has_unexpected_collapse(self, last: OuterIterate) -> bool:
+        """Whether an outage still has no power flow, though the step from `last` met its cuts."""
+        was_met = (last.modelled > 0) & (self.master.predicted == 0)
+        return any(was_met[k] and self.rows[k].status == "unsolved" for k in self.failing)
+
 
 class Decomposition:
     """Solves master problems on the model `m`, and analyses the outages at their solutions.

@@ -33,6 +33,7 @@ FIRST_WEIGHT = 0.02  # for each p.u. squared: a unit moves 1 p.u. for 4 % of the
 POOR, GOOD = 0.1, 0.6  # ratios of actual to predicted reduction that shorten or lengthen the step
 SHORTER, LONGER = 4.0, 2.5  # factors on the proximal weight
 CLOSING_ROUNDS = 4  # the last ones, and those before a time limit, only remove violations
+COLLAPSE_ROUNDS = 3  # further ones for an outage with no power flow, whose cuts ask for little
 WIDEST_GAP = 0.01  # of a rounding: worse settings leave violations that take many more rounds
 LEAST_COST = 1e-2  # that tolerances are shares of, as in the rounding
 
@@ -155,6 +156,7 @@ class CuttingPlanes:
         """
         here = best = start
         will_round, is_closing, failures = self._will_round(settings), False, 0
+        retries = COLLAPSE_ROUNDS
         for rounds_left in reversed(range(self._termination.rounds)):
             if failures == 2 or (will_round and self.is_late()):
                 break
@@ -175,7 +177,9 @@ class CuttingPlanes:
             is_confirmed = master.is_confirmed(here.rows, last.rows)
             on_failing = saved + price * self._beyond_noise(eased[last.failing].sum(), master)
             if is_confirmed and (is_closing or on_failing < self._tolerance):
-                break
+                if not (retries and here.has_unexpected_collapse(last)):
+                    break
+                retries -= 1
             is_ending = rounds_left <= CLOSING_ROUNDS or self._has_little_time()
             if not (will_round or is_confirmed) and (is_ending or promised < self._tolerance):
                 is_closing = True
