@@ -10,7 +10,7 @@ import pytest
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.calculus.derivatives import differentiate
 from random_networks import with_everything
-from user_models import grid, objective, solve
+from user_models import grid, objective, plain_solve, solve
 
 import pyomo_imbd as imbd
 from pyomo_imbd.common.deferred import DeferredConstraint
@@ -130,7 +130,7 @@ def test_a_change_to_one_member_reaches_the_next_solve(change, was_read):
     change(m, key)
     solve(m)
     written_out = m.clone()
-    pyo.assert_optimal_termination(pyo.SolverFactory("asl:pounce").solve(written_out))
+    assert plain_solve(written_out)
     assert objective(m) == pytest.approx(objective(written_out), rel=1e-6)
     assert objective(m) != pytest.approx(before, rel=1e-5)
 
