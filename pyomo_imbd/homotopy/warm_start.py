@@ -60,16 +60,16 @@ def _resumed(
     engine: Engine, problem: Subproblem, known: LastRun, similar: Point, waypoint: Point | None
 ) -> Solved | None:
     """The optimum, if it is a short way from the waypoint. `similar` is an optimum near it."""
-    if waypoint is None:
-        return None
     program = engine.program
     goal = engine.final_goal(program.cost(program.rows(similar.x)[OBJECTIVE]), _NEAR_EFFORT)
     goal = replace(goal, fail_fast=True, starts_near=True)
-    start = _prepared(engine, problem, waypoint, similar)
+    start = waypoint and _prepared(engine, problem, waypoint, similar)
     if known.is_current:
         same = engine.solve("stage1", problem, similar, replace(goal, max_iterations=_SAME_EFFORT))
         if same.is_feasible:
             return same._replace(waypoint=waypoint)
+    if start is None:
+        return None
     goal = replace(goal, least_first_step=_NEAR_STEP if known.coarse else 0.0)
     optimum = engine.solve("stage1", problem, start, goal)
     return optimum if optimum.is_feasible else None
