@@ -166,9 +166,8 @@ def _from_start(engine: Engine, known: LastRun | None) -> _Found:
 def _from_known(engine: Engine, known: LastRun) -> _Found | None:
     program = engine.program
     has_settings = program.choices.discrete.any() or not program.is_complete
-    if (
-        found := from_known(engine, known, partial(_posed, engine) if has_settings else None)
-    ) is None:
+    posed = partial(_posed, engine) if has_settings else None
+    if (found := from_known(engine, known, posed)) is None:
         return None
     held, optimum = found
     return _Found(optimum, optimum, held) if optimum.is_feasible else None

@@ -13,7 +13,6 @@ import numpy as np
 
 from pyomo_imbd.engine import Engine, Solved
 from pyomo_imbd.engine.engine import COARSE_BARRIER, WORKING_BARRIER
-from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Goal, Point, Subproblem
 from pyomo_imbd.subproblems.program import LastRun
 
@@ -60,8 +59,7 @@ def _resumed(
     engine: Engine, problem: Subproblem, known: LastRun, similar: Point, waypoint: Point | None
 ) -> Solved | None:
     """The optimum, if it is a short way from the waypoint. `similar` is an optimum near it."""
-    program = engine.program
-    goal = engine.final_goal(program.cost(program.rows(similar.x)[OBJECTIVE]), _NEAR_EFFORT)
+    goal = engine.final_goal(engine.program.cost_at(similar), _NEAR_EFFORT)
     goal = replace(goal, fail_fast=True, starts_near=True)
     start = waypoint and _prepared(engine, problem, waypoint, similar)
     if known.is_current:

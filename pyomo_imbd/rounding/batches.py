@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_imbd.homotopy.limits import COARSE_EFFECT, joint_effects
 from pyomo_imbd.homotopy.relaxation import Evaluator, Relaxation
 from pyomo_imbd.nlp.arrays import Floats
-from pyomo_imbd.nlp.compile.model import OBJECTIVE
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.rounding.tuning import Size
 from pyomo_imbd.subproblems.choices import RELAXED
@@ -39,7 +38,7 @@ def round_small_steps(evaluator: Evaluator) -> Floats | None:
         return None
     start = relaxation.optimum.waypoint or relaxation.start
     # The cost at the start includes what its barrier adds.
-    cutoff = program.cost(program.rows(start.x)[OBJECTIVE]) + _SMALL_GAP * relaxation.size
+    cutoff = program.cost_at(start) + _SMALL_GAP * relaxation.size
     _solve_at(evaluator, relaxation.nearest(), start, cutoff)
     if evaluator.gap() > _SMALL_GAP:
         _round_in_batches(evaluator, start)

@@ -14,7 +14,7 @@ from pyomo_imbd.declarations.factors import factors, factors_at, without_priced_
 from pyomo_imbd.declarations.roles import declared, members
 from pyomo_imbd.nlp.arrays import Floats, Indices, Mask
 from pyomo_imbd.nlp.compile.functions import Functions
-from pyomo_imbd.nlp.compile.model import CompiledModel, Data
+from pyomo_imbd.nlp.compile.model import OBJECTIVE, CompiledModel, Data
 from pyomo_imbd.nlp.problem import BOUND_EASING, Point, Subproblem
 from pyomo_imbd.subproblems import scaling
 from pyomo_imbd.subproblems.choices import Choice, find_choices, has_wide_integers
@@ -152,6 +152,9 @@ class Program:
     def cost(self, objective: float) -> float:
         """The scaled objective, less its constant."""
         return float(self.relaxed.objective_weight * (objective - self.constant))
+
+    def cost_at(self, point: Point) -> float:
+        return self.cost(self.rows(point.x)[OBJECTIVE])
 
     def objective(self, cost: float) -> float:
         """The model's own, at this `cost`."""
