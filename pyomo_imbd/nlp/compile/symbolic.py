@@ -212,8 +212,12 @@ class BoundTape:
 
     def __init__(self, slots: list[Any], steps: list[_Instruction], outputs: list[int]) -> None:
         used = {*outputs, *(place for _, _, operands in steps for place in operands)}
-        self._slots = [value if place in used else None for place, value in enumerate(slots)]
-        self._steps, self._outputs = steps, outputs
+        # NumPy would turn a number into an array at every call.
+        self._slots = [
+            np.asarray(value) if place in used and value is not None else None
+            for place, value in enumerate(slots)
+        ]
+        self._steps, self._outputs = _with_slots_reused(steps, outputs)
 
     def __call__(self, variables: list[Any]) -> list[Any]:
         """Each output as an array, or as a scalar where it depends on no array."""
@@ -226,6 +230,25 @@ class BoundTape:
             else:
                 slots[place] = function(*map(slots.__getitem__, operands))
         return [slots[place] for place in self._outputs]
+
+
+def _with_slots_reused(
+    steps: list[_Instruction], outputs: list[int]
+) -> tuple[list[_Instruction], list[int]]:
+    """A result replaces one that is no longer needed, which keeps the arrays in the CPU's cache."""
+    last_use = {place: k for k, (_, _, operands) in enumerate(steps) for place in operands}
+    last_use |= dict.fromkeys(outputs, len(steps))
+    slot_of: dict[int, int] = {}
+    vacant: list[int] = []
+    reusing = []
+    for k, (place, function, operands) in enumerate(steps):
+        sources = tuple(slot_of.get(operand, operand) for operand in operands)
+        vacant += (
+            slot_of.pop(each) for each in operands if last_use[each] == k and each in slot_of
+        )
+        slot_of[place] = vacant.pop() if vacant else place
+        reusing.append((slot_of[place], function, sources))
+    return reusing, [slot_of.get(place, place) for place in outputs]
 
 
 def multiply_absorbing(a: Any, b: Any) -> Any:
