@@ -159,14 +159,17 @@ class _Part:
         self.pick = slice(None) if len(terms) == len(group.rows) else terms
         self.rows = group.rows[self.pick]
         self.variables = [column[self.pick] for column in group.variables]
+        self._is_scalar = len(terms) == 1
+        self._inputs = [column[0] if self._is_scalar else column for column in self.variables]
         self._data = group.data(parameters, terms)
         self._tapes: dict[tuple[int, bool], BoundTape] = {}
 
     def evaluated(self, order: int, x: Floats, absorbing: bool) -> list[Any]:
         if (order, absorbing) not in self._tapes:
-            tape = self.group.tapes[order]
-            self._tapes[order, absorbing] = tape.bound(len(self.variables), self._data, absorbing)
-        return self._tapes[order, absorbing]([x.take(column) for column in self.variables])
+            self._tapes[order, absorbing] = self.group.tapes[order].bound(
+                len(self.variables), self._data, absorbing, self._is_scalar
+            )
+        return self._tapes[order, absorbing]([x[column] for column in self._inputs])
 
     @cached_property
     def doubled(self) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,6 +50,8 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "acosh": lambda a, f: (a * a + -1) ** -0.5,
     "atanh": lambda a, f: (-(a * a) + 1) ** -1,
 }
+# On NumPy's scalars these take a tenth of the time of its functions.
+_OPERATORS = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
 # The place of its result, an operation, and the places of its operands.
 _Instruction = tuple[int, Callable[..., Any], tuple[int, ...]]
 
@@ -176,10 +179,12 @@ class Tape:
         self._nodes = [needed[number] for number in sorted(needed)]
         self._outputs = [node.number for node in outputs]
 
-    def bound(self, variables: int, data: Sequence[Any], absorbing: bool = False) -> BoundTape:
+    def bound(
+        self, variables: int, data: Sequence[Any], absorbing: bool = False, is_scalar: bool = False
+    ) -> BoundTape:
         """The tape with `data` folded in as constants, and without products by 1 or sums with 0.
 
-        If `absorbing`, zero times infinity is zero.
+        If `absorbing`, zero times infinity is zero. If it `is_scalar`, so will its variables be.
         """
         slots: list[Any] = [None] * variables  # None where a variable enters
         places: dict[int, int] = {}
@@ -199,11 +204,15 @@ class Tape:
                     places[node.number] = operands[same]
                     continue
                 if any(value is None for value in values):
-                    steps.append((len(slots), function, operands))
+                    quick = function if absorbing else _OPERATORS.get(operation, function)
+                    steps.append((len(slots), quick, operands))
                 else:
                     known = function(*values)
             places[node.number] = len(slots)
             slots.append(known)
+        # Beside an array, NumPy would turn a number into one at every call.
+        operand = np.float64 if is_scalar else np.asarray
+        slots = [None if value is None else operand(value) for value in slots]
         return BoundTape(slots, steps, [places[number] for number in self._outputs])
 
 
@@ -212,11 +221,7 @@ class BoundTape:
 
     def __init__(self, slots: list[Any], steps: list[_Instruction], outputs: list[int]) -> None:
         used = {*outputs, *(place for _, _, operands in steps for place in operands)}
-        # NumPy would turn a number into an array at every call.
-        self._slots = [
-            np.asarray(value) if place in used and value is not None else None
-            for place, value in enumerate(slots)
-        ]
+        self._slots = [value if place in used else None for place, value in enumerate(slots)]
         self._steps, self._outputs = _with_slots_reused(steps, outputs)
 
     def __call__(self, variables: list[Any]) -> list[Any]:
