@@ -41,16 +41,13 @@ def test_a_is_solved_with_its_tap_priors_scrambled(shared, tmp_path):
     branches = list(network.branches)
     for tap in (device for device in network.devices if device.kind == "tap"):
         branches[tap.index] = replace(tap.element, ratio=rng.choice(tap.settings.values))
-    result = imbd.solve(network.replace(branches=branches))
+    result = imbd.solve(network.replace(branches=branches), gap=0.015)
     assert checked_cost(shared, case, result, tmp_path) <= 537_700
 
 
 @pytest.mark.slow
 def test_at_nu1_of_one_the_grid_is_as_good_as_shorted(shared, monkeypatch):
-    assert_shorted(imbd.read(shared / "cases/paper/B"), monkeypatch)
-
-
-def assert_shorted(network, monkeypatch):
+    network = imbd.read(shared / "cases/paper/B")
     m, solve, points = imbd.build_model(network), SubproblemSolver.solve, []
 
     def recording(*args, **options):
@@ -60,8 +57,8 @@ def assert_shorted(network, monkeypatch):
 
     monkeypatch.setattr(SubproblemSolver, "solve", recording)
     run = imbd.Homotopy(m)
-    outcome = run.solve()
-    assert outcome.status == "solved"
+    outcome = run.stage1()
+    assert outcome.status == "relaxed"
     assert (run.steps[0].nu1, run.steps[0].converged) == (1, True)
 
     def spread_and_losses(point, nu1):

@@ -165,8 +165,7 @@ def test_a_time_limit_ends_the_dispatch_with_every_outage_analysed(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", ["jobs", "scheduler"])
-def test_processes_and_a_cluster_give_the_answers_of_one_process(where):
+def test_processes_and_a_cluster_give_the_answers_of_one_process():
     from distributed import LocalCluster
 
     network = mesh(1)
@@ -180,12 +179,11 @@ def test_processes_and_a_cluster_give_the_answers_of_one_process(where):
         actions = [each.to_dict()["actions"] for each in (solved, mended)]
         return solved.objective, secure.objective, actions
 
-    if where == "jobs":
-        assert answers(jobs=2) == answers(jobs=1)
-        return
+    alone = answers(jobs=1)
+    assert answers(jobs=2) == alone
     shape = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(host="127.0.0.1", scheduler_port=0, silence_logs=50, **shape) as cluster:
-        assert answers(scheduler=cluster.scheduler_address) == answers(jobs=1)
+        assert answers(scheduler=cluster.scheduler_address) == alone
 
 
 @pytest.mark.slow
