@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,7 +132,7 @@ class Engine:
             level = max(start.barrier / 10, barrier) if start.barrier else PATH_BARRIER
             level = barrier if level < 2 * barrier else level
             goal = Goal(level, max_iterations=80 if fail_fast else 200, fail_fast=fail_fast)
-            solved = self.solve(stage, problem, start, goal)
+            solved = self.solve(stage, problem, start, replace(goal, rough=level > barrier))
             if stage == "stage1" and solved.converged and math.isclose(level, COARSE_BARRIER):
                 self.coarse = solved.point
             if level == barrier or not solved.converged:

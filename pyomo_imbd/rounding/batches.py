@@ -73,7 +73,7 @@ def _solve_at(evaluator: Evaluator, settings: Floats, start: Point, cutoff: floa
     goal = replace(goal, fail_fast=True, cutoff=cutoff)
     solved = engine.solve("stage2", relaxation.fixed_at(settings), start, goal)
     if solved.is_feasible:
-        evaluator.remember(solved._replace(waypoint=solved.waypoint or start))
+        evaluator.remember(solved)
 
 
 def step_impacts(relaxation: Relaxation, margins: Floats) -> Floats:

@@ -7,8 +7,9 @@ from random_networks import with_everything
 
 import pyomo_imbd as imbd
 from pyomo_imbd.declarations.roles import Penalty, declare
+from pyomo_imbd.nlp.corrector import kkt, newton
 from pyomo_imbd.nlp.corrector.kkt import KktSystem, Numbering, PatternCache
-from pyomo_imbd.nlp.corrector.newton import correct
+from pyomo_imbd.nlp.corrector.newton import InertiaCorrection, correct
 from pyomo_imbd.nlp.corrector.sensitivities import Sensitivities
 from pyomo_imbd.nlp.problem import Goal, Point
 from pyomo_imbd.nlp.solvers.ipopt import Ipopt
@@ -60,6 +61,54 @@ def test_a_cutoff_shortens_a_solve_that_ends_above_it_and_no_other(seed):
     assert not dropped.converged and dropped.iterations < whole.iterations
 
 
+@pytest.mark.slow
+def test_second_order_corrections_shorten_the_way_to_an_optimum_and_leave_trials_alone(monkeypatch):
+    def solved(goal):
+        for program, centred in starts:
+            tap = program.choices.columns[:1]
+            attempt = correct(program.relaxed.fixing(tap, centred.x[tap] + 0.02), centred, goal)
+            assert attempt.converged
+            yield attempt.iterations, program.rows(attempt.point.x)[0]
+
+    starts = [
+        (program, correct(program.relaxed, start, Goal(1e-3)).point)
+        for program, start in map(relaxed_problem, range(6))
+    ]
+    goals = Goal(1e-6, tight=True), Goal(1e-3, feasible=True)
+    optima, trials = (np.array([*solved(goal)]) for goal in goals)
+    monkeypatch.setattr(newton, "SECOND_ORDER_CORRECTIONS", 0)
+    plain_optima, plain_trials = (np.array([*solved(goal)]) for goal in goals)
+    assert optima[:, 0].sum() < plain_optima[:, 0].sum()
+    assert optima[:, 1] == pytest.approx(plain_optima[:, 1], rel=1e-6)
+    assert (trials == plain_trials).all()
+
+
+def damped_steps(least_dampings, phis):
+    """The dampings that each step tries, until one reaches the least that its matrix needs."""
+    inertia, steps = InertiaCorrection(), []
+    for least, phi in zip(least_dampings, phis, strict=False):
+        steps.append(tried := [])
+        for damping in inertia.candidates():
+            tried.append(damping)
+            if damping >= least:
+                break
+        inertia.note(tried[-1], phi, cost=1.0)
+    return steps
+
+
+def test_a_run_of_damped_steps_wastes_few_factorisations_and_ends_soon_after_its_need():
+    steps = damped_steps([1e-3] * 30 + [0.0] * 10, phis=range(40))
+    assert sum(map(len, steps[:30])) < 50  # Trying no damping first would take 60 or more.
+    assert steps[36:] == [[0.0]] * 4
+    assert damped_steps([1e-4, 1e-4, 0.0], phis=range(3))[-1] == [0.0]
+
+
+def test_settling_that_fails_is_followed_by_the_damping_that_was_needed_before():
+    steps = damped_steps([1e-4] * 11, phis=[0.0] * 11)
+    assert steps[5:10] == [[newton.SETTLING_DAMPING]] * 5
+    assert steps[10][-1] < 1e-3
+
+
 def test_penalties_do_not_count_against_a_cutoff():
     m = imbd.build_model(with_everything(0))
     m.toll = pyo.Expression(expr=1e3 * m.vm[next(iter(m.buses))] ** 2)
@@ -87,7 +136,8 @@ def test_sensitivities_predict_a_solve_with_one_tap_moved():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed):
+def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed, monkeypatch):
+    monkeypatch.setattr(kkt, "REFINED", 1e-10)
     rng, (rows, columns) = np.random.default_rng(seed), (3, 7)
     lower = np.tril(rng.normal(size=(columns, columns))) + 1.5 * seed * np.eye(columns)
     jacobian, right = rng.normal(size=(rows, columns)), rng.normal(size=rows + columns)
@@ -101,7 +151,7 @@ def test_the_saddle_system_has_the_inertia_and_solution_of_the_dense_matrix(seed
     a, b = np.full(columns, 1e-6), 1e-9 + is_inequality * compliance
     is_minimum = system.factorise(lower[lower.nonzero()], jacobian.ravel(), a, b)
     assert is_minimum == ((np.linalg.eigvalsh(dense) < 0).sum() == rows)
-    solution = system.solve(right, np.r_[a, np.full(rows, -1e-9)], accuracy=1e-10)
+    solution = system.solve(right, np.r_[a, np.full(rows, -1e-9)])
     assert solution == pytest.approx(np.linalg.solve(dense, right), abs=1e-7)
 
 

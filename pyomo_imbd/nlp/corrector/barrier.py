@@ -177,6 +177,12 @@ class BarrierProblem:
         room = self.room_change(step)
         return Direction(step, y_step, (change - at.z * room) / at.room, room)
 
+    def second_order_correction(self, at: Iterate, residual: Floats) -> Direction:
+        """Undoes the `residual` that a step from `at` has left, with that step's factors."""
+        step, y_step = self._solve(np.zeros(len(at.v)), residual, refine=False)
+        room = self.room_change(step)
+        return Direction(step, y_step, -at.z * room / at.room, room)
+
     def slope(self, at: Iterate, step: Direction, barrier: float) -> float:
         """The barrier objective's, along a direction."""
         own = self._problem.gradient(at.v[: self._count]) @ step.v[: self._count]

@@ -123,14 +123,14 @@ class KktSystem:
         solution[eliminated] += right[eliminated] / self._diagonal[eliminated]
         return solution
 
-    def solve(self, right: Floats, surplus: Floats, accuracy: float = REFINED) -> Floats:
+    def solve(self, right: Floats, surplus: Floats) -> Floats:
         """Solve with `surplus` taken off the diagonal, by conjugate residuals on the factors."""
         upper, lower = self._upper, self._lower
         of_hessian = self.diagonal_of(lower.data)
         rest = self._diagonal - surplus - of_hessian  # which both triangles hold
         scale = 1 / np.sqrt(np.maximum(abs(self._diagonal + of_hessian), 1.0))
         solution, left = np.zeros(len(right)), scale * right
-        enough = max(accuracy * np.linalg.norm(left), 1e-13)
+        enough = max(REFINED * np.linalg.norm(left), 1e-13)
         earlier: list[tuple[Floats, Floats]] = []
         while len(earlier) < MOST_REFINEMENTS and np.linalg.norm(left) > enough:
             step = self.estimate(left / scale)

@@ -2,9 +2,10 @@
 
 It is Algorithm A of Waechter and Biegler ("WB"), "On the implementation of an interior-point filter
 line-search algorithm for large-scale nonlinear programming", Math. Program. 106 (2006), with their
-symbols and equation numbers. It has no second-order correction and no restoration phase: where the
-steps stall, IPOPT takes over. It exists because QDLDL factorises a grid's KKT matrix several times
-faster than MUMPS. Barrier parameters and errors are in units of the scaled objective.
+symbols and equation numbers. Its second-order corrections serve only to end a solve sooner, and it
+has no restoration phase: where the steps stall, IPOPT takes over. It exists because QDLDL
+factorises a grid's KKT matrix several times faster than MUMPS. Barrier parameters and errors are in
+units of the scaled objective.
 """
 
 from __future__ import annotations
@@ -46,6 +47,7 @@ SHORT_STEP, SHORT_STEPS = 0.02, 6  # so many steps in a row, of this share of Ne
 BLOCKED_STEP = 1e-3  # a share of Newton's step that is too short for the filter to judge
 SINGULAR_STEP = 1e10  # in multiples of the point's own size: the matrix must have been singular
 CUTOFF_MARGIN = 0.1  # the share of  y @ c  by which the predicted objective may be too high
+SECOND_ORDER_CORRECTIONS = 2  # at most, after one step: each costs a seventh of an iteration
 
 # Centrality correctors. On the paper's cases they save a quarter of the iterations.
 
@@ -60,6 +62,9 @@ LEAST_LENGTHENING = 0.03  # of the reach: a corrector that gains less is the las
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-6, 1e10  # the least is PRIMAL_SHIFT
 DAMPING_DECAY, DAMPING_GROWTH, FIRST_DAMPING_GROWTH = 3.0, 8.0, 100.0
+# After so many damped steps in a row, nine in ten need damping again. So no undamped factorisation
+# is tried then, until the damping has decayed to this.
+DAMPED_RUN, FADING_DAMPING = 3, 1e-5
 # Where the optimum is a flat valley, damped steps creep along it for ever. Once so many of them
 # together gain less than this share of the objective, this damping makes them stand still.
 CREEP_STEPS, CREEP_GAIN, SETTLING_DAMPING = 5, 5e-6, 1.0
@@ -109,6 +114,8 @@ class _InteriorPoint:
         self._problem, self._goal = problem, goal
         if_cold = COLD_BARRIER if goal.tight and not goal.starts_near else goal.barrier
         self._mu = max(start.barrier or if_cold, goal.barrier)
+        # A search compares its trials' costs to the fifth digit, which only Newton's steps settle.
+        self._is_trial = self._mu == goal.barrier and not goal.tight
         self._at = problem.first_iterate(start, self._mu, goal.starts_near)
         self._merit = problem.merit(self._at.v)
         self._filter, self._inertia = Filter(self._merit), InertiaCorrection()
@@ -116,9 +123,12 @@ class _InteriorPoint:
 
     def run(self, tee: bool) -> Attempt:
         goal, alpha, short_steps, message = self._goal, 0.0, 0, "the iteration limit was reached"
+        before = self._at
         for iteration in range(goal.max_iterations + 1):
-            gradient = self._problem.lagrangian_gradient(self._at)
-            dual_error = self._dual_error(gradient)
+            gradient, dual_error = self._gradient_and_error()
+            if alpha == 1 and self._lacks_only_feasibility(dual_error):
+                self._correct_residuals(before)
+                gradient, dual_error = self._gradient_and_error()
             if tee:
                 self._show(iteration, dual_error, alpha)
             self._lower_barrier(dual_error)
@@ -153,11 +163,11 @@ class _InteriorPoint:
     def _point(self, at: Iterate) -> Point:
         return self._problem.point(at, self._mu)
 
-    def _dual_error(self, gradient: Floats) -> float:
+    def _gradient_and_error(self) -> tuple[Floats, float]:
         """(5)  |grad f + J.T y - z| / s_d,  with  s_d = max(1, mean multiplier / s_max)"""
-        at = self._at
+        at, gradient = self._at, self._problem.lagrangian_gradient(self._at)
         mean = (abs(at.y).sum() + at.z.sum()) / max(len(at.y) + len(at.z), 1)
-        return self._problem.dual_error(at, gradient) / max(1.0, mean / S_MAX)
+        return gradient, self._problem.dual_error(at, gradient) / max(1.0, mean / S_MAX)
 
     def _is_centred(self, within: float) -> bool:
         products = self._at.room * self._at.z
@@ -186,8 +196,11 @@ class _InteriorPoint:
             self._mu == goal.barrier
             and self._is_centred(CENTRED_TO_END)
             and dual_error <= tolerance
-            and abs(self._merit.residual).max(initial=0) <= goal.primal_tolerance
+            and self._is_feasible()
         )
+
+    def _is_feasible(self) -> bool:
+        return bool(abs(self._merit.residual).max(initial=0) <= self._goal.primal_tolerance)
 
     def _passes_cutoff(self) -> bool:
         """f + y @ c  predicts the final objective to second order, and mostly from below."""
@@ -222,6 +235,21 @@ class _InteriorPoint:
             cost = self._merit.objective - self._problem.constant
             self._inertia.note(damping, self._merit.phi(self._mu), cost)
         return alpha
+
+    def _lacks_only_feasibility(self, dual_error: float) -> bool:
+        """Short of an optimum, a further step is also worth what it does for the dual error."""
+        goal = self._goal
+        is_settled = dual_error <= (goal.dual_tolerance if goal.tight else goal.barrier)
+        is_centred = self._mu == goal.barrier and self._is_centred(CENTRED_TO_END)
+        return is_settled and is_centred and not (self._is_feasible() or self._is_trial)
+
+    def _correct_residuals(self, factorised: Iterate) -> None:
+        """Undo those that the rows' curvature has left, in the place of one more step."""
+        for _ in range(SECOND_ORDER_CORRECTIONS):
+            direction = self._problem.second_order_correction(factorised, self._merit.residual)
+            step = BoundedStep.of(direction, self._at, TAU_MIN)
+            if not self._line_search(step, 1) or self._is_feasible():
+                return
 
     def _line_search(self, step: BoundedStep, tries: int) -> float:
         """Move by the first length that the filter accepts, and return it, or 0."""
@@ -284,14 +312,15 @@ class InertiaCorrection:
     """
 
     def __init__(self) -> None:
-        self.is_settling, self._last = False, 0.0
+        self.is_settling, self._last, self._damped_steps = False, 0.0, 0
         self._recent: deque[tuple[float, float]] = deque(maxlen=CREEP_STEPS)
 
     def candidates(self) -> Iterator[float]:
         if self.is_settling:
             damping = SETTLING_DAMPING
         else:
-            yield 0.0
+            if self._damped_steps < DAMPED_RUN or self._last <= FADING_DAMPING:
+                yield 0.0
             lowered = max(self._last / DAMPING_DECAY, LEAST_DAMPING)
             damping = lowered if self._last else FIRST_DAMPING
         while damping < MOST_DAMPING:
@@ -300,7 +329,9 @@ class InertiaCorrection:
 
     def note(self, damping: float, phi: float, cost: float) -> None:
         """A step with this damping has reached the barrier objective `phi`."""
-        self._last = damping or self._last
+        needed = 0.0 if self.is_settling else damping
+        self._last = needed or self._last
+        self._damped_steps = self._damped_steps + 1 if needed else 0
         self._recent.append((phi, damping))
         phis, dampings = zip(*self._recent, strict=True)
         is_creeping = np.ptp(phis) < CREEP_GAIN * abs(cost) and any(dampings[-2:])
