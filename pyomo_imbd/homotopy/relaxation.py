@@ -100,7 +100,7 @@ class Evaluator:
         self._finished: dict[bytes, Solved] = {}
         if not relaxation.movable.any():
             self.remember(relaxation.optimum)
-        if relaxation.known is not None:
+        elif relaxation.known is not None:
             self.remember(relaxation.known)
 
     @property
