@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import count
+
 import numpy as np
 
 from pyomo_imbd.engine.engine import WORKING_BARRIER
@@ -13,11 +15,33 @@ from pyomo_imbd.rounding.batches import step_impacts
 from pyomo_imbd.rounding.local_search import LocalSearch
 from pyomo_imbd.rounding.proximal import ProximalRounding
 from pyomo_imbd.rounding.trials import FIXED, Trial, Trials
-from pyomo_imbd.rounding.tuning import Targets
+from pyomo_imbd.rounding.tuning import Size, Targets
 
 
 def search_coarse_to_fine(evaluator: Evaluator, targets: Targets) -> None:
     evaluator.finish_at(_CoarseToFine(evaluator, targets).search())
+
+
+def restart_from_random_anchors(evaluator: Evaluator, targets: Targets) -> None:
+    """Search anew until the gap is no longer poor, since a repair's end depends on its start."""
+    relaxation, random = evaluator.relaxation, np.random.default_rng(0)
+    choices = relaxation.choices
+    for done in count():
+        if evaluator.gap() <= tuning.POOR_GAP or done >= _most_restarts(evaluator, targets):
+            return
+        if evaluator.is_late():
+            return
+        noise = random.normal(0, tuning.ANCHOR_NOISE, len(choices.step)) * choices.step
+        anchor = choices.nearest(relaxation.values + noise)
+        evaluator.finish_at(_CoarseToFine(evaluator, targets).search_from(anchor))
+
+
+def _most_restarts(evaluator: Evaluator, targets: Targets) -> float:
+    if evaluator.best is not None:
+        return tuning.FEW_RESTARTS
+    if targets.until_due:
+        return np.inf
+    return tuning.FEW_RESTARTS if targets.size is Size.LARGE else tuning.MANY_RESTARTS
 
 
 class _CoarseToFine:
@@ -33,6 +57,10 @@ class _CoarseToFine:
     def search(self) -> Point | None:
         """The centred point of the settings that it ends on, if they are still to be finished."""
         first = self._first_coarse_trial()
+        return first and self._with_the_fine(self._descended(self._coarse, first, 1.0))
+
+    def search_from(self, anchor: Floats) -> Point | None:
+        first = ProximalRounding(self._evaluator, self._coarse).anchored(anchor)
         return first and self._with_the_fine(self._descended(self._coarse, first, 1.0))
 
     def _first_coarse_trial(self) -> Trial | None:

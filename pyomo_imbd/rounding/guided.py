@@ -12,7 +12,7 @@ from pyomo_imbd.nlp.arrays import Floats
 from pyomo_imbd.rounding import tuning
 from pyomo_imbd.rounding.batches import share_moved_far
 from pyomo_imbd.rounding.branching import branch_on_settings
-from pyomo_imbd.rounding.coarse_to_fine import search_coarse_to_fine
+from pyomo_imbd.rounding.coarse_to_fine import restart_from_random_anchors, search_coarse_to_fine
 from pyomo_imbd.rounding.decisions import DecisionSearch
 from pyomo_imbd.rounding.iterated_search import search_at_a_low_barrier
 from pyomo_imbd.rounding.priors import least_cost, try_initial_values, try_priors, undo_idle_moves
@@ -90,6 +90,17 @@ def _is_worth_branching(evaluator: Evaluator, targets: Targets) -> bool:
     return targets.size is Size.SMALL and evaluator.gap() > enough
 
 
+def _is_worth_restarting(evaluator: Evaluator, targets: Targets) -> bool:
+    """For want of any solution, or of a fair one where the problem is too large for branching.
+
+    With decisions, other values of those are the better hope.
+    """
+    if evaluator.engine.program.decisions.any():
+        return False
+    is_new = targets.size is Size.MEDIUM and evaluator.relaxation.known is None
+    return evaluator.best is None or (is_new and evaluator.gap() > tuning.POOR_GAP)
+
+
 def _is_worth_going_on(evaluator: Evaluator, targets: Targets) -> bool:
     is_cheap = targets.size is not Size.LARGE
     return targets.is_asked or (is_cheap and not targets.keeps_known(evaluator))
@@ -114,6 +125,7 @@ PHASES = (
         search_coarse_to_fine,
     ),
     Phase("branch and bound on what is left", _is_worth_branching, branch_on_settings),
+    Phase("random restarts", _is_worth_restarting, restart_from_random_anchors),
     Phase("iterated local search", _is_worth_going_on, search_at_a_low_barrier),
 )
 

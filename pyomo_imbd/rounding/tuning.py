@@ -40,6 +40,10 @@ REPAIR_BATCHES, REPAIR_EFFORT = 12, 1_000  # for each weight; iterations in all
 # Where the nearest settings move this share of the limited quantities far, their effects overlap,
 # and checking each choice alone predicts nothing. At a quarter of this share it still helps.
 OVERLAPPING = 0.2
+ANCHOR_NOISE = 0.5  # steps: added at random to a restart's anchors, so that a third of them differ
+# Each takes as long as the first search. Many are for a problem that has no solution yet, and is
+# not large.
+FEW_RESTARTS, MANY_RESTARTS = 2, 8
 
 # Moves
 
