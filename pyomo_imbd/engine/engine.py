@@ -63,6 +63,7 @@ class Engine:
     It reads the model once. Unless it `falls_back`, a start that fails ends the run: there is no
     walk along `nu1` and no feasibility restoration. `outcome` is the last that was made,
     and `coarse` the last point at `COARSE_BARRIER`. The engines of one study may share a `stopper`.
+    `noise` is the share of the cost by which the model itself is uncertain.
     """
 
     def __init__(
@@ -72,8 +73,9 @@ class Engine:
         stopper: Stopper | None = None,
         *,
         falls_back: bool = True,
+        noise: float = 0.0,
     ) -> None:
-        self.options, self.falls_back = options, falls_back
+        self.options, self.falls_back, self.noise = options, falls_back, noise
         self.stopper = stopper or Stopper(options.time_limit)
         nlp = make_solver(options.solver, options.solver_options, options.tee)
         nlp = CorrectorWithFallback(nlp, options.tee) if options.corrects else nlp

@@ -132,7 +132,7 @@ class Targets:
     @staticmethod
     def of(evaluator: Evaluator) -> Targets:
         size, options = Size.of(evaluator.relaxation), evaluator.engine.options
-        default = GOOD_GAP if size is Size.LARGE else CHEAP_GAP
+        default = max(GOOD_GAP if size is Size.LARGE else CHEAP_GAP, evaluator.engine.noise)
         wanted, is_asked = default if options.gap is None else options.gap, options.gap is not None
         until_due = is_asked and options.time_limit is not None
         return Targets(wanted, max(wanted, GOOD_GAP), size, is_asked, until_due)

@@ -138,14 +138,14 @@ class Decomposition:
         *,
         tighten: bool = False,
         coarsening: float = 1.0,
-        gap: float | None = None,
+        noise: float = 0.0,
     ) -> MasterSolution | None:
         """Solve with the cuts of `centre` and a proximal term about it, or return None on failure.
 
         The `prices` of the outages' severities and the proximal `weight` are in units of the
         scaled objective. The solver sees all of these divided by `coarsening`, which spares it
-        huge multipliers where the cost need not be exact. `gap` is the rounding's. The model is
-        left holding the solution.
+        huge multipliers where the cost need not be exact. The rounding ignores gaps within the
+        `noise`. The model is left holding the solution.
         """
         # A study pauses the collector, and each solve leaves a compiled model.
         gc.collect(2 if self.round_seconds > WORTH_COLLECTING else 0)
@@ -162,7 +162,7 @@ class Decomposition:
         with security.security_block(m) as block:
             security.add_cuts(block, last.network, rows, limit_prices, scale)
             security.add_proximal_term(block, list(_proximal_weights(m, last.network, weight)))
-            engine = Engine(m, replace(self._options, time_limit=left, callback=None, gap=gap))
+            engine = Engine(m, replace(self._options, time_limit=left, callback=None), noise=noise)
             outcome = solve_again(engine, settings, scale)
             self._iterations += engine.iterations
             if outcome.stopped == "interrupt":

@@ -204,20 +204,15 @@ class CuttingPlanes:
         """
         slopes = LOW_PRICE + (HIGH_PRICE - LOW_PRICE) / (1 + here.severity / NEARLY_SECURE)
         prices = (penalty or self._penalty) * slopes
-        gap = self._rounding_gap(here)
+        weight, noise = self._weight, self._rounding_noise(here)
         return self._problem.solve_master(
-            here, settings, prices, self._weight, tighten=tighten, coarsening=penalty or 1, gap=gap
+            here, settings, prices, weight, tighten=tighten, coarsening=penalty or 1, noise=noise
         )
 
-    def _rounding_gap(self, here: OuterIterate) -> float | None:
-        """A search among settings would only chase the noise, where that is large.
-
-        Beside a time limit, a gap would let the rounding use all the time.
-        """
+    def _rounding_noise(self, here: OuterIterate) -> float:
+        """A search among settings would only chase the noise, where that is large."""
         noise = self._noise_in_merit(here) / max(abs(self._merit(here)), LEAST_COST)
-        is_free = self.options.gap is None and self.options.time_limit is None
-        is_large = noise > FAIR_GAP * GOOD_GAP
-        return min(noise, WIDEST_GAP) if is_free and is_large else self.options.gap
+        return min(noise, WIDEST_GAP) if noise > FAIR_GAP * GOOD_GAP else 0.0
 
     def _analyse(
         self, master: MasterSolution, last: OuterIterate, *, in_full: bool = False
