@@ -66,6 +66,7 @@ def test_very_coarse_taps_end_near_the_relaxed_cost(taps):
     assert result.objective < 1.01 * result.relaxed_objective
 
 
+@pytest.mark.slow
 def test_max_moves_chooses_the_devices_that_are_worth_most():
     network = coarse(10)
     result = imbd.solve(network, max_moves=1)
