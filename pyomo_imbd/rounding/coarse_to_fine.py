@@ -25,7 +25,7 @@ def search_coarse_to_fine(evaluator: Evaluator, targets: Targets) -> None:
 def restart_from_random_anchors(evaluator: Evaluator, targets: Targets) -> None:
     """Search anew until the gap is no longer poor, since a repair's end depends on its start."""
     relaxation, random = evaluator.relaxation, np.random.default_rng(0)
-    choices = relaxation.choices
+    choices, search = relaxation.choices, _CoarseToFine(evaluator, targets)
     for done in count():
         if evaluator.gap() <= tuning.POOR_GAP or done >= _most_restarts(evaluator, targets):
             return
@@ -33,7 +33,7 @@ def restart_from_random_anchors(evaluator: Evaluator, targets: Targets) -> None:
             return
         noise = random.normal(0, tuning.ANCHOR_NOISE, len(choices.step)) * choices.step
         anchor = choices.nearest(relaxation.values + noise)
-        evaluator.finish_at(_CoarseToFine(evaluator, targets).search_from(anchor))
+        evaluator.finish_at(search.search_from(anchor))
 
 
 def _most_restarts(evaluator: Evaluator, targets: Targets) -> float:
@@ -56,11 +56,12 @@ class _CoarseToFine:
 
     def search(self) -> Point | None:
         """The centred point of the settings that it ends on, if they are still to be finished."""
-        first = self._first_coarse_trial()
-        return first and self._with_the_fine(self._descended(self._coarse, first, 1.0))
+        return self._improved(self._first_coarse_trial())
 
     def search_from(self, anchor: Floats) -> Point | None:
-        first = ProximalRounding(self._evaluator, self._coarse).anchored(anchor)
+        return self._improved(ProximalRounding(self._evaluator, self._coarse).anchored(anchor))
+
+    def _improved(self, first: Trial | None) -> Point | None:
         return first and self._with_the_fine(self._descended(self._coarse, first, 1.0))
 
     def _first_coarse_trial(self) -> Trial | None:

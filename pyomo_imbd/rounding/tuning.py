@@ -70,7 +70,8 @@ UNDOING_BARRIER = 1e-5  # low enough that only the tie-break moves a released ch
 
 BRANCHING_NODES = 200
 # Unless a problem is tiny the tree seldom closes, and the local search finds as good a point in a
-# tenth of the iterations. So branching follows only a search that leaves such a gap.
+# tenth of the iterations. So branching follows only a search that leaves such a gap, and so do
+# restarts.
 POOR_GAP = 1e-2
 WHOLE = 1e-4  # steps: a relaxed value this near a setting is taken to be on it
 
